@@ -24,16 +24,26 @@ Function = Callable[[Array], Array]
 
 
 class Chart(NamedTuple):
-    """The unrestricted fit of an ordering, and the map from a change to its weights."""
+    """The unrestricted fit of an ordering, and the map from a change to its weights.
+
+    The `basis` takes X to the move M = B − B̂, whose rows are in position order and whose columns
+    are in the covariance's order. It need be neither triangular nor of full rank.
+
+    - Shape (d, d), shared by all equations: M[r, c] = Σ_m X[r, m] basis[m, c].
+    - Shape (d, d, d), one for each equation: M[r, c] = Σ_m X[r, m] basis[r, m, c].
+    - Shape (d, d, d, d), which couples them: M[r, c] = Σ_km X[k, m] basis[k, m, r, c].
+    """
 
     centre: Array  # B̂, (d, d), in the covariance's own order
-    basis: Array  # C⁻¹ with its columns in that order; (d, d, d), one a row, if edges are absent
+    basis: Array
     place: Array  # each variable's position in the ordering
     rss: Array
 
     def weights(self, change: Array) -> Array:
         """Return B for the change X."""
-        if self.basis.ndim == 3:
+        if self.basis.ndim == 4:
+            moved = jnp.tensordot(change, self.basis, 2)
+        elif self.basis.ndim == 3:
             moved = jnp.sum(change[:, :, None] * self.basis, axis=1)
         else:
             moved = change @ self.basis

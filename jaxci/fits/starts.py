@@ -94,9 +94,12 @@ def weight_direction(chart: Chart, k: Array) -> Array:
     rows, columns = cells(len(chart.place))
     row = entry(jnp.asarray(rows), k // 2)
     column = entry(jnp.asarray(columns), k // 2)
-    basis = entry(chart.basis, row) if chart.basis.ndim == 3 else chart.basis
-    slopes = times(basis, (chart.place == column).astype(basis.dtype))
-    direction = jnp.where(rows == row, slopes[columns], 0)
+    parent = (chart.place == column).astype(chart.basis.dtype)
+    if chart.basis.ndim == 4:
+        direction = times(entry(chart.basis, row, axis=2)[rows, columns], parent)
+    else:
+        basis = entry(chart.basis, row) if chart.basis.ndim == 3 else chart.basis
+        direction = jnp.where(rows == row, times(basis, parent)[columns], 0)
     return normalised(jnp.where(k % 2 == 0, direction, -direction))
 
 

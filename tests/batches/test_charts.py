@@ -9,6 +9,7 @@ import jaxci
 from jaxci.batches import charts
 from jaxci.fits.chart import Chart, chart_of
 from jaxci.fits.functions import as_function, stack
+from jaxci.fits.starts import weight_direction
 from jaxci.targets import DirectEffect
 
 WEIGHTS = np.tril(np.full((4, 4), 0.5), -1)
@@ -79,3 +80,41 @@ def test_a_constant_component_must_match_and_is_otherwise_ignored():
     found = charts.costs(fits, target, np.array([[0.7, 0.8], [0.7, 0.0], [0.7, 0.8]]))
     # Moving a weight by δ costs δ² times its cause's variance given the other parents, here 1.
     np.testing.assert_allclose(found, [0.2**2 + 0.3**2, 0.2**2, np.inf])
+
+
+def ellipsoid(coupled, order=(2, 0, 3, 1)):
+    """Return a chart of deficient rank, and each weight's derivative in each entry of a change."""
+    place = np.argsort(order)
+    edges = np.arange(4)[:, None] > place[None, :]  # rows by position, columns by variable
+    dense = np.random.default_rng(1).normal(size=(4, 4, 4, 4)) * edges
+    dense *= np.tri(4, k=-1)[:, :, None, None]
+    dense[3, 1] = 0
+    if not coupled:
+        dense *= np.eye(4)[:, None, :, None]
+    basis = dense if coupled else dense.sum(axis=2)
+    chart = Chart(0.5 * edges[place], basis, place, np.array(4.0))
+    return Chart(*(field[None] for field in chart)), dense[:, :, place]
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_linear_target_on_any_ellipsoid(coupled):
+    fits, derivatives = ellipsoid(coupled)
+    slopes = on_edges((2, 0, 1.0), (0, 1, -2.0), (3, 1, 0.5))
+    target = as_function(lambda b: jnp.sum(slopes * b), 4, float)
+    deviation = np.linalg.norm(np.sum(derivatives * slopes, axis=(2, 3)))
+    value, constant = charts.values(fits, target, np.array([0.01]))
+    assert value == pytest.approx(-0.25) and not constant
+    low, high, converged = charts.ranges(fits, target, np.array([0.01]))
+    assert converged
+    np.testing.assert_allclose([*low, *high], -0.25 + np.array([-0.1, 0.1]) * deviation, rtol=1e-9)
+    np.testing.assert_allclose(charts.costs(fits, target, np.ones(1)), (1.25 / deviation) ** 2)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_each_weight_has_its_steepest_direction(coupled):
+    fits, derivatives = ellipsoid(coupled)
+    chart = Chart(*(jnp.asarray(field[0]) for field in fits))
+    along = jax.jit(jax.vmap(lambda k: chart.at(weight_direction(chart, k)) - chart.centre))
+    moves = np.asarray(along(jnp.arange(12)))
+    steepest = np.linalg.norm(derivatives, axis=(0, 1))
+    np.testing.assert_allclose([moves.max(axis=0), -moves.min(axis=0)], [steepest, steepest])
