@@ -37,8 +37,17 @@ def row_blocks(values: np.ndarray, selection: np.ndarray | None) -> Iterator[np.
         yield values[rows] if selection is None else values[rows][selection[rows]]
 
 
-def factor_of_rows(blocks: Iterable[np.ndarray], shift: np.ndarray, intercept: bool) -> np.ndarray:
-    """Return R of the QR decomposition of the shifted rows, after a column of ones if asked."""
+def factor_of_rows(
+    blocks: Iterable[np.ndarray],
+    shift: np.ndarray,
+    intercept: bool,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return R of the QR decomposition of the shifted rows, after a column of ones if asked.
+
+    Each row, with its one, is multiplied by the root of its weight.
+    """
+    done = 0
     first = int(intercept)
     width = first + len(shift)
     factor = np.zeros((width, width))
@@ -47,6 +56,9 @@ def factor_of_rows(blocks: Iterable[np.ndarray], shift: np.ndarray, intercept: b
         stacked[:width] = factor
         stacked[width:, :first] = 1.0
         np.subtract(block, shift, out=stacked[width:, first:])
+        if weights is not None:
+            stacked[width:] *= np.sqrt(weights[done : done + len(block), None])
+        done += len(block)
         # In place, which saves `upper_factor`'s copies of every block.
         reflected = lapack.dgeqrf(stacked, overwrite_a=True)[0]
         factor = np.where(_upper_triangle(width, width), reflected[:width], 0.0)

@@ -1,8 +1,9 @@
 """The validated sample that every method starts from."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from jaxci.linalg import factor_of_rows, row_blocks
 from jaxci.names import as_names, listing, position
 from jaxci.options import check_count
 from jaxci.sample import indicators, requirements
+from jaxci.sample.design import Design, effective_number, split_off
 from jaxci.sample.identifiers import warn_about_identifier_variances, warn_about_identifiers
-from jaxci.sample.table import Table, as_table, covariate_positions
+from jaxci.sample.table import Table, _as_frame, as_table, covariate_positions
 
 _MOST_ROWS = 10**12
 
@@ -27,11 +29,13 @@ class Sample:
     covariates: tuple[Hashable, ...]  # as the user named them; a categorical one has many columns
     n: int
     center: bool
-    # R of the QR decomposition of [1 if centred, the table's columns] − shift, over √n.
+    # R of the QR decomposition of [1 if centred, the table's columns] − shift, over √n. With
+    # sampling weights, each row is first multiplied by the root of its weight.
     joint: np.ndarray
     shift: np.ndarray
     table: Table | None = None  # covariates first; None when only a covariance was given
     selection: np.ndarray | None = None  # the mask of the table's rows in use; None for all
+    design: Design = field(default_factory=Design)
 
     @property
     def d(self) -> int:
@@ -58,12 +62,39 @@ class Sample:
         """The number of the table's rows that are not in use."""
         return 0 if self.table is None else len(self.table.values) - self.n
 
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """The sampling weights of the rows in use, with a mean of 1. None if they are equal."""
+        return self.design.weights_of(self.selection)
+
+    @cached_property
+    def clusters(self) -> tuple[np.ndarray, pd.Index] | None:
+        """The number of each row's cluster, and the clusters' labels."""
+        return self.design.clusters_of(self.selection)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent and of equal weight."""
+        return self.weights is None and self.clusters is None
+
+    @cached_property
+    def effective_units(self) -> float:
+        """The effective number of clusters, or else of rows, by their total weights."""
+        if self.clusters is not None:
+            return effective_number(np.bincount(self.clusters[0], self.weights).astype(float))
+        return self.n if self.weights is None else effective_number(self.weights)
+
     def position(self, name: Hashable) -> int:
         """Return a variable's index."""
         if isinstance(name, Hashable) and name in set(self.covariates):
             raise ValueError(
                 f"{name!r} is a covariate, so it was regressed out. Remove it from the covariates "
                 f"to use it here. The variables are {listing(self.variables)}."
+            )
+        if isinstance(name, Hashable) and name in self.design.columns:
+            raise ValueError(
+                f"{name!r} holds the clusters or the sampling weights, so it is not a variable. "
+                f"The variables are {listing(self.variables)}."
             )
         return position(name, self.variables)
 
@@ -93,7 +124,8 @@ class Sample:
         n = int(selection.sum())
         table = indicators.without_redundant(self.rows(), selection, self.d, self.center)
         shift = table.values.mean(axis=0, where=selection[:, None]) * self.center
-        joint = _checked_factor(table, selection, shift, self.center, n)
+        weights = self.design.weights_of(selection)
+        joint = _checked_factor(table, selection, shift, self.center, n, weights)
         return replace(self, n=n, joint=joint, shift=shift, table=table, selection=selection)
 
     def row_labels(self) -> pd.Index:
@@ -101,13 +133,19 @@ class Sample:
         index = self.rows().index
         return index if self.selection is None else index[self.selection]
 
-    def whitened_rows(self) -> np.ndarray:
-        """Return √n Q of the decomposition behind `joint`, one row an observation."""
-        blocks = []
+    def whitened_blocks(self) -> Iterator[np.ndarray]:
+        """Yield √n Q of the decomposition behind `joint`, in blocks of rows."""
+        done = 0
         for block in row_blocks(self.rows().values, self.selection):
             design = np.hstack([np.ones((len(block), int(self.center))), block - self.shift])
-            blocks.append(solve_triangular(self.joint, design.T, trans="T").T)
-        return np.vstack(blocks)
+            if self.weights is not None:
+                design *= np.sqrt(self.weights[done : done + len(block), None])
+            done += len(block)
+            yield solve_triangular(self.joint, design.T, trans="T", check_finite=False).T
+
+    def whitened_rows(self) -> np.ndarray:
+        """Return all of `whitened_blocks`, one row an observation."""
+        return np.vstack(list(self.whitened_blocks()))
 
     def residuals(self) -> np.ndarray:
         """Return the variables' rows after centring and covariates: (n, d)."""
@@ -128,12 +166,18 @@ class Sample:
 
 
 def from_table(
-    data: object, covariates: Sequence[Hashable] = (), center: bool = True, missing: str = "raise"
+    data: object,
+    covariates: Sequence[Hashable] = (),
+    center: bool = True,
+    missing: str = "raise",
+    cluster: Hashable = None,
+    sample_weight: Hashable = None,
 ) -> Sample:
     """Validate a table and reduce it to a `Sample`. The caller's data are not changed."""
     center = _check_center(center)
     covariates = as_names(covariates)
-    table = as_table(data, covariates)
+    frame, design = split_off(_as_frame(data), cluster, sample_weight, covariates)
+    table = as_table(frame, covariates)
     columns, count = _covariates_first(table.labels, covariates)
     if count:
         table = table.take(columns)
@@ -141,7 +185,7 @@ def from_table(
     variables = table.labels[count:]
     d = len(variables)
 
-    selection = requirements.complete_rows(table.values, table.labels, missing)
+    selection = _complete_rows(table, design, missing)
     n = len(table.values) if selection is None else int(selection.sum())
     dropped = len(table.values) - n
     if dropped:
@@ -165,8 +209,8 @@ def from_table(
     warn_about_identifiers(values[:, count:], variables, (highest - lowest)[count:], dropped)
 
     shift = values.sum(axis=0) * (center / n)
-    joint = _checked_factor(table, selection, shift, center, n)
-    return Sample(variables, covariates, n, center, joint, shift, table, selection)
+    joint = _checked_factor(table, selection, shift, center, n, design.weights_of(selection))
+    return Sample(variables, covariates, n, center, joint, shift, table, selection, design)
 
 
 def from_covariance(
@@ -210,17 +254,35 @@ def _covariates_first(
     return first + [k for k in range(len(labels)) if k not in first], len(first)
 
 
+def _complete_rows(table: Table, design: Design, missing: str) -> np.ndarray | None:
+    """Return the mask of the rows that lack no value, cluster or weight; None if that is all."""
+    extra = {name: values for name, values in design.columns.items() if name not in table.labels}
+    values = np.column_stack([table.values, *extra.values()]) if extra else table.values
+    return requirements.complete_rows(values, (*table.labels, *extra), missing)
+
+
 def _factor(
-    table: Table, selection: np.ndarray | None, shift: np.ndarray, center: bool, n: int
+    table: Table,
+    selection: np.ndarray | None,
+    shift: np.ndarray,
+    center: bool,
+    n: int,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     # The column of ones absorbs whatever the shift leaves of the mean.
-    return factor_of_rows(row_blocks(table.values, selection), shift, center) / math.sqrt(n)
+    blocks = row_blocks(table.values, selection)
+    return factor_of_rows(blocks, shift, center, weights) / math.sqrt(n)
 
 
 def _checked_factor(
-    table: Table, selection: np.ndarray | None, shift: np.ndarray, center: bool, n: int
+    table: Table,
+    selection: np.ndarray | None,
+    shift: np.ndarray,
+    center: bool,
+    n: int,
+    weights: np.ndarray | None,
 ) -> np.ndarray:
-    joint = _factor(table, selection, shift, center, n)
+    joint = _factor(table, selection, shift, center, n, weights)
     centred = joint[int(center) :, int(center) :]
     size = np.sqrt((centred**2).sum(axis=0) + shift**2)
     size[size == 0] = 1
