@@ -1,5 +1,6 @@
-"""The progress bar of a long computation."""
+"""The progress of a long computation: a bar on a screen, and an occasional line in a log."""
 
+import sys
 import time
 from typing import TYPE_CHECKING, Self
 
@@ -7,28 +8,50 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _QUIET_SECONDS = 3.0
+_SECONDS_BETWEEN_LINES = 30.0
 # No time remaining: levels differ in size, and most searches end long before their limit.
 _FORMAT = "{desc}: |{bar}| {n:,} of {total:,} {unit} [{elapsed}]"
+_NOTEBOOKS = ("ipykernel", "marimo", "pyodide_kernel")
+
+
+def can_redraw() -> bool:
+    """Return whether standard error is a terminal or a notebook, and not a file or a pipe."""
+    in_notebook = type(sys.stderr).__module__.startswith(_NOTEBOOKS)
+    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
 class Progress:
-    """A bar on standard error that appears, and costs anything, only once work has been long."""
+    """A report on standard error that appears, and costs anything, only once work has been long."""
 
     def __init__(self, description: str, total: int, unit: str) -> None:
+        self._description = description
         self._total = total
-        self._labels = {"desc": description, "unit": unit, "bar_format": _FORMAT}
-        self._appears = time.monotonic() + _QUIET_SECONDS
+        self._unit = unit
+        self._due = time.monotonic() + _QUIET_SECONDS
         self._bar: tqdm | None = None
 
     def show(self, done: int) -> None:
         """Report how much of the total is done."""
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
-        elif done < self._total and time.monotonic() >= self._appears:
-            # The text bar works in notebooks too, and needs no widgets there.
-            from tqdm import tqdm
+        elif done < self._total and time.monotonic() >= self._due:
+            if can_redraw():
+                self._open_bar(done)
+            else:
+                self._write_line(done)
 
-            self._bar = tqdm(total=self._total, initial=done, leave=False, **self._labels)
+    def _open_bar(self, done: int) -> None:
+        # The text bar works in notebooks too, and needs no widgets there.
+        from tqdm import tqdm
+
+        labels = {"desc": self._description, "unit": self._unit, "bar_format": _FORMAT}
+        self._bar = tqdm(total=self._total, initial=done, leave=False, **labels)
+
+    def _write_line(self, done: int) -> None:
+        self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+        if sys.stderr is not None:  # without a console, print would fall back on standard output
+            line = f"{self._description}: {done:,} of {self._total:,} {self._unit}"
+            print(line, file=sys.stderr, flush=True)
 
     def __enter__(self) -> Self:
         return self
