@@ -3,7 +3,7 @@
 import itertools
 import os
 import re
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _HEADING = re.compile(
     re.IGNORECASE,
 )
 _TIER = re.compile(r"(?P<number>[0-9]{1,9})(?P<marks>[*-]*)([\s,;]+(?P<names>.*))?")
-_COMMENT = re.compile(r"(^|\s)(//|#(\s|$)).*|^#.*")
+_COMMENT_MARK = re.compile(r"^#|(?<!\S)(//|#(?!\S))")
 _BETWEEN_SPACES = re.compile(r'"([^"]*)"|([^\s,;]+)')
 _BETWEEN_COMMAS = re.compile(r'\s*"([^"]*)"|([^,]+)')
 
@@ -41,7 +41,14 @@ def read_knowledge(
         A local file.
     variables
         The names in the data. They are needed for wildcards, such as ``gene*``. With them, an
-        unknown name is refused with its line.
+        unknown name is refused with its line, and a name such as ``# visits`` is never taken for
+        a comment.
+
+    Returns
+    -------
+    Knowledge
+        The tiers, the forbidden edges, and a precedence for each required edge. Pass it to `fit`
+        as ``knowledge``.
 
     Raises
     ------
@@ -107,14 +114,39 @@ class _Names(NamedTuple):
         """Return all the variables that `text` names."""
         return [name for group in self.groups(line, text) for name in group]
 
+    def without_comment(self, text: str) -> str:
+        """Cut a line at the first # or // that is not part of a name."""
+        tier = _TIER.fullmatch(text)
+        words = list(self.word.finditer(text, max(tier.start("names"), 0) if tier else 0))
+        for mark in _COMMENT_MARK.finditer(text):
+            rest = [word for word in words if word.end() > mark.start()]
+            if not (rest and self._is_name(rest, mark)):
+                return text[: mark.start()]
+        return text
+
+    def _is_name(self, words: list[re.Match[str]], mark: re.Match[str]) -> bool:
+        """Return whether the first of the words, which holds the mark, is meant as a name."""
+        known = _spellings(self.variables or ())
+        first, *later = (as_name(word[1] or word[2] or "") for word in words)
+        # A comment can follow a name that has a mark in it.
+        ends = [end.start() for end in _COMMENT_MARK.finditer(mark.string, mark.end())]
+        spellings = [first, *(as_name(mark.string[words[0].start() : end]) for end in ends)]
+        if words[0][1] is not None or any(spelling in known for spelling in spellings):
+            return True
+        if self.word is _BETWEEN_SPACES or mark[0] == "//" or mark.start() == 0:
+            return False
+        before = first.partition("#")[0].strip()
+        if self.variables is None:
+            return not before or first.endswith("#") or bool(later)
+        # If more variables follow, this is a misspelled name, and must not hide them.
+        return not before and any(word in known for word in later)
+
     def _matches(self, word: str, line: _Line) -> list[Hashable]:
         if self.variables is None:
             if "*" in word:
                 raise line.error(f"The wildcard {word!r} needs the data's names: variables=[...].")
             return [word]
-        # Tetrad writes the spaces in a name as full stops.
-        by_text = {str(label).replace(" ", "."): label for label in self.variables}
-        by_text |= {str(label): label for label in self.variables}
+        by_text = _spellings(self.variables)
         if word in by_text:
             return [by_text[word]]
         if "*" not in word:
@@ -122,17 +154,66 @@ class _Names(NamedTuple):
                 position(word, [str(label) for label in self.variables], "column")
             except ValueError as error:
                 raise line.error(str(error)) from None
-        pattern = re.compile(".*".join(map(re.escape, re.split(r"\*+", word))))
+        pattern = _wildcard(word)
         matches = {label for text, label in by_text.items() if pattern.fullmatch(text)}
         if not matches:
             raise line.error(f"No column matches {word!r}.")
         return [label for label in self.variables if label in matches]
 
 
+def _spellings(variables: Iterable[Hashable]) -> dict[str, Hashable]:
+    """Return the variables by their text. Tetrad writes the spaces in a name as full stops."""
+    by_text = {str(label): label for label in variables}
+    return {text.replace(" ", "."): label for text, label in by_text.items()} | by_text
+
+
+def _wildcard(word: str) -> re.Pattern[str]:
+    return re.compile(".*".join(map(re.escape, re.split(r"\*+", word))))
+
+
+def mentions(text: str, chosen: Sequence[str]) -> Callable[[str], bool]:
+    """Return a test of whether the file names a column, for use before the data are read.
+
+    If some columns are `chosen`, a wildcard that matches none of them names all that it matches.
+    """
+    lines, word = _lines(text)
+    unknown = _Names(word, None)
+    words: set[str] = set()
+    in_tiers = False
+    for line in lines:
+        plain = unknown.without_comment(line.text).strip().rstrip(",;")
+        if heading := _HEADING.fullmatch(plain):
+            in_tiers = (heading[1] or heading[2]).lower() in ("addtemporal", "tierstructure")
+            continue
+        tier = _TIER.fullmatch(line.text) if in_tiers else None
+        start = tier.end("marks") if tier else 0
+        for quoted, bare in word.findall(plain[start:]):
+            # What follows a # may turn out to be a comment.
+            words |= {as_name(quoted or bare), as_name(bare.partition(" # ")[0])}
+        words |= {as_name(bare) for _, bare in word.findall(line.text[start:]) if "#" in bare}
+    kept = _spellings([*chosen, *(word for word in words if "*" not in word)])
+    patterns = [_wildcard(word) for word in words if "*" in word and chosen]
+    unmet = [pattern for pattern in patterns if not any(map(pattern.fullmatch, kept))]
+
+    def is_mentioned(name: str) -> bool:
+        return any(
+            spelling in words or any(pattern.fullmatch(spelling) for pattern in unmet)
+            for spelling in _spellings([name])
+        )
+
+    return is_mentioned
+
+
 def parse(text: str, variables: Sequence[Hashable] | None) -> Knowledge:
     """Return the knowledge that a file's text states."""
     lines, word = _lines(text)
     names = _Names(word, variables)
+    cut = (
+        _Line(number, names.without_comment(text).strip().rstrip(",;")) for number, text in lines
+    )
+    lines = [line for line in cut if line.text]
+    if not lines and "/knowledge" not in text.lower():
+        raise DataError("The knowledge file is empty.")
     sections = _sections(lines)
     _require_consistent(sections, names)
     main_tiers: list[_Line] = []
@@ -175,15 +256,13 @@ def parse(text: str, variables: Sequence[Hashable] | None) -> Knowledge:
 
 
 def _lines(text: str) -> tuple[list[_Line], re.Pattern[str]]:
-    """Return the lines after ``/knowledge`` that say something, and the pattern of a name."""
-    stripped = (_COMMENT.sub("", line).strip().rstrip(",;") for line in text.split("\n"))
-    lines = [_Line(number, line) for number, line in enumerate(stripped, 1) if line]
-    if not lines:
-        raise DataError("The knowledge file is empty.")
+    """Return the lines after ``/knowledge``, and the pattern of a name."""
+    lines = [_Line(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
     # The mark is optional, and a covariance matrix can stand above it.
     for k, line in enumerate(lines):
         if line.text.lower().startswith("/knowledge"):
-            return lines[k + 1 :], _BETWEEN_COMMAS if "comma" in line.text else _BETWEEN_SPACES
+            has_commas = "comma" in _COMMENT_MARK.split(line.text)[0].lower()
+            return lines[k + 1 :], _BETWEEN_COMMAS if has_commas else _BETWEEN_SPACES
     return lines, _BETWEEN_SPACES
 
 

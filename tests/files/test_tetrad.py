@@ -94,3 +94,31 @@ def test_wildcards_and_names_with_spaces(read):
 def test_refused(read, content, message):
     with pytest.raises(DataError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("mark", ["comma", "COMMA"])
+@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize(
+    ("line", "tier"),
+    [
+        ("dose, # visits, age", ("dose", "# visits", "age")),
+        ("# visits, age", ("# visits", "age")),
+        ("dose, item # 3, age", ("dose", "item # 3", "age")),
+        ("dose, visit #", ("dose", "visit #")),
+        ('dose, "item # 3"', ("dose", "item # 3")),
+        ("dose, age # at baseline", ("dose", "age")),
+        ("dose, # visits // in all, so far", ("dose", "# visits")),
+    ],
+)
+def test_a_name_with_a_comment_mark(read, mark, known, line, tier):
+    variables = ["dose", "# visits", "age", "item # 3", "visit #", "y"] if known else None
+    text = f"/knowledge {mark}\n# a comment, too\naddtemporal\n0 {line}\n1 y"
+    assert read(text, variables=variables).tiers == (tier, ("y",))
+
+
+def test_the_variables_tell_a_comment_from_a_misspelled_name(read):
+    text = "/knowledge comma\naddtemporal\n0 dose, # vists{}\n1 y"
+    variables = ["dose", "# visits", "age", "y"]
+    assert read(text.format(" aside"), variables=variables).tiers == (("dose",), ("y",))
+    with pytest.raises(DataError, match="Did you mean '# visits'"):
+        read(text.format(", age"), variables=variables)
