@@ -1,49 +1,124 @@
-"""Notice a covariate whose numbers are only codes for groups, such as sites 1, 2 and 3.
+"""Test whether a straight line fits a numeric covariate whose values repeat.
 
-It is fitted as a straight line. What that leaves of the groups' means is a hidden confounder.
+The values may be codes for groups, such as states 1 to 51, or a quantity with a curved effect.
+Either way, what the line leaves of the groups' means is a hidden confounder.
 """
 
+import functools
+from collections.abc import Hashable
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import chdtri
+from scipy.special import betaincc
 
 from jaxci.checks import FIRM
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.sample.sample import Sample
 
-_MOST_CODES = 50
-_FIRST_ROWS = 100  # enough to clear almost every measured column without a full pass
 _HARMLESS_SHARE = 0.005  # of a residual's variance
+_LEAST_REPEATED = 0.25  # of the rows
+_MOST_SINGLE = 1 / 3  # of the values, if they have decimals
+# With fewer values, a cubic can follow arbitrary codes, and levels cost little anyway.
+_FEWEST_FOR_CURVE = 13
+_CURVE_SHARE = 2 / 3  # of the lack of fit
+
+
+class _Groups(NamedTuple):
+    """The rows that share each repeated value of a covariate."""
+
+    values: np.ndarray
+    sizes: np.ndarray  # effective numbers of rows, if they are weighted
+    scores: np.ndarray  # (groups, d): their squares are shares of each residual's sum of squares
+    between: float  # degrees of freedom
+    total: float
+
+    @property
+    def excess(self) -> np.ndarray:
+        """The share of each residual's variance that lies between the groups, beyond chance."""
+        share = (self.scores**2).sum(axis=0)
+        return share - (1 - share) * self.between / (self.total - self.between)
 
 
 def warn_about_codes(sample: Sample) -> None:
-    """Warn of each covariate with a few whole values, if the residuals' means differ among them."""
+    """Warn of each numeric covariate among whose values the residuals' means differ."""
     if sample.table is None:
         return
+
+    @functools.cache
+    def residuals() -> np.ndarray:
+        return np.vstack([block[:, -sample.d :].copy() for block in sample.whitened_blocks()])
+
     rows = slice(None) if sample.selection is None else sample.selection
     for k in np.flatnonzero(~sample.table.categorical[: sample.covariate_columns]):
         column = sample.table.values[rows, k]
-        if (column[:_FIRST_ROWS] % 1).any():
+        values, counts = np.unique(column, return_counts=True)
+        if not _could_be_codes(values, counts):
             continue
-        codes, group = np.unique(column, return_inverse=True)
-        if 2 < len(codes) <= _MOST_CODES and _means_differ(sample, group):
-            warn(
-                f"The covariate {sample.table.labels[k]!r} has {len(codes)} values, and is fitted "
-                f"as a straight line, which the data reject (p < {FIRM}). So it still confounds "
-                "the variables, and the regions may miss the truth. Make it categorical: in pandas "
-                "by astype('category'), and in a file by writing its values as words.",
-                AssumptionWarning,
-            )
+        groups = _groups(sample, residuals(), column, values[counts > 1])
+        if _means_differ(groups):
+            _warn(sample.table.labels[k], len(values), _follow_a_curve(groups))
 
 
-def _means_differ(sample: Sample, group: np.ndarray) -> bool:
-    """Test the groups' mean residuals, whitened so that their squares add up to a χ² at most."""
-    values = sample.rows().values
-    rows = slice(None) if sample.selection is None else sample.selection
+def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Tell repeated codes from a measurement, whose ties come from rounding."""
+    is_measured = (values % 1).any() and (counts == 1).mean() > _MOST_SINGLE
+    repeated = counts[counts > 1].sum() / counts.sum()
+    return bool(len(values) > 2 and repeated >= _LEAST_REPEATED and not is_measured)
+
+
+def _groups(
+    sample: Sample, residuals: np.ndarray, column: np.ndarray, values: np.ndarray
+) -> _Groups:
+    """Sum the whitened residuals, which carry the root of each row's weight, by value."""
+    repeated = np.isin(column, values)
+    group = np.searchsorted(values, column[repeated])
+    weights = np.ones(len(group)) if sample.weights is None else sample.weights[repeated]
+    squares = np.bincount(group, weights**2)
     counts = np.bincount(group)
-    sums = [np.bincount(group, values[rows, k] - shift) for k, shift in enumerate(sample.shift)]
-    means = np.vstack([counts] * sample.center + sums) / counts
-    residuals = solve_triangular(sample.joint, means, trans="T")[-sample.d :]
-    shares = residuals**2 @ counts / sample.n
-    critical = chdtri(sample.d * (len(counts) - 1 - sample.center), FIRM)
-    return bool(sample.dof * shares.sum() > critical and shares.max() > _HARMLESS_SHARE)
+    terms = residuals[repeated] * np.sqrt(weights * (counts / squares)[group])[:, None]
+    sums = np.column_stack([np.bincount(group, term) for term in terms.T])
+    totals = np.maximum((terms**2).sum(axis=0), np.finfo(float).tiny)
+    return _Groups(
+        values=values,
+        sizes=np.bincount(group, weights) ** 2 / squares,
+        scores=sums / np.sqrt(np.outer(counts, totals)),
+        between=max(len(values) - (1 + sample.center) * repeated.mean(), 1),
+        total=len(group) - (sample.n - sample.dof),
+    )
+
+
+def _means_differ(groups: _Groups) -> bool:
+    """Test the lack of fit by Pillai's trace, which for one variable is the usual F test."""
+    d = groups.scores.shape[1]
+    rank, larger = sorted([d, groups.between])
+    if groups.total <= larger:
+        return False
+    trace = min((groups.scores**2).sum() / rank, 1.0)
+    pvalue = betaincc(d * groups.between / 2, rank * (groups.total - larger) / 2, trace)
+    return bool(pvalue < FIRM and groups.excess.max() > _HARMLESS_SHARE)
+
+
+def _follow_a_curve(groups: _Groups) -> bool:
+    """Return whether a cubic explains most of the differences among the groups' means."""
+    if len(groups.values) < _FEWEST_FOR_CURVE:
+        return False
+    position = 2 * (groups.values - groups.values[0]) / np.ptp(groups.values) - 1
+    basis, _ = np.linalg.qr(np.vander(position, 4) * np.sqrt(groups.sizes)[:, None])
+    return bool(((basis.T @ groups.scores) ** 2).sum() > _CURVE_SHARE * groups.excess.sum())
+
+
+def _warn(label: Hashable, count: int, is_curved: bool) -> None:
+    remedy = (
+        "Its effect looks like a smooth curve, so add a curved term, such as its square, as "
+        "another covariate."
+        if is_curved
+        else "If its values are codes for groups, make it categorical with astype('category') or "
+        "read_table's categorical=[...]. If it is a quantity, add a curved term, such as its "
+        "square."
+    )
+    warn(
+        f"The covariate {label!r} has {count:,} values, and is fitted as a straight line, which "
+        f"the data reject (p < {FIRM}). So it may still confound the variables, and the regions "
+        f"may miss the true effects. {remedy}",
+        AssumptionWarning,
+    )
