@@ -2,6 +2,8 @@
 
 import argparse
 import csv
+import re
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +36,9 @@ class Options:
     n: int | None
     columns: list[str] | None
     covariates: list[str]
+    categorical: list[str]
+    numeric: list[str]
+    na_values: list[str] | None
     missing: str
     cause: str | None
     effect: str | None
@@ -53,16 +58,33 @@ class Options:
     sheet: str | None
 
     @property
+    def column_flags(self) -> list[str]:
+        """Those of the given flags that say how to read the columns of a table."""
+        given = {
+            "--categorical": bool(self.categorical),
+            "--numeric": bool(self.numeric),
+            "--na-values": self.na_values is not None,
+        }
+        return [flag for flag in given if given[flag]]
+
+    @property
+    def groupings(self) -> list[str]:
+        """The columns that are not variables, and so can hold text, categories or dates."""
+        return list(dict.fromkeys(self.covariates))
+
+    @property
     def named(self) -> list[str]:
         """The columns that any flag names, each once."""
         pair = [name for name in (self.cause, self.effect) if name is not None]
         groups = [
             self.columns or [],
             pair,
-            self.covariates,
+            self.groupings,
             *self.tiers,
             *self.before,
             *self.forbid,
+            self.categorical,
+            self.numeric,
         ]
         return list(dict.fromkeys(name for group in groups for name in group))
 
@@ -70,13 +92,24 @@ class Options:
 def parse(argv: Sequence[str] | None) -> Options:
     """Return the options, or exit with the help, the version or a usage error."""
     parser = _parser()
-    given = parser.parse_args(argv)
+    given = parser.parse_args(_with_marks_attached(sys.argv[1:] if argv is None else argv))
     if given.columns is not None and len(given.columns) == 1:
         given.columns = [name.strip() for name in given.columns[0].split(",")]
     options = Options(**vars(given))
     for conflict in _conflicts(options):
         parser.error(conflict)
     return options
+
+
+def _with_marks_attached(argv: Sequence[str]) -> list[str]:
+    """Join --na-values to a value such as -99,-98, which argparse would take for a flag."""
+    joined: list[str] = []
+    for argument in argv:
+        if joined[-1:] == ["--na-values"] and not re.match(r"--[a-z]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 class _Parser(argparse.ArgumentParser):
@@ -106,6 +139,12 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--covariate", dest="covariates", metavar="NAME", action="append", default=[], help=upstream
     )
+    codes = "read a column as categories, such as codes for groups; can be repeated"
+    add("--categorical", metavar="NAME", action="append", default=[], help=codes)
+    quantity = "read a column as numbers, although it has value labels; can be repeated"
+    add("--numeric", metavar="NAME", action="append", default=[], help=quantity)
+    marks = "the only marks of a missing value, beside an empty cell; '' for none"
+    add("--na-values", metavar="A,B,...", type=_cells, action="extend", help=marks)
     incomplete = "refuse or drop rows with a missing value (default: raise)"
     add("--missing", choices=["raise", "drop"], default="raise", help=incomplete)
 
@@ -140,10 +179,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _names(text: str) -> list[str]:
+def _cells(text: str) -> list[str]:
     """Split at commas as CSV does, so that a name in double quotes can hold one."""
     cells = next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])
-    names = [cell.strip() for cell in cells]
+    return [cell.strip() for cell in cells]
+
+
+def _names(text: str) -> list[str]:
+    names = _cells(text)
     if not names or not all(names):
         raise argparse.ArgumentTypeError(f"expected names with commas between them; got {text!r}")
     return names
@@ -163,6 +206,8 @@ def _conflicts(options: Options) -> Iterator[str]:
     for name in ("file", "n", "header", "decimal", "sheet"):
         if options.example and getattr(options, name) is not None:
             yield f"--example takes no {'FILE' if name == 'file' else f'--{name}'}"
+    for flag in options.column_flags if options.example else ():
+        yield f"--example takes no {flag}"
 
     if options.n is not None:
         needs_rows = {
@@ -170,7 +215,7 @@ def _conflicts(options: Options) -> Iterator[str]:
             "--missing drop": options.missing == "drop",
             "--header": options.header is not None,
         }
-        for flag in filter(needs_rows.get, needs_rows):
+        for flag in [*filter(needs_rows.get, needs_rows), *options.column_flags]:
             yield f"--n is for a covariance matrix, and {flag} is for a table of rows"
 
     if options.variance_ratio is not None and options.method != "robust":

@@ -1,7 +1,7 @@
 """The table or the covariance matrix that the command analyses."""
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,13 +10,16 @@ import pandas as pd
 from jaxci import datasets
 from jaxci.cli.arguments import Options
 from jaxci.errors import DataError, DataWarning, warn
+from jaxci.files import tetrad
 from jaxci.files.cells import as_name
 from jaxci.files.columns import warn_left_out
 from jaxci.files.content import load
 from jaxci.files.covariance import warn_of_knowledge
 from jaxci.files.matrices import Matrix, find_matrix, read_matrix
 from jaxci.files.tables import Request, to_table
+from jaxci.files.two_levels import two_levels
 from jaxci.names import is_identifier_name, listing, position
+from jaxci.sample.table import holds_text_or_categories
 
 _QUANTITY = re.compile(r"[<>~]?\s*[-+]?[\d.,]+\s*\D*")  # such as "1.5 mg"
 
@@ -37,40 +40,50 @@ class Data(NamedTuple):
         return self.labels[position(name if name in texts else as_name(name), texts, "column")]
 
 
-def load_data(options: Options, also_named: Collection[str]) -> Data:
-    """Read the data. `also_named` are further columns to keep, however they look."""
+def load_data(options: Options, knowledge_text: str | None) -> Data:
+    """Read the data. A column that a flag or the knowledge file names is always kept."""
+    in_file = tetrad.mentions(knowledge_text or "", options.named if options.columns else ())
+    in_flags = {*options.named, *map(as_name, options.named)}
+
+    def is_named(name: str) -> bool:
+        return name in in_flags or in_file(name)
+
     if options.file is None:
-        return _chosen(Data(datasets.sachs()), options)
-    return _read(options.file, options, {*options.named, *also_named})
+        return _chosen(Data(datasets.sachs()), options, is_named)
+    return _read(options.file, options, is_named)
 
 
-def _read(path: Path, options: Options, named: Collection[str]) -> Data:
+def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data:
     content = load(path, options.sheet)
     # With --n a matrix is expected, so that an error should say why the file is not one.
     matrix = (find_matrix if options.n is None else read_matrix)(content, options.decimal)
     if matrix is not None:
         if options.knowledge is None:
             warn_of_knowledge(matrix)
-        if options.method == "slrt":
-            raise DataError("The file holds a covariance matrix, and --method slrt needs the rows.")
-        return _chosen(Data(matrix.values, _sample_size(matrix, options.n)), options)
+        for flag in ["--method slrt"] * (options.method == "slrt") + options.column_flags:
+            raise DataError(f"The file holds a covariance matrix, and {flag} needs the rows.")
+        return _chosen(Data(matrix.values, _sample_size(matrix, options.n)), options, is_named)
 
     request = Request(
         columns=options.named if options.columns else (),
         header=options.header,
         decimal=options.decimal,
-        named=named,
-        covariates=options.covariates,
+        categorical=options.categorical,
+        numeric=options.numeric,
+        na_values=options.na_values,
+        is_named=is_named,
+        groupings=options.groupings,
     )
-    data = Data(_without_identifiers(to_table(content, request), named))
-    _require_numbers(data.frame.drop(columns=[data.label(name) for name in options.covariates]))
+    data = Data(_without_identifiers(to_table(content, request), is_named))
+    _require_numbers(data.frame.drop(columns=[data.label(name) for name in options.groupings]))
     return data
 
 
-def _chosen(data: Data, options: Options) -> Data:
+def _chosen(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:
     if not options.columns:
         return data
     labels = [data.label(name) for name in options.named]
+    labels += [label for label in data.labels if is_named(str(label)) and label not in labels]
     return Data(data.frame[labels] if data.n is None else data.frame.loc[labels, labels], data.n)
 
 
@@ -87,10 +100,10 @@ def _sample_size(matrix: Matrix, given: int | None) -> int:
     return given
 
 
-def _without_identifiers(table: pd.DataFrame, named: Collection[str]) -> pd.DataFrame:
+def _without_identifiers(table: pd.DataFrame, is_named: Callable[[str], bool]) -> pd.DataFrame:
     kept: list[Hashable] = []
     for label, column in table.items():
-        reason = None if str(label) in named else _reason_to_leave_out(column, is_first=not kept)
+        reason = None if is_named(str(label)) else _reason_to_leave_out(column, is_first=not kept)
         if reason is None:
             kept.append(label)
         else:
@@ -117,11 +130,18 @@ def _reason_to_leave_out(column: pd.Series, *, is_first: bool) -> str | None:
 
 
 def _require_numbers(variables: pd.DataFrame) -> None:
-    others = variables.select_dtypes(exclude="float")
-    if others.shape[1]:
-        example = "".join(str(value)[:40] for value in others.iloc[:, 0].dropna().head(1))
+    """Refuse, all at once, the columns that are not numbers and cannot be read as 0 and 1."""
+    others = [
+        label
+        for label, column in variables.select_dtypes(exclude="float").items()
+        if not (holds_text_or_categories(column) and two_levels(column))
+    ]
+    if others:
+        levels = [text[:40] for text in variables[others[0]].dropna().astype(str).unique()]
         raise DataError(
-            f"A variable must be a number, but there are text or categories, such as {example!r}, "
-            f"in {listing(others.columns)}. Give a grouping that is upstream of all the others to "
-            "--covariate, or choose the other columns with --columns."
+            "A variable must be a number or have two levels, but there are other values in "
+            f"{listing(others)}, such as {listing(levels, most=4)}. To compare two arms of a "
+            "treatment, keep only their rows in the file. Give a grouping that is upstream of all "
+            "the variables to --covariate, and a quantity with value labels to --numeric. To leave "
+            "a column out, choose the others with --columns."
         )

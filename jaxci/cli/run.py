@@ -6,8 +6,8 @@ from dataclasses import replace
 import jaxci
 from jaxci.cli import report, terminal
 from jaxci.cli.arguments import Options
-from jaxci.cli.background import gather_knowledge
 from jaxci.cli.data import Data, load_data
+from jaxci.cli.knowledge import gather_knowledge
 from jaxci.files import tetrad
 from jaxci.knowledge import Knowledge
 from jaxci.methods import Robust, as_method
@@ -20,7 +20,7 @@ def run(options: Options) -> None:
     if options.plot is not None:
         report.check_plot(options.plot, [options.file, options.knowledge])
     knowledge_text = None if options.knowledge is None else tetrad.read_text(options.knowledge)
-    data = load_data(options, also_named=(knowledge_text or "").split())
+    data = load_data(options, knowledge_text)
     covariates = [data.label(name) for name in dict.fromkeys(options.covariates)]
     knowledge = gather_knowledge(options, knowledge_text, data, covariates)
     pairs = _pairs(options, data, covariates)

@@ -19,6 +19,12 @@ class Stored(str):
     __slots__ = ()
 
 
+class Absent(str):
+    """A cell that holds one of the user's own marks of a missing value."""
+
+    __slots__ = ()
+
+
 MISSING = frozenset(
     {"", ".", "..", "-", "--", "---", "–", "—", "−", "?", "\\n"}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "#na", "#n/a", "#n/a n/a", "#nv", "#null!"}
@@ -30,6 +36,7 @@ MISSING = frozenset(
 _INFINITY = re.compile(r"[+-]?(inf|infinity)", re.IGNORECASE)
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")
+_STARRED = re.compile(r"(.*\d)\s*([*∗⁎†‡+]+|n\.?s\.?)")
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "∞": "inf"}
     | dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-", strict=True))
@@ -55,8 +62,14 @@ def as_name(cell: str) -> str:
     return unicodedata.normalize("NFC", " ".join(cell.split()))
 
 
+def unstarred(cell: str) -> str:
+    """Return a number without its stars for significance, and any other cell as it is."""
+    starred = _STARRED.fullmatch(cell)
+    return starred[1] if starred and is_number(starred[1]) else cell
+
+
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return cell.lower() in MISSING or isinstance(cell, Absent)
 
 
 def is_integer(cell: str) -> bool:
@@ -66,6 +79,10 @@ def is_integer(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Return whether the cell is a number with either decimal mark."""
     return value(cell, ".") is not None or value(cell, ",") is not None
+
+
+def is_one(cell: str) -> bool:
+    return re.fullmatch(r"1([.,]0*)?", cell) is not None
 
 
 def is_text(cell: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from jaxci.errors import DataError, DataWarning, warn
@@ -30,12 +30,12 @@ class Column(NamedTuple):
 
 
 def variables(
-    header: Row | None, body: list[Row], wanted: Collection[str], named: Collection[str]
+    header: Row | None, body: list[Row], is_named: Callable[[Hashable], bool], only_named: bool
 ) -> list[Column]:
     """Return the columns that hold variables.
 
-    If any are `wanted`, faults in the others do not matter. Those, and the columns that the user
-    has `named` for another purpose, are always kept.
+    A column that the user has named is always kept. If only those will be used, faults in the
+    others do not matter.
     """
     columns = _columns(body)
     if header is None:
@@ -49,18 +49,18 @@ def variables(
     columns = [column for column in columns if column.label is not None or any(column.cells)]
     kept: list[Column] = []
     for column in columns:
-        is_asked_for = column.label in wanted or column.label in named
+        is_asked_for = column.label is not None and is_named(column.label)
         reason = None if is_asked_for else _reason_to_leave_out(column, first=not kept)
         if reason:
             warn_left_out(str(column), reason)
         elif column.label is not None:
             kept.append(column)
-        elif not wanted:
+        elif not only_named:
             raise DataError(
                 f"Row {header.number} has no name for {column}, which holds numbers. Name it, "
                 "or choose the others with columns=[...]."
             )
-    _require_distinct(kept, header, wanted)
+    _require_distinct([c for c in kept if not only_named or is_named(c.label)], header)
     # pandas writes 0, 1, … for columns without names.
     if [column.label for column in kept] == [str(k) for k in range(len(kept))]:
         return [column._replace(label=k) for k, column in enumerate(kept)]
@@ -137,11 +137,11 @@ def warn_left_out(column: str, reason: str) -> None:
     warn(f"The file's {column} was left out: {reason}.", DataWarning)
 
 
-def _require_distinct(columns: list[Column], header: Row, wanted: Collection[str]) -> None:
+def _require_distinct(columns: list[Column], header: Row) -> None:
     seen: dict[Hashable, Column] = {}
     for column in columns:
         earlier = seen.setdefault(column.label, column)
-        if earlier is not column and (not wanted or column.label in wanted):
+        if earlier is not column:
             raise DataError(
                 f"Row {header.number} gives the name {column.label!r} to both column "
                 f"{earlier.number} and column {column.number}. Rename one of them."

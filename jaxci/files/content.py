@@ -4,10 +4,9 @@ import os
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
-import pandas as pd
-
-from jaxci.files import decoding, delimited, typed, unpacking, workbook
+from jaxci.files import decoding, delimited, unpacking, workbook
 from jaxci.files.cells import Row
+from jaxci.files.parquet_stata_spss import Dataset, read_dataset
 
 Mark = Literal[".", ","]
 
@@ -19,7 +18,7 @@ class Grid(NamedTuple):
     delimiter: str | None  # None unless the file is text
 
 
-Content: TypeAlias = Grid | pd.DataFrame
+Content: TypeAlias = Grid | Dataset
 
 
 def load(path: str | os.PathLike[str], sheet: str | None = None) -> Content:
@@ -30,8 +29,7 @@ def load(path: str | os.PathLike[str], sheet: str | None = None) -> Content:
         return Grid(workbook.sheet_rows(content, sheet), None)
     if sheet is not None:
         raise ValueError(f"Only a workbook has sheets, and {path.name!r} is not one.")
-    frame = typed.read_frame(content)
-    return Grid(*delimited.split(decoding.decode(content))) if frame is None else frame
+    return read_dataset(content) or Grid(*delimited.split(decoding.decode(content)))
 
 
 def check_decimal(decimal: Mark | None) -> None:

@@ -15,12 +15,17 @@ def read_covariance(
     """Read a covariance or correlation matrix, for `fit_covariance`.
 
     The file holds a square, as pandas and R save it, or one triangle. Tetrad's format has the
-    sample size on one line, the names on the next, and then the lower triangle.
+    sample size on one line, the names on the next, and then the lower triangle. A correlation
+    table as papers print it, with a row or column of standard deviations, gives the covariances.
 
     Parameters
     ----------
-    path, decimal, sheet
-        As in `read_table`, whose formats are all accepted.
+    path
+        A local file, in any format that `read_table` accepts.
+    decimal
+        The decimal mark, ``"."`` or ``","``. By default it is found from the content.
+    sheet
+        The name of a workbook's sheet. By default the only one with a table of numbers.
 
     Returns
     -------
@@ -47,6 +52,16 @@ def read_covariance(
     response   0.5      1.25
     >>> n
     200
+
+    Correlations and standard deviations from a paper:
+
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "table1.csv")
+    ...     _ = path.write_text(",M,SD,1,2\\n1. dose,5.1,2,-\\n2. response,0.3,3,.50**,-\\n")
+    ...     read_covariance(path)[0]
+              dose  response
+    dose       4.0       3.0
+    response   3.0       9.0
     """
     check_decimal(decimal)
     matrix = read_matrix(load(path, sheet), decimal)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from jaxci.errors import DataError
-from jaxci.files.cells import Row, is_number, is_text
+from jaxci.files.cells import Row, is_number, is_text, unstarred
 
 # The comma comes late because it can also be a decimal mark, and the space last because it can
 # also be padding. " " stands for any run of spaces and tabs.
@@ -59,7 +59,7 @@ def _sets_apart(line: str, delimiter: str) -> bool:
         rows = list(_words([line]) if delimiter == " " else _fields([line], delimiter))
     except DataError:  # a quoted cell that goes on in the next line
         return False
-    cells = [cell for row in rows for cell in row.cells if cell]
+    cells = [unstarred(cell) for row in rows for cell in row.cells if cell]
     if delimiter == "," and '"' not in line and any(map(_is_several, cells)):
         return False  # "1,5 200,5" is two numbers, although "5 200" could be one
     others = [cell for cell in cells if not is_number(cell)]

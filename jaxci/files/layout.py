@@ -176,7 +176,7 @@ def _without_remarks(body: list[Row], shape: Shape) -> list[Row]:
     stop = len(kept)
     while start < stop and (shape.is_words(kept[start]) or _is_rule(kept[start])):
         start += 1
-    while start < stop and _is_footer(kept[stop - 1], kept[stop - 2], shape):
+    while start < stop and _is_footer(kept, stop - 1, shape):
         if not shape.is_words(kept[stop - 1]) and _is_level(_first(kept[stop - 1]), kept):
             break
         stop -= 1
@@ -194,10 +194,19 @@ def _is_rule(row: Row) -> bool:
     return not "".join(row.cells).strip("-=")
 
 
-def _is_footer(row: Row, above: Row, shape: Shape) -> bool:
-    if _SPREAD.fullmatch(_first(row)):  # unless it follows a mean, "SE" can be a country
-        row = above
-    return shape.is_words(row) or _TOTAL.fullmatch(_first(row)) is not None
+def _is_footer(rows: list[Row], k: int, shape: Shape) -> bool:
+    label = _first(rows[k])
+    if not _SPREAD.fullmatch(label):
+        return shape.is_words(rows[k]) or _TOTAL.fullmatch(label) is not None
+    # Unless it stands by a mean, "SE" can be a country. Above one, "SD" can be the last state.
+    above = rows[k - 1]
+    is_alone = sum(_first(row) == label for row in rows) == 1 and not _is_code(_first(above))
+    mean_below = is_alone and any(_TOTAL.fullmatch(_first(row)) for row in rows[k + 1 : k + 2])
+    return mean_below or shape.is_words(above) or _TOTAL.fullmatch(_first(above)) is not None
+
+
+def _is_code(label: str) -> bool:
+    return len(label) == 2 and label.isalpha()
 
 
 def _is_level(label: str, rows: list[Row]) -> bool:

@@ -1,7 +1,8 @@
 """Recognise a covariance or correlation matrix in a file's content.
 
 It is a full square or one triangle, with or without names above it and beside it. Tetrad writes
-the sample size, then the names, then the lower triangle.
+the sample size, then the names, then the lower triangle. A table from a paper is first reduced to
+such a matrix, and to the standard deviations that turn its correlations into covariances.
 """
 
 import itertools
@@ -13,13 +14,24 @@ import pandas as pd
 
 from jaxci.errors import DataError
 from jaxci.files import numerals
-from jaxci.files.cells import Row, Stored, as_name, is_integer, is_missing, is_number, is_text
+from jaxci.files.cells import (
+    Row,
+    Stored,
+    as_name,
+    is_integer,
+    is_missing,
+    is_number,
+    is_one,
+    is_text,
+)
 from jaxci.files.columns import Column
 from jaxci.files.content import Content, Grid, Mark
-from jaxci.names import require_distinct
+from jaxci.files.printed import FaultyMatrix, Printed, find_printed
+from jaxci.names import listing, require_distinct
 
 _MOST_VARIABLES = 2500  # a square of more is past the size limit
 _MOST_TITLE_ROWS = 20
+_MOST_STATISTICS = 10  # rows of means, standard deviations and the like
 _ROUNDING = 1e-6  # as a correlation; what single precision can leave
 
 
@@ -45,11 +57,19 @@ class _Outline(NamedTuple):
         lengths = [len(row.cells) for row in self.body[:2]]
         if self.n is not None and lengths == [1, 2] and len(self.body) <= 2 * len(self.names or ()):
             return True
-        return self.row_names is not None and sorted(self.row_names) == sorted(self.names or ())
+        if self.row_names is not None and sorted(self.row_names) == sorted(self.names or ()):
+            return True
+        return self._starts_with_correlations()
 
-
-class FaultyMatrix(DataError):
-    """The layout says that a matrix was meant, but its numbers are not those of one."""
+    def _starts_with_correlations(self) -> bool:
+        """Whether a symmetric square with ones on its diagonal stands above a few other rows."""
+        d = len(self.body[0].cells) if self.body else 0
+        square = [row.cells for row in self.body[:d]]
+        if not d < len(self.body) <= d + _MOST_STATISTICS or {*map(len, square)} != {d}:
+            return False
+        is_symmetric = square == [list(column) for column in zip(*square, strict=True)]
+        has_fractions = not all(map(is_integer, square[0]))
+        return is_symmetric and has_fractions and all(is_one(square[k][k]) for k in range(d))
 
 
 def find_matrix(content: Content, decimal: Mark | None) -> Matrix | None:
@@ -64,13 +84,19 @@ def find_matrix(content: Content, decimal: Mark | None) -> Matrix | None:
 
 def read_matrix(content: Content, decimal: Mark | None) -> Matrix:
     """Return the matrix, or say why the content is not one."""
-    grid = content if isinstance(content, Grid) else _as_grid(content)
+    grid = content if isinstance(content, Grid) else _as_grid(content.frame)
     # A matrix is no taller than it is wide, so the rest of a long table need not be looked at.
     widest = max((len(row.cells) for row in grid.rows[:_MOST_VARIABLES]), default=0)
     rows = grid.rows[: 2 * (widest + _MOST_TITLE_ROWS)]
     knowledge_row = next((row.number for row in rows if _starts(row, "/knowledge")), None)
     if knowledge_row is not None:
         rows = [row for row in rows if row.number < knowledge_row]
+    if (printed := find_printed(rows)) is not None:
+        try:
+            return Matrix(_covariances(printed, decimal, grid.delimiter), printed.n, knowledge_row)
+        except DataError as error:
+            if printed.is_certain:
+                raise FaultyMatrix(str(error)) from None
     outline = _outline(rows)
     try:
         values = _values(outline, decimal, grid.delimiter)
@@ -81,13 +107,45 @@ def read_matrix(content: Content, decimal: Mark | None) -> Matrix:
     return Matrix(values, outline.n, knowledge_row)
 
 
+def _covariances(printed: Printed, decimal: Mark | None, delimiter: str | None) -> pd.DataFrame:
+    """Scale a printed table's correlations by its standard deviations, if it has any."""
+    matrix = _values(_Outline(printed.names, printed.body, None, None), decimal, delimiter)
+    kind = next((kind for kind in ("sd", "variance") if kind in printed.statistics), None)
+    if kind is None:
+        return matrix
+    cells = [cell.strip("()") if "(" in cell else cell for cell in printed.statistics[kind]]
+    what = "standard deviation" if kind == "sd" else kind
+    advice = f"The table must give one positive {what} for each of its {len(matrix)} variables"
+    if len(cells) != len(matrix) or not all(map(is_number, cells)):
+        raise DataError(f"{advice}, but it gives {listing(cells)}.")
+    # The correlations show which decimal mark the table uses.
+    given = [*cells, *(cell for row in printed.body for cell in row.cells)]
+    rows = [row.number for row in printed.body]
+    rows += [row.number for row in printed.body for _ in row.cells]
+    (numbers,) = numerals.convert([Column(kind, 1, given)], rows, decimal, delimiter)
+    spread = np.asarray(numbers)[: len(cells)]
+    if not (np.isfinite(spread) & (spread > 0)).all():
+        raise DataError(f"{advice}, but it gives {listing(cells)}.")
+    deviations = spread if kind == "sd" else np.sqrt(spread)
+
+    diagonal = np.diag(matrix)
+    if np.allclose(diagonal, 1, rtol=0, atol=_ROUNDING):
+        return matrix * np.outer(deviations, deviations)
+    if np.allclose(np.sqrt(diagonal), deviations, rtol=0.02, atol=0.005):
+        return matrix  # covariances already
+    raise DataError(
+        "The diagonal of the matrix holds neither ones nor the variances. If it holds "
+        "reliabilities, put them in parentheses or write 1 in their place."
+    )
+
+
 def _starts(row: Row, *marks: str) -> bool:
     return bool(row.cells) and row.cells[0].lower().startswith(marks)
 
 
 def _as_grid(frame: pd.DataFrame) -> Grid:
     """Write out as many of a typed table's rows as a matrix can have, and one more."""
-    head = frame.head(min(frame.shape[1], _MOST_VARIABLES) + 1)
+    head = frame.head(min(frame.shape[1], _MOST_VARIABLES) + _MOST_STATISTICS + 1)
     named = not pd.api.types.is_numeric_dtype(head.index)
     rows = [Row(1, [str(label) for label in head.columns])]
     for number, values in enumerate(head.itertuples(index=named), 2):
@@ -171,10 +229,12 @@ def _values(outline: _Outline, decimal: Mark | None, delimiter: str | None) -> p
     if d < 2:
         raise DataError("The file holds no covariance matrix of at least 2 variables.")
     if len(outline.body) != d:
+        fault = f"A covariance matrix of {d} variables has {d} rows of numbers, and the file has"
+        if len(outline.body) > d + _MOST_STATISTICS:
+            raise DataError(f"{fault} more. For a table of observations, use jaxci.read_table.")
         raise DataError(
-            f"A covariance matrix of {d} variables has {d} rows of numbers, and the file has "
-            f"{'more' if len(outline.body) > d else len(outline.body)}. "
-            "For a table of observations, use jaxci.read_table."
+            f"{fault} {len(outline.body)}. Any row or column of means or standard deviations must "
+            "be named 'Mean' or 'SD', and each row must then start with its variable's name."
         )
     for row in outline.body:
         if stray := next(filter(is_text, row.cells), None):

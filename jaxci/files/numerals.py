@@ -1,7 +1,7 @@
 """Turn a file's columns into numbers, with the decimal mark that the file uses."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ _BARE = re.compile(r"[0-9.,eE+na-]*")
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]?\s?[-+]?[\d.,\s]*\d\s?[%$€£¥)]?")
 _OTHER = {".": ",", ",": "."}
 _ROWS_A_LEVEL = 10  # on average; a measurement repeats its values less often
-_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
 class Reading(NamedTuple):
@@ -43,14 +42,16 @@ def convert(
     rows: Sequence[int],
     decimal: str | None,
     delimiter: str | None,
-    covariates: Collection[str] = (),
+    groupings: Collection[str] = (),
+    is_absent: Callable[[str], bool] = is_missing,
 ) -> list[np.ndarray | None]:
     """Return each column as floats, or None if it holds text.
 
-    `rows` are the numbers of the rows in the file.
+    `rows` are the numbers of the rows in the file. The columns named in `groupings` can mix numbers
+    and text. `is_absent` tells the cells that are missing.
     """
     readings = [_read(column) for column in columns]
-    numeric = [reading for reading in readings if _is_numeric(reading, rows, covariates)]
+    numeric = [reading for reading in readings if _is_numeric(reading, rows, groupings, is_absent)]
     mark = decimal or _decimal_mark(numeric, rows, delimiter)
     converted = {reading.column.number: _values(reading, mark, rows) for reading in numeric}
     return [converted.get(column.number) for column in columns]
@@ -91,23 +92,29 @@ def _read_plain(cells: Sequence[str]) -> dict[str, np.ndarray] | None:
     return {mark: values, other: np.where([mark in cell for cell in cells], np.nan, values)}
 
 
-def _is_numeric(reading: Reading, rows: Sequence[int], covariates: Collection[str]) -> bool:
+def _is_numeric(
+    reading: Reading,
+    rows: Sequence[int],
+    groupings: Collection[str],
+    is_absent: Callable[[str], bool],
+) -> bool:
     """Tell numbers from text, and refuse a column of numbers that has text in it."""
     cells = reading.column.cells
     neither = np.isnan(reading.values["."]) & np.isnan(reading.values[","])
-    text = [k for k in np.flatnonzero(neither).tolist() if not is_missing(cells[k])]
+    text = [k for k in np.flatnonzero(neither).tolist() if not is_absent(cells[k])]
     if not text:
         return True
     if len(text) > (~neither).sum() and not _WITH_UNIT.fullmatch(cells[text[0]]):
         return False
     if is_identifier_name(reading.column.label) and len(set(cells)) == len(cells):
         return False  # labels such as 16, 17a and 17b
-    if str(reading.column.label) in covariates and len(set(cells)) <= len(cells) / _ROWS_A_LEVEL:
+    if str(reading.column.label) in groupings and len(set(cells)) <= len(cells) / _ROWS_A_LEVEL:
         return False  # levels such as 0, 1 and 2+
     more = f", nor are {len(text) - 1:,} more cells below it" if len(text) > 1 else ""
     raise DataError(
-        f"{reading.column.place(rows, text[0])} is not a plain number{more}. Correct it, write NA "
-        "if it is missing, or choose other columns with columns=[...]."
+        f"{reading.column.place(rows, text[0])} is not a plain number{more}. Correct it, list it "
+        "in na_values=[...] if it stands for a missing value, or choose other columns with "
+        "columns=[...]."
     )
 
 
@@ -141,13 +148,3 @@ def _decimal_mark(readings: list[Reading], rows: Sequence[int], delimiter: str |
                 f"{large:g}. {_CHOOSE}"
             )
     return mark
-
-
-def missing_code(values: np.ndarray) -> int | None:
-    """Return the index of a value such as -999 that lies far from all the others."""
-    coded = np.isin(values, _CODES)
-    others = values[~coded & np.isfinite(values)]
-    if not coded.any() or others.size < 5:
-        return None
-    far = np.flatnonzero(coded & (np.abs(values - np.median(others)) > 4 * np.ptp(others)))
-    return int(far[0]) if far.size else None

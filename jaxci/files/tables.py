@@ -1,18 +1,20 @@
 """Read a table from a file, as people really save them."""
 
+import operator
 import os
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jaxci.errors import DataError, DataWarning, warn
-from jaxci.files import layout, numerals, typed
+from jaxci.files import column_types, layout, missing, numerals
 from jaxci.files.cells import is_missing
-from jaxci.files.columns import variables, warn_left_out
+from jaxci.files.columns import Column, variables, warn_left_out
 from jaxci.files.content import Content, Grid, Mark, check_decimal, load
-from jaxci.files.matrices import FaultyMatrix, find_matrix
+from jaxci.files.matrices import find_matrix
+from jaxci.files.parquet_stata_spss import Dataset
+from jaxci.files.printed import FaultyMatrix
 from jaxci.names import as_names, position
 from jaxci.options import check_count
 
@@ -29,12 +31,14 @@ def read_table(
     header: int | None = None,
     decimal: Mark | None = None,
     sheet: str | None = None,
+    categorical: Iterable[Hashable] | None = None,
+    numeric: Iterable[Hashable] | None = None,
+    na_values: Iterable[str | float] | None = None,
 ) -> pd.DataFrame:
     """Read a table of up to 50 MB: text, compressed or not, .xlsx, Parquet, Stata or SPSS.
 
     The format, the encoding, the delimiter, the decimal mark and the header are found from the
-    content. The last three options are for a file that leaves one of them open, and the error
-    then names the option.
+    content. If a file is ambiguous, the error names the option that settles it.
 
     Parameters
     ----------
@@ -49,6 +53,14 @@ def read_table(
         The decimal mark. The other mark can separate thousands.
     sheet
         The name of a workbook's sheet. By default the only one with a table of numbers.
+    categorical
+        Columns to read as categories, such as numeric codes for states or schools.
+    numeric
+        Columns to read as numbers. One with Stata or SPSS value labels gives its codes, and text
+        with two levels gives 0 and 1.
+    na_values
+        The only marks of a missing value, beside an empty cell. By default, the usual marks such
+        as ``NA``, ``.`` and ``-`` are missing.
 
     Returns
     -------
@@ -65,8 +77,8 @@ def read_table(
     Warns
     -----
     DataWarning
-        If row numbers, an empty variable, a comment or a total were left out, or if the table is
-        a covariance matrix.
+        If row numbers, an empty variable, a comment or a total were left out, if a possible level
+        of a text column was read as missing, or if the table is a covariance matrix.
 
     Examples
     --------
@@ -78,18 +90,33 @@ def read_table(
        dose  response
     0   0.5      1.25
     1   1.5       NaN
+
+    Here ``NA`` is North America, -99 is missing, and the sites are groups:
+
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "sales.csv")
+    ...     _ = path.write_text("region,site,sales\\nNA,7,1.5\\nEU,12,-99\\n")
+    ...     table = read_table(path, categorical=["site"], na_values=[-99])
+    >>> table
+      region site  sales
+    0     NA    7    1.5
+    1     EU   12    NaN
+    >>> table["site"].dtype.name
+    'category'
     """
     check_decimal(decimal)
     if header is not None:
         header = check_count(header, "header", least=0)
-    # Matched as text, since that is all a file or a command line has.
-    wanted = list(dict.fromkeys(str(name) for name in as_names(columns)))
+    wanted = _texts(columns)
     if columns is not None and not wanted:
         raise ValueError("columns must name at least one column.")
 
+    marks = None if na_values is None else _texts(na_values)
+    request = Request(wanted, header, decimal, _texts(categorical), _texts(numeric), marks)
+
     content = load(path, sheet)
     try:
-        table = to_table(content, Request(wanted, header, decimal))
+        table = to_table(content, request)
     except DataError:
         if _is_matrix(content, decimal, if_faulty=True):
             raise DataError(_IS_MATRIX) from None
@@ -100,25 +127,46 @@ def read_table(
     return table
 
 
+def _texts(names: object) -> list[str]:
+    """Names and marks are matched as text, since that is all a file or a command line has."""
+    return list(dict.fromkeys(str(name) for name in as_names(names)))
+
+
 class Request(NamedTuple):
-    """What the user has said about a file's table."""
+    """What the user has said about a file's table. Columns are named by text."""
 
     columns: Sequence[str] = ()  # all, if there are none
     header: int | None = None
     decimal: Mark | None = None
-    named: Collection[str] = ()  # columns to keep even if they look like row numbers
-    covariates: Collection[str] = ()
+    categorical: Collection[str] = ()
+    numeric: Collection[str] = ()
+    na_values: Collection[str] | None = None  # None for the usual marks
+    # The rest is known only to the command, which knows what each column is for.
+    is_named: Callable[[str], bool] = lambda name: False  # keep it, however it looks
+    groupings: Collection[str] | None = None  # may hold levels; all the others are variables
+
+    def keeps(self, label: Hashable) -> bool:
+        """Return whether the user has named the column in any way."""
+        name = str(label)
+        return name in (*self.columns, *self.categorical, *self.numeric) or self.is_named(name)
+
+    def may_hold_levels(self, label: Hashable) -> bool:
+        """Return whether the column is known to be used for its groups."""
+        name = str(label)
+        return name in (*self.categorical, *(self.groupings or ())) and name not in self.numeric
 
 
 def to_table(content: Content, request: Request) -> pd.DataFrame:
     """Return the table in a file's content."""
+    if both := [name for name in request.categorical if name in request.numeric]:
+        raise ValueError(f"The column {both[0]!r} cannot be both categorical and numeric.")
     if isinstance(content, Grid):
         table = _from_grid(content, request)
     else:
-        table = _from_frame(content, request)
-    if not table.shape[1]:
+        table = _from_dataset(content, request)
+    if not table:
         raise DataError("The file has no columns other than row numbers and empty ones.")
-    return table
+    return pd.DataFrame({column.name: _as_requested(column, request) for column in table})
 
 
 def _is_matrix(content: Content, decimal: Mark | None, *, if_faulty: bool) -> bool:
@@ -128,63 +176,104 @@ def _is_matrix(content: Content, decimal: Mark | None, *, if_faulty: bool) -> bo
         return if_faulty
 
 
-def _from_grid(grid: Grid, request: Request) -> pd.DataFrame:
+def _chosen(labels: Sequence[Hashable], request: Request) -> list[int]:
+    """Return the places of the columns to read, and refuse a name that the file lacks."""
+    texts = [str(label) for label in labels]
+    names = [*request.columns, *request.categorical, *request.numeric]
+    places = [position(name, texts, "column") for name in names]
+    if not request.columns:
+        return list(range(len(labels)))
+    return list(dict.fromkeys(places + [k for k, name in enumerate(texts) if request.keeps(name)]))
+
+
+def _as_requested(column: pd.Series, request: Request) -> pd.Series:
+    column = column_types.with_one_spelling(column)
+    if str(column.name) in request.categorical:
+        return column_types.as_categories(column)
+    return column_types.as_numbers(column) if str(column.name) in request.numeric else column
+
+
+def _from_grid(grid: Grid, request: Request) -> list[pd.Series]:
     if grid.rows and grid.rows[0].cells[0].lower().startswith("/knowledge"):
         raise DataError("The file holds knowledge and no table. Pass it to read_knowledge.")
-    names, body = layout.find_table(grid.rows, request.header)
-    found = variables(names, body, request.columns, request.named)
-    if request.columns:
-        found = [found[k] for k in _chosen([column.label for column in found], request)]
+    marks = request.na_values
+    names, body = layout.find_table(
+        missing.flag(grid.rows, marks) if marks else grid.rows, request.header
+    )
+    found = variables(names, body, request.keeps, only_named=bool(request.columns))
+    found = [found[k] for k in _chosen([column.label for column in found], request)]
+    if marks:
+        found = [missing.without_flagged(column) for column in found]
+
     rows = [row.number for row in body]
-    converted = numerals.convert(found, rows, request.decimal, grid.delimiter, request.covariates)
-    table: dict[Hashable, np.ndarray | list[str | None]] = {}
-    for column, values in zip(found, converted, strict=True):
-        if values is None:
-            table[column.label] = _text(column.cells, str(column.label) in request.covariates)
-        else:
-            table[column.label] = values
-            if (k := numerals.missing_code(values)) is not None:
-                _warn_of_code(column.place(rows, k))
-    return pd.DataFrame(table)
+    measured = [column for column in found if str(column.label) not in request.categorical]
+    groupings = [str(column.label) for column in found if request.may_hold_levels(column.label)]
+    is_absent = is_missing if marks is None else operator.not_
+    values = numerals.convert(measured, rows, request.decimal, grid.delimiter, groupings, is_absent)
+    numbers = {column.number: each for column, each in zip(measured, values, strict=True)}
+    table = []
+    for column in found:
+        if numbers.get(column.number) is None:
+            table.append(_text(column, request))
+            continue
+        table.append(_without_marks(pd.Series(numbers[column.number], name=column.label), request))
+        if (k := missing.suspected_code(table[-1].to_numpy())) is not None:
+            missing.warn_of_code(column.place(rows, k))
+    return table
 
 
-def _text(cells: Sequence[str], is_covariate: bool) -> list[str | None]:
-    # Beside the levels "Low" and "High", "None" is a third level.
-    levels = ("none", "nil") if is_covariate else ()
-    return [None if is_missing(cell) and cell.lower() not in levels else cell for cell in cells]
+def _text(column: Column, request: Request) -> pd.Series:
+    marks = {""}
+    if request.na_values is None:
+        holds_levels = request.groupings is not None or request.may_hold_levels(column.label)
+        marks |= missing.marks_in_text(column, holds_levels)
+    cells = [None if cell in marks else str(cell) for cell in column.cells]
+    return pd.Series(cells, name=column.label)
 
 
-def _from_frame(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+def _without_marks(column: pd.Series, request: Request) -> pd.Series:
+    if not request.na_values:
+        return column
+    return column.mask(missing.is_marked(column, request.na_values))
+
+
+def _from_dataset(dataset: Dataset, request: Request) -> list[pd.Series]:
     if request.header is not None or request.decimal is not None:
         raise ValueError(
             "This file stores its names and numbers, so it takes no header or decimal."
         )
     # pandas keeps its index in a Parquet file. One with a name was a column before.
+    frame = dataset.frame
     named = [name for name in frame.index.names if name is not None and name not in frame]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     if not len(frame):
         raise DataError("The file has no rows.")
-    if request.columns:
-        frame = frame.iloc[:, _chosen(frame.columns.tolist(), request)]
-    table = {}
-    for label, column in frame.items():
-        if column.isna().all() and str(label) not in (*request.columns, *request.named):
+    table = []
+    for label, column in frame.iloc[:, _chosen(frame.columns.tolist(), request)].items():
+        if column.isna().all() and not request.keeps(label):
             warn_left_out(f"column {label!r}", "it holds no values")
             continue
-        table[label] = column = typed.plain(column)
-        if column.dtype == float and (k := numerals.missing_code(column.to_numpy())) is not None:
-            _warn_of_code(f"Row {k + 1}, column {label!r}: {column[k]:g}")
-    return pd.DataFrame(table)
+        if str(label) not in request.categorical:  # as floats, long codes would lose digits
+            column = column_types.plain(column)
+        column = _without_marks(column, request)
+        if label in dataset.codes:
+            column = _labels_or_codes(column, dataset, request)
+        is_measured = column.dtype == float and str(label) not in request.categorical
+        if is_measured and (k := missing.suspected_code(column.to_numpy())) is not None:
+            missing.warn_of_code(f"Row {k + 1}, column {label!r}: {column[k]:g}")
+        table.append(column)
+    return table
 
 
-def _chosen(labels: Sequence[Hashable], request: Request) -> list[int]:
-    texts = [str(label) for label in labels]
-    return [position(name, texts, "column") for name in request.columns]
-
-
-def _warn_of_code(place: str) -> None:
-    warn(
-        f"{place} looks like a code for a missing value, but was read as a number. If it is a "
-        "code, write NA in its place.",
-        DataWarning,
-    )
+def _labels_or_codes(column: pd.Series, dataset: Dataset, request: Request) -> pd.Series:
+    """Return a column with value labels as it is, or as its codes if it is a quantity."""
+    label = column.name
+    codes = _without_marks(column_types.plain(dataset.codes[label]), request).where(column.notna())
+    column = column.where(codes.notna())
+    if str(label) in request.numeric:
+        return codes
+    is_variable = request.groupings is not None and not request.may_hold_levels(label)
+    if is_variable and column_types.is_quantity(column, label in dataset.scales):
+        column_types.warn_of_labels(column, codes)
+        return codes
+    return column

@@ -12,6 +12,12 @@ from jaxci.names import is_identifier_name, is_time_name
 
 # With fewer rows, a measurement can look like a counter by chance.
 _FEWEST_ROWS = 10
+_FOR_GROUPS = (
+    "Leave it out if it only labels the rows. If it labels groups of rows, give it to cluster=... "
+    "for cluster-robust standard errors. For fixed effects, pass it as a covariate and make it "
+    "categorical with astype('category') or read_table's categorical=[...]."
+)
+_FOR_TIME = "Leave it out, or pass it as a covariate to allow for a linear trend."
 
 
 def warn_about_identifiers(
@@ -52,10 +58,10 @@ def warn_about_identifier_variances(
 
 
 def _warn(label: Hashable, kind: str) -> None:
+    remedy = _FOR_GROUPS if kind == "an identifier" else _FOR_TIME
     warn(
         f"Column {label!r} looks like {kind}, and not like a measurement. As a variable it "
-        "can make every region far too wide, or wrong. Leave it out, or pass it as a "
-        "covariate to allow for a linear trend.",
+        f"can make every region far too wide, or wrong. {remedy}",
         AssumptionWarning,
     )
 

@@ -16,11 +16,14 @@ _MOST_CELLS = 200_000_000
 _NEGLIGIBLE = 1e-6
 
 
-def expand(table: Table, selection: np.ndarray | None) -> Table:
-    """Replace each column of level numbers by one indicator for each level in the selected rows."""
+def expand(table: Table, selection: np.ndarray | None, d: int) -> Table:
+    """Replace each column of level numbers by one indicator for each level in the selected rows.
+
+    The levels must leave a degree of freedom for each of the `d` variables.
+    """
     rows = slice(None) if selection is None else selection
     levels = {
-        k: _levels(table.values[rows, k], table.labels[k])
+        k: _levels(table.values[rows, k], table.labels[k], d)
         for k in np.flatnonzero(table.categorical).tolist()
     }
     counts = [len(levels[k]) if k in levels else 1 for k in range(len(table.labels))]
@@ -59,17 +62,17 @@ def without_redundant(table: Table, selection: np.ndarray | None, d: int, center
     return table.take(np.delete(np.arange(len(table.labels)), redundant).tolist())
 
 
-def _levels(numbers: np.ndarray, label: Hashable) -> np.ndarray:
+def _levels(numbers: np.ndarray, label: Hashable, d: int) -> np.ndarray:
     """Return the distinct level numbers, unless there is only one or there are too many."""
     levels = np.unique(numbers)
     n = len(numbers)
     if len(levels) == 1:
         raise DataError(f"Constant column: {label!r}. All rows in use have one level. Drop it.")
-    if len(levels) > n / 2:
+    if n - len(levels) < d:
         raise DataError(
-            f"The covariate {label!r} has {len(levels):,} levels in {n:,} rows, and each level "
-            "uses up a row. Drop it if it labels the rows, convert it if it holds numbers as "
-            "text, or merge rare levels."
+            f"The covariate {label!r} has {len(levels):,} levels in {n:,} rows, which leaves too "
+            f"few degrees of freedom: {n - len(levels)}, where at least {d} are needed. Drop it if "
+            "it labels the rows, convert it if it holds numbers as text, or merge rare levels."
         )
     most = min(_MOST_LEVELS, _MOST_CELLS // max(n, 1))
     if len(levels) > most:

@@ -16,7 +16,7 @@ from jaxci.options import check_count
 from jaxci.sample import indicators, requirements
 from jaxci.sample.design import Design, effective_number, split_off
 from jaxci.sample.identifiers import warn_about_identifier_variances, warn_about_identifiers
-from jaxci.sample.table import Table, _as_frame, as_table, covariate_positions
+from jaxci.sample.table import Table, as_frame, as_table, covariate_positions
 
 _MOST_ROWS = 10**12
 
@@ -176,7 +176,7 @@ def from_table(
     """Validate a table and reduce it to a `Sample`. The caller's data are not changed."""
     center = _check_center(center)
     covariates = as_names(covariates)
-    frame, design = split_off(_as_frame(data), cluster, sample_weight, covariates)
+    frame, design = split_off(as_frame(data), cluster, sample_weight, covariates)
     table = as_table(frame, covariates)
     columns, count = _covariates_first(table.labels, covariates)
     if count:
@@ -196,7 +196,7 @@ def from_table(
         )
     requirements.check_shape(n, d, count, center)
     if count and table.categorical.any():
-        table = indicators.expand(table, selection)
+        table = indicators.expand(table, selection, d)
         table = indicators.without_redundant(table, selection, d, center)
         count = len(table.labels) - d
         requirements.check_shape(n, d, count, center)

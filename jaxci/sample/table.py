@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 
 from jaxci.errors import DataError
+from jaxci.files.two_levels import as_zero_and_one
 from jaxci.names import as_names, listing, position, require_distinct
 
 # Doubles are often sums of several terms, or were printed with 15 digits on their way here.
 DOUBLE_ROUNDING = 2e-14
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_AS_COVARIATE = "Drop the column, convert it to numbers, or pass it as a covariate."
+_DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "period"}
+_FOR_LEVELS = (
+    "Drop the column, pass it as a covariate, or convert it to numbers; read_table does that for a "
+    "quantity with value labels, with numeric=[...]. To compare two arms of a treatment, keep only "
+    "their rows: a column with two levels is read as 0 and 1."
+)
 
 
 class Table(NamedTuple):
@@ -40,9 +46,10 @@ class Table(NamedTuple):
 def as_table(data: object, covariates: Sequence[Hashable] = ()) -> Table:
     """Copy a data frame, a dict of columns, an array or nested lists into a `Table`.
 
-    The levels of a covariate that holds text or categories are numbered 0, 1, ….
+    The levels of a covariate that holds text, categories or dates are numbered 0, 1, …. Any other
+    column of text or categories must have two levels, which become 0 and 1.
     """
-    frame = _as_frame(data)
+    frame = as_frame(data)
     labels = tuple(frame.columns.tolist())
     require_distinct(labels)
     dtypes = frame.dtypes.tolist()
@@ -54,7 +61,9 @@ def as_table(data: object, covariates: Sequence[Hashable] = ()) -> Table:
         upstream = covariate_positions(labels, covariates)
         for k, label in enumerate(labels):
             column = frame.iloc[:, k]
-            categorical[k] = k in upstream and _holds_levels(column)
+            categorical[k] = k in upstream and (
+                holds_text_or_categories(column) or _holds_dates(column)
+            )
             values[:, k] = _level_numbers(column) if categorical[k] else _numbers(column, label)
     rounding = np.array([_rounding(dtype) for dtype in dtypes])
     return Table(labels, values, rounding, categorical, frame.index)
@@ -65,7 +74,8 @@ def covariate_positions(labels: Sequence[Hashable], covariates: Sequence[Hashabl
     return list(dict.fromkeys(position(name, labels, "column") for name in as_names(covariates)))
 
 
-def _as_frame(data: object) -> pd.DataFrame:
+def as_frame(data: object) -> pd.DataFrame:
+    """Return any kind of table as a data frame, which may share the memory of `data`."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | bytes | os.PathLike):
@@ -96,8 +106,14 @@ def _from_other_library(data: Any) -> pd.DataFrame:
             columns[label] = column.cast(dtype if dtype == nw.Float32 else nw.Float64).to_numpy()
         elif dtype == nw.String:
             columns[label] = column.to_numpy()
-        elif dtype in (nw.Categorical, nw.Enum):
-            columns[label] = pd.Categorical(column.to_list())
+        elif isinstance(dtype, nw.Enum):
+            columns[label] = pd.Categorical(column.to_list(), list(dtype.categories))
+        elif dtype == nw.Categorical and frame.implementation.is_pyarrow():
+            levels = column.to_native().combine_chunks().dictionary.drop_null().unique()
+            columns[label] = pd.Categorical(column.to_list(), levels.to_pylist())
+        elif dtype in (nw.Categorical, nw.Date, nw.Datetime, nw.Time):
+            # The categories of polars have no order, and so count as text.
+            columns[label] = np.array(column.to_list(), dtype=object)
         else:
             _refuse_column(label, f"{dtype} values")
     return pd.DataFrame(columns, copy=False)
@@ -151,13 +167,19 @@ def _from_array(data: object) -> pd.DataFrame:
     return pd.DataFrame(array, copy=False)
 
 
-def _holds_levels(column: pd.Series) -> bool:
+def holds_text_or_categories(column: pd.Series) -> bool:
     """Whether it holds categories or text alone. Text among numbers is more likely a slip."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if column.dtype.kind in "biufmM":
         return False
     return pd.api.types.infer_dtype(column.dropna().to_numpy(object)) in ("string", "bytes")
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return bool(column.dtype.kind == "M")
+    return pd.api.types.infer_dtype(column.dropna().to_numpy(object)) in _DATE_OBJECTS
 
 
 def _level_numbers(column: pd.Series) -> np.ndarray:
@@ -167,15 +189,17 @@ def _level_numbers(column: pd.Series) -> np.ndarray:
 
 def _numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        _refuse_column(label, "categories", _AS_COVARIATE)
-    if dtype.kind in "mM":
+    if holds_text_or_categories(column):
+        if (binary := as_zero_and_one(column)) is not None:
+            return binary
+        levels = column.dropna().unique().tolist()
+        kind = "categories" if isinstance(dtype, pd.CategoricalDtype) else "text"
+        _refuse_column(label, f"{kind}, such as {listing(levels, most=4)}", _FOR_LEVELS)
+    if dtype.kind == "m" or _holds_dates(column):
         _refuse_column(label, "dates or times")
     if dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in _NUMERIC_OBJECTS:
         present = column.dropna()
         odd = next((x for x in present if not isinstance(x, int | float | np.floating)), None)
-        if _holds_levels(column):
-            _refuse_column(label, f"text, such as {listing([odd])}", _AS_COVARIATE)
         if odd is not None:
             what = "text" if isinstance(odd, str) else f"{type(odd).__name__} values"
             _refuse_column(label, f"{what}, such as {listing([odd])}")

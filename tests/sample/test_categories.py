@@ -122,10 +122,10 @@ def test_a_level_that_one_part_of_a_split_lacks(rare):
 @pytest.mark.parametrize(
     ("site", "message"),
     [
-        ([f"p{min(k, 200)}" for k in range(N)], "'site' has 201 levels in 240 rows"),
+        ([f"p{min(k, 237)}" for k in range(N)], "'site' has 238 levels in 240 rows"),
         ("north", "Constant column: 'site'"),
         ([1.5, "n/a"] * (N // 2), "'site' holds text, such as 'n/a'"),
-        (pd.to_datetime(LEVEL, unit="D"), "'site' holds dates"),
+        (pd.to_timedelta(LEVEL, unit="D"), "'site' holds dates or times"),
     ],
 )
 def test_refused(site, message):
@@ -136,3 +136,26 @@ def test_refused(site, message):
 def test_a_variable_that_the_levels_determine():
     with pytest.raises(DataError, match="columns 'site', 'height' are collinear"):
         from_table(DATA.assign(height=LEVEL**2), ["site"])
+
+
+DATES = pd.to_datetime(LEVEL, unit="D")
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.table])
+@pytest.mark.parametrize("dates", [DATES, DATES.tz_localize("UTC"), DATES.date])
+def test_dates_are_levels(convert, dates):
+    data = NUMBERS.assign(site=dates)
+    data.loc[0, "site"] = None
+    with pytest.warns(DataWarning, match="Dropped 1 of"):
+        sample = from_table(convert(data), ["site"], missing="drop")
+    assert_within_groups(sample, DATA[1:], "site")
+
+
+def test_levels_with_a_single_row_change_nothing():
+    data = NUMBERS.assign(person=pd.Categorical(np.r_[np.arange(200) // 2, 100:140]))
+    assert_within_groups(from_table(data, ["person"]), data, "person")
+    with_singles, without = (
+        jaxci.fit(rows, "two_stage", covariates="person").region("a", "c").intervals
+        for rows in (data, data[:200])
+    )
+    np.testing.assert_allclose(with_singles, without)

@@ -191,7 +191,7 @@ def test_an_empty_column_is_named_even_if_rows_are_dropped():
 @pytest.mark.parametrize(
     "column",
     [
-        ["north", "south"] * (N // 2),
+        ["north", "south", "east"] * (N // 3),
         [str(x) for x in NOISE],
         pd.date_range("2020-01-01", periods=N),
         pd.date_range("2020-01-01", periods=N, tz="UTC"),

@@ -5,8 +5,9 @@ import re
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,15 @@ _SPSS = re.compile(rb"\$FL[23]")
 _NUMBER_BYTES = 8
 
 
-def read_frame(content: bytes) -> pd.DataFrame | None:
+class Dataset(NamedTuple):
+    """A table with typed columns. One with value labels is categorical."""
+
+    frame: pd.DataFrame
+    codes: Mapping[Hashable, pd.Series]  # the numbers behind each column with value labels
+    scales: Collection[Hashable] = ()  # the columns that SPSS marks as quantities
+
+
+def read_dataset(content: bytes) -> Dataset | None:
     """Return the table, or None if the content has none of these formats."""
     formats = [
         (_PARQUET, "Parquet", _read_parquet),
@@ -33,7 +42,7 @@ def read_frame(content: bytes) -> pd.DataFrame | None:
     for start, name, read in formats:
         if start.match(content):
             try:
-                frame = read(content)
+                dataset = read(content)
             except (DataError, ImportError, MemoryError):
                 raise
             except Exception as error:  # damage can surface as almost any error
@@ -41,12 +50,12 @@ def read_frame(content: bytes) -> pd.DataFrame | None:
                     f"The file starts like one of {name}, but is damaged or cannot be read "
                     f"({' '.join(str(error).split())[:100]}). Save it again, or as CSV."
                 ) from error
-            require_distinct(frame.columns.tolist())
-            return frame
+            require_distinct(dataset.frame.columns.tolist())
+            return dataset
     return None
 
 
-def _read_parquet(content: bytes) -> pd.DataFrame:
+def _read_parquet(content: bytes) -> Dataset:
     parquet = require("pyarrow.parquet", extra="parquet", needed_by="Parquet files")
     arrow = require("pyarrow", extra="parquet", needed_by="Parquet files")
     file = parquet.ParquetFile(arrow.BufferReader(content))
@@ -71,10 +80,15 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
     # Categories that are numbers come back as plain numbers. Only pandas' own notes tell of them.
     notes = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
     declared = {note["field_name"] for note in notes if note["pandas_type"] == "categorical"}
-    return frame.astype({name: "category" for name in frame if str(name) in declared})
+    if any(str(name) in declared for name in frame.index.names):
+        levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+        frame = frame.set_index(
+            [level.astype("category") if str(level.name) in declared else level for level in levels]
+        )
+    return Dataset(frame.astype({name: "category" for name in frame if str(name) in declared}), {})
 
 
-def _read_stata(content: bytes) -> pd.DataFrame:
+def _read_stata(content: bytes) -> Dataset:
     with warnings.catch_warnings(), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         # pandas tells of text that is not UTF-8, and of labels that may differ between chunks.
         warnings.simplefilter("ignore", UnicodeWarning)
@@ -82,14 +96,19 @@ def _read_stata(content: bytes) -> pd.DataFrame:
         for labels in reader.value_labels().values():
             labels.update(_distinct(labels))
         frame = reader.read()
-    _check_size(_NUMBER_BYTES * frame.size)
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            frame[name] = _by_labels(column.astype(object), column.cat.categories.tolist())
-    return _without_blanks(frame)
+        _check_size(_NUMBER_BYTES * frame.size)
+        codes = {}
+        if labelled := frame.select_dtypes("category").columns.tolist():
+            stream = io.BytesIO(content)
+            codes = dict(
+                pd.read_stata(stream, columns=labelled, convert_categoricals=False).items()
+            )
+    for name in labelled:
+        frame[name] = _by_labels(frame[name].astype(object), frame[name].cat.categories.tolist())
+    return Dataset(_without_blanks(frame), codes)
 
 
-def _read_spss(content: bytes) -> pd.DataFrame:
+def _read_spss(content: bytes) -> Dataset:
     pyreadstat = require("pyreadstat", extra="spss", needed_by="SPSS files")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.sav")  # the content may have come from a pipe or an archive
@@ -102,12 +121,16 @@ def _read_spss(content: bytes) -> pd.DataFrame:
         frame, _ = pyreadstat.read_sav(str(path), row_limit=enough)
     _check_size(row_bytes * len(frame))
     frame = _without_blanks(frame)
+    coded = {
+        name: frame[name] for name in about.variable_value_labels if frame[name].dtype == float
+    }
     for name, labels in about.variable_value_labels.items():
         names = _distinct(labels)
         codes = sorted(frame[name].dropna().unique().tolist())
         levels = {code: names.get(code, code) for code in codes}
         frame[name] = _by_labels(frame[name].map(levels), list(levels.values()))
-    return frame
+    scales = [name for name, measure in about.variable_measure.items() if measure == "scale"]
+    return Dataset(frame, coded, scales)
 
 
 def _distinct(labels: Mapping[float, str]) -> dict[float, str]:
@@ -132,15 +155,6 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column.mask(column == "")
     return frame
-
-
-def plain(column: pd.Series) -> pd.Series:
-    """Return numbers of any type, and true and false, as float64."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in ("boolean", "decimal"):
-        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
-    return column
 
 
 def _check_size(size: int) -> None:

@@ -1,0 +1,106 @@
+"""Convert a column between numbers, text and categories."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from jaxci.errors import DataError, DataWarning, warn
+from jaxci.files.cells import as_name, is_integer, value
+from jaxci.files.two_levels import as_zero_and_one
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Return numbers of any type, and true and false, as float64."""
+    if _is_categorical(column):
+        return column
+    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in ("boolean", "decimal"):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    return column
+
+
+def with_one_spelling(column: pd.Series) -> pd.Series:
+    """Merge the texts that look the same, and differ only in their spaces or encoding."""
+    is_categorical = _is_categorical(column)
+    if not is_categorical and pd.api.types.infer_dtype(column) != "string":
+        return column
+    levels = (column.cat.categories if is_categorical else column.dropna().unique()).tolist()
+    tidy = {level: as_name(level) for level in levels if isinstance(level, str)}
+    spellings = Counter(tidy.values())
+    merged = {level: text for level, text in tidy.items() if spellings[text] > 1}
+    if not merged:
+        return column
+    order = list(dict.fromkeys(merged.get(level, level) for level in levels))
+    dtype = pd.CategoricalDtype(order, column.cat.ordered) if is_categorical else column.dtype
+    return column.astype(object).map(lambda level: merged.get(level, level)).astype(dtype)
+
+
+def as_categories(column: pd.Series) -> pd.Series:
+    """Return categories. Codes become numbers, unless that merges two such as 1.1 and 1.10."""
+    if _is_categorical(column):
+        return column
+    try:
+        column = column.astype("category")
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {column.name!r} holds lists, which cannot be levels.") from None
+    codes = [_code(level) for level in column.cat.categories.tolist()]
+    numbers = sorted({code for code in codes if code is not None})
+    if len(numbers) < len(codes):
+        return column
+    return column.cat.rename_categories(codes).cat.reorder_categories(numbers)
+
+
+def _code(level: object) -> float | None:
+    if isinstance(level, str):
+        return int(level) if is_integer(level) else value(level, ".")
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level if isinstance(level, int | float) else None
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Return the numbers that text or categories spell, or 0 and 1 for two other levels."""
+    if column.dtype == float:
+        return column
+    texts = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
+    # 1,234 is refused: one column of text cannot show what the comma means.
+    numbers = texts.map(lambda text: None if "," in text else value(text, "."), na_action="ignore")
+    others = texts[texts.notna() & numbers.isna()]
+    if others.empty:
+        return numbers.astype(float)
+    if (binary := as_zero_and_one(column if _is_categorical(column) else texts)) is not None:
+        return pd.Series(binary, column.index, name=column.name)
+    raise DataError(
+        f"Column {column.name!r} cannot be read as numbers, because it holds "
+        f"{others.iloc[0][:40]!r}. Correct that value, or list it in na_values=[...] if it "
+        "stands for a missing one."
+    )
+
+
+def is_quantity(column: pd.Series, is_scale: bool) -> bool:
+    """Tell a quantity with a few value labels from a grouping. A label is a text category."""
+    counts = column.value_counts()
+    counts = counts[counts > 0]
+    unlabelled = counts[[not isinstance(level, str) for level in counts.index]]
+    if len(counts) == 2 and unlabelled.empty:
+        return False
+    return is_scale or len(unlabelled) > len(counts) / 2 or unlabelled.sum() > counts.sum() / 2
+
+
+def warn_of_labels(column: pd.Series, codes: pd.Series) -> None:
+    """Say that a column with value labels was read as its codes."""
+    pairs = sorted(set(zip(codes[column.notna()], column.dropna(), strict=True)))
+    labelled = [f"{code:g} = {label!r}" for code, label in pairs if isinstance(label, str)]
+    if labelled:
+        shown = labelled if len(labelled) <= 8 else [*labelled[:4], "...", *labelled[-4:]]
+        warn(
+            f"Column {column.name!r} was read as numbers, although some values have labels: "
+            f"{', '.join(shown)}. A labelled value may be a code, such as one for a refusal to "
+            "answer; if so, list it in na_values=[...]. To confirm that the column is a quantity, "
+            "use numeric=[...].",
+            DataWarning,
+        )

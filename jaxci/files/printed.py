@@ -1,0 +1,264 @@
+"""Take apart a correlation table as papers print it.
+
+Beside the correlations, such a table can have rows or columns of means and standard deviations,
+numbered variables, stars for significance, and dashes or reliabilities on its diagonal.
+"""
+
+import re
+from itertools import dropwhile, takewhile
+from typing import NamedTuple
+
+from jaxci.errors import DataError
+from jaxci.files.cells import (
+    Row,
+    as_name,
+    is_integer,
+    is_missing,
+    is_number,
+    is_one,
+    is_text,
+    unstarred,
+)
+from jaxci.names import listing
+
+_MOST_TITLE_ROWS = 20
+_WIDEST = 500
+# Matched in lower case, without spaces, punctuation, and anything in brackets.
+_STATISTICS = {
+    "sd": r"sds?|s|σ|st(an)?d(ard)?|st(an)?d?(ard)?dev(iation)?s?|standardabweichung|écarttype|dt",
+    "variance": r"var(iance)?s?",
+    "n": r"n|obs(ervations)?|count|samplesize",
+    "other": r"m|mw|μ|means?|average|mittelwert|moyenne|media|median|mdn|min(imum)?|max(imum)?"
+    r"|range|sem?|skew(ness)?|kurt(osis)?|(cronbachs?)?(α|alpha)|ω|omega|reliability|cr|ave|vif"
+    r"|total|sum",
+}
+_NUMBERED = re.compile(r"\(?(\d{1,3})(?:[.)]\s*|\s+|$)(\D.*)?")
+_MEAN_AND_SD = re.compile(r"(.+?)\s*(?:\((.+)\)|±\s*(.+))")
+_RELIABILITY = re.compile(r"[(\[][01]?[.,]\d+[)\]]")
+
+
+class FaultyMatrix(DataError):
+    """The layout says that a matrix was meant, but its numbers are not those of one."""
+
+
+class Printed(NamedTuple):
+    """The parts of a printed table, with one row and one statistic for each name."""
+
+    names: list[str]
+    body: list[Row]  # a square or a triangle, with its diagonal
+    statistics: dict[str, list[str]]  # by the keys of _STATISTICS
+    is_certain: bool  # whether the rows and the columns name the same variables
+
+    @property
+    def n(self) -> int | None:
+        """The sample size, if the table gives the same one for all the variables."""
+        sizes = {re.sub(r"[.,]0$", "", cell) for cell in self.statistics.get("n", ())}
+        return int(sizes.pop()) if len(sizes) == 1 and is_integer(min(sizes)) else None
+
+
+class _Line(NamedTuple):
+    """A row that starts with a name."""
+
+    number: int
+    ordinal: str | None  # the 2 of "2. income"
+    name: str
+    cells: list[str]
+
+
+def find_printed(rows: list[Row]) -> Printed | None:
+    """Return the table's parts, or None if the rows hold a bare matrix or no matrix at all."""
+    if any(len(row.cells) > _WIDEST for row in rows):
+        return None
+    has_stars = any(unstarred(cell) != cell for row in rows for cell in row.cells)
+    rows = [Row(row.number, cells) for row in rows if (cells := _tidy(row.cells))]
+    lines = [line for row in rows if (line := _line(row))]
+    found = None
+    for header in rows[:_MOST_TITLE_ROWS]:
+        below = [line for line in lines if line.number > header.number]
+        printed = _take_apart(header, below, has_stars)
+        if printed is not None and printed.is_certain:
+            return printed
+        found = found or printed
+    return found
+
+
+def _tidy(cells: list[str]) -> list[str]:
+    """Leave out empty cells and stars, and split a cell such as "4.1 (1.2)" in two."""
+    tidy: list[str] = []
+    for cell in cells:
+        both = _MEAN_AND_SD.fullmatch(cell)
+        parts = [both[1], both[2] or both[3]] if both else []
+        if parts and (all(map(is_number, parts)) or [*map(_statistic, parts)] == ["other", "sd"]):
+            tidy += parts
+        elif cell.strip("*†"):
+            tidy.append(unstarred(cell))
+    return tidy
+
+
+def _statistic(label: str) -> str | None:
+    word = re.sub(r"(?<=.)\(.*\)|[\W_]", "", label.lower())
+    return next((kind for kind, words in _STATISTICS.items() if re.fullmatch(words, word)), None)
+
+
+def _is_word(cell: str) -> bool:
+    return is_text(cell) and not _RELIABILITY.fullmatch(cell)
+
+
+def _line(row: Row) -> _Line | None:
+    cells = row.cells
+    if is_number(cells[0]) and _is_word(cells[-1]) and not any(map(_is_word, cells[:-1])):
+        cells = [cells[-1], *cells[:-1]]  # the names are in the last column
+    ordinal = None
+    if numbered := _NUMBERED.fullmatch(cells[0]):
+        ordinal = numbered[1]
+        cells = [*filter(None, [numbered[2]]), *cells[1:]]
+    if not cells or not any(map(str.isalpha, cells[0])) or is_number(cells[0]):
+        return None
+    # Where spaces separate the cells, a name can fill several.
+    words = [cells[0], *takewhile(lambda cell: _is_word(cell) and _starts_name(cell), cells[1:])]
+    return _Line(row.number, ordinal, as_name(" ".join(words)), cells[len(words) :])
+
+
+def _starts_name(cell: str) -> bool:
+    return cell[0].isalpha() or cell[0] in "(="
+
+
+def _head(cell: str) -> str:
+    """Return the name in a cell of the header, or else its number."""
+    numbered = _NUMBERED.fullmatch(cell)
+    return as_name(numbered[2] or numbered[1] if numbered else cell)
+
+
+def _spelled_as(heads: list[str], labels: list[str]) -> list[str]:
+    """Respell a header that has the rows' names in another letter case."""
+    spellings = {label.casefold(): label for label in reversed(labels)}
+    respelled = [spellings.get(head.casefold(), head) for head in heads]
+    return heads if {*heads} & {*labels} or len({*respelled} & {*labels}) < 2 else respelled
+
+
+def _kinds(labels: list[str], across: list[str]) -> list[str | None]:
+    """Return the statistic that each label names. A label on both axes is a variable."""
+    sure = [None if label in across else _statistic(label) for label in labels]
+    # A mediator M and a column M of means: the means stand next to the other statistics.
+    return [
+        _statistic(label) if labels.count(label) > 1 and any(sure[max(k - 1, 0) : k + 2]) else kind
+        for k, (label, kind) in enumerate(zip(labels, sure, strict=True))
+    ]
+
+
+def _without_notes(lines: list[_Line], heads: list[str]) -> list[_Line]:
+    """Leave out units and subheadings, and the notes below the table."""
+    kept = [
+        line
+        for line in lines
+        if line.ordinal or line.name in heads or not all(map(_is_word, line.cells))
+    ]
+    while kept and not (kept[-1].ordinal or kept[-1].name in heads or _statistic(kept[-1].name)):
+        if len(kept[-1].cells) > 1 and not any(map(_is_word, kept[-1].cells)):
+            break
+        kept.pop()
+    return kept
+
+
+def _take_apart(header: Row, lines: list[_Line], has_stars: bool) -> Printed | None:
+    """Return the table's parts if this row is its header."""
+    heads = _spelled_as([_head(cell) for cell in header.cells], [line.name for line in lines])
+    lines = _without_notes(lines, heads)
+    labels = [line.name for line in lines]
+    kinds = _kinds(labels, heads)
+    places = [k for k, line in enumerate(lines) if line.ordinal or not kinds[k]]
+    if not places:
+        return None
+    variables = lines[places[0] : places[-1] + 1]  # no statistic stands between two of them
+    below = {str(kinds[k]): line.cells for k, line in enumerate(lines) if line not in variables}
+    is_square = len({len(line.cells) for line in variables}) == 1
+    if is_square and all(heads.count(line.name) == 1 for line in variables):
+        variables.sort(key=lambda line: heads.index(line.name))
+    names = [line.name for line in variables]
+    if len(set(names)) < max(len(names), 2):
+        return None
+    by_column = list(
+        zip(heads, _kinds(heads, [] if "2" in heads or "1" in heads else labels), strict=True)
+    )
+    body, beside = _split_columns(variables, [kind for _, kind in by_column])
+    heads = [head for head, kind in by_column if not kind]
+    is_bare = not (below or beside or has_stars)
+
+    lengths = [len(row.cells) for row in body]
+    is_shifted = heads[-len(names) :][1:] == names[:-1] and lengths == [*range(1, len(names) + 1)]
+    if is_shifted and not is_one(body[0].cells[0]):
+        # A triangle without a row for its first variable, or a column for its last.
+        body = _with_diagonal([Row(header.number, []), *body])
+        return Printed([heads[-len(names)], *names], body, below | beside, is_certain=True)
+
+    counting = [str(k) for k in range(1, len(names) + 1)]
+    if [head for head in heads if head.isdigit()] in (counting, counting[:-1], counting[1:]):
+        if lengths == [*range(1, len(names)), len(names) - 1] and is_one(body[0].cells[0]):
+            body[-1].cells.append("1")  # the last column would have held nothing else
+        is_certain = [line.ordinal for line in variables] == counting
+        if is_certain or not is_bare:
+            return Printed(names, _with_diagonal(body), below | beside, is_certain)
+    elif 2 * len({*heads} & {*names}) > max(len(heads) - 1, len(names), 2):
+        return _by_name(heads, Printed(names, body, below | beside, is_certain=True), is_bare)
+    elif (
+        len(heads) - len(names) in (0, 1)
+        and not is_bare
+        and {*map(len, below.values())} <= {len(names)}
+    ):
+        # The header abbreviates the names.
+        return Printed(names, _with_diagonal(body), below | beside, is_certain=False)
+    return None
+
+
+def _by_name(heads: list[str], table: Printed, is_bare: bool) -> Printed | None:
+    """Complete a table whose header repeats the names of its rows."""
+    names, body = table.names, table.body
+    heads = list(dropwhile(lambda head: head not in names, heads))  # the corner
+    complete = _with_diagonal(body)
+    # A triangle without its diagonal leaves one row and one column empty.
+    lacks_a_column = heads in (names[:-1], names[1:]) and not all(row.cells for row in body)
+    if complete != body and (heads == names or lacks_a_column):
+        return table._replace(body=complete)
+    if heads == names:
+        return None if is_bare else table
+    if is_bare and not all(any(map(is_one, row.cells)) for row in body[: len(heads)]):
+        return None
+    if odd := sorted({*heads} ^ {*names}):
+        raise FaultyMatrix(
+            f"The file holds a correlation matrix, but {listing(odd)} is not both a row and a "
+            "column of it. Name a row or column of standard deviations 'SD' and one of means "
+            "'Mean', and delete any other."
+        )
+    if is_bare:
+        return None
+    raise FaultyMatrix("The rows and the columns of the correlation matrix must be in one order.")
+
+
+def _split_columns(
+    variables: list[_Line], kinds: list[str | None]
+) -> tuple[list[Row], dict[str, list[str]]]:
+    """Return the rows of the matrix, and the columns of statistics on either side of it."""
+    right = list(takewhile(bool, reversed(kinds)))[::-1]
+    left = list(filter(None, kinds[: len(kinds) - len(right)]))
+    body = []
+    statistics: dict[str, list[str]] = {}
+    for line in variables:
+        stop = max(len(line.cells) - len(right), len(left))
+        beside = [*line.cells[: len(left)], *line.cells[stop:]]
+        for kind, cell in dict(zip(left + right, beside, strict=False)).items():
+            statistics.setdefault(str(kind), []).append(cell)
+        cells = line.cells[len(left) : stop]
+        numbers = [cell for cell in cells if not (is_missing(cell) or _RELIABILITY.fullmatch(cell))]
+        body.append(Row(line.number, numbers))
+    return body, statistics
+
+
+def _with_diagonal(body: list[Row]) -> list[Row]:
+    """Put in the ones of a diagonal that was not printed."""
+    d = len(body)
+    lengths = [len(row.cells) for row in body]
+    if lengths in (list(range(d)), [d - 1] * d):
+        return [Row(number, [*row[:k], "1", *row[k:]]) for k, (number, row) in enumerate(body)]
+    if lengths == list(reversed(range(d))):
+        return [Row(row.number, ["1", *row.cells]) for row in body]
+    return body
