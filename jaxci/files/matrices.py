@@ -26,11 +26,10 @@ from jaxci.files.cells import (
 )
 from jaxci.files.columns import Column
 from jaxci.files.content import Content, Grid, Mark
-from jaxci.files.printed import FaultyMatrix, Printed, find_printed
+from jaxci.files.printed import MOST_TITLE_ROWS, FaultyMatrix, Printed, find_printed
 from jaxci.names import listing, require_distinct
 
 _MOST_VARIABLES = 2500  # a square of more is past the size limit
-_MOST_TITLE_ROWS = 20
 _MOST_STATISTICS = 10  # rows of means, standard deviations and the like
 _ROUNDING = 1e-6  # as a correlation; what single precision can leave
 
@@ -50,6 +49,13 @@ class _Outline(NamedTuple):
     body: list[Row]  # without the rows' names, and without empty and missing cells
     row_names: list[str] | None
     n: int | None
+
+    @property
+    def lacks_diagonal(self) -> bool:
+        """Whether it is a triangle whose rows are named one variable later than its columns."""
+        if self.names is None or self.row_names is None or self.names[1:] != self.row_names[:-1]:
+            return False
+        return len(self.body[0].cells) == 1 and not is_one(self.body[0].cells[0])
 
     @property
     def is_declared(self) -> bool:
@@ -87,24 +93,22 @@ def read_matrix(content: Content, decimal: Mark | None) -> Matrix:
     grid = content if isinstance(content, Grid) else _as_grid(content.frame)
     # A matrix is no taller than it is wide, so the rest of a long table need not be looked at.
     widest = max((len(row.cells) for row in grid.rows[:_MOST_VARIABLES]), default=0)
-    rows = grid.rows[: 2 * (widest + _MOST_TITLE_ROWS)]
+    rows = grid.rows[: 2 * (widest + MOST_TITLE_ROWS)]
     knowledge_row = next((row.number for row in rows if _starts(row, "/knowledge")), None)
     if knowledge_row is not None:
         rows = [row for row in rows if row.number < knowledge_row]
+    outline = _outline(rows)
+    try:
+        return Matrix(_values(outline, decimal, grid.delimiter), outline.n, knowledge_row)
+    except DataError as error:
+        fault = FaultyMatrix(str(error)) if outline.is_declared else error
     if (printed := find_printed(rows)) is not None:
         try:
             return Matrix(_covariances(printed, decimal, grid.delimiter), printed.n, knowledge_row)
         except DataError as error:
             if printed.is_certain:
-                raise FaultyMatrix(str(error)) from None
-    outline = _outline(rows)
-    try:
-        values = _values(outline, decimal, grid.delimiter)
-    except DataError as error:
-        if outline.is_declared:
-            raise FaultyMatrix(str(error)) from None
-        raise
-    return Matrix(values, outline.n, knowledge_row)
+                fault = FaultyMatrix(str(error))
+    raise fault
 
 
 def _covariances(printed: Printed, decimal: Mark | None, delimiter: str | None) -> pd.DataFrame:
@@ -204,7 +208,7 @@ def _filled(rows: list[Row]) -> list[Row]:
 
 def _header_place(rows: list[Row]) -> int | None:
     """Return the index of the row of names, if there is one."""
-    for k, (row, below) in enumerate(itertools.pairwise(rows[:_MOST_TITLE_ROWS])):
+    for k, (row, below) in enumerate(itertools.pairwise(rows[:MOST_TITLE_ROWS])):
         if len(row.cells) < 2 or not any(map(is_number, below.cells)):
             continue
         if not any(map(is_number, row.cells)):
@@ -242,6 +246,8 @@ def _values(outline: _Outline, decimal: Mark | None, delimiter: str | None) -> p
                 f"Row {row.number} holds {stray[:40]!r}, and a covariance matrix has only numbers "
                 "beside its names."
             )
+    if outline.lacks_diagonal:
+        raise DataError("The matrix has no diagonal.")
     labels = _labels(outline.names, d)
     body = outline.body
     if outline.row_names is not None and sorted(outline.row_names) == sorted(outline.names or ()):

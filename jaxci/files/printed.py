@@ -5,7 +5,7 @@ numbered variables, stars for significance, and dashes or reliabilities on its d
 """
 
 import re
-from itertools import dropwhile, takewhile
+from itertools import takewhile
 from typing import NamedTuple
 
 from jaxci.errors import DataError
@@ -21,8 +21,8 @@ from jaxci.files.cells import (
 )
 from jaxci.names import listing
 
-_MOST_TITLE_ROWS = 20
-_WIDEST = 500
+MOST_TITLE_ROWS = 20
+_WIDEST = 60  # columns that a page can hold
 # Matched in lower case, without spaces, punctuation, and anything in brackets.
 _STATISTICS = {
     "sd": r"sds?|s|σ|st(an)?d(ard)?|st(an)?d?(ard)?dev(iation)?s?|standardabweichung|écarttype|dt",
@@ -35,6 +35,10 @@ _STATISTICS = {
 _NUMBERED = re.compile(r"\(?(\d{1,3})(?:[.)]\s*|\s+|$)(\D.*)?")
 _MEAN_AND_SD = re.compile(r"(.+?)\s*(?:\((.+)\)|±\s*(.+))")
 _RELIABILITY = re.compile(r"[(\[][01]?[.,]\d+[)\]]")
+_RENAME = (
+    "Name a row or column of standard deviations 'SD' and one of means 'Mean', and delete any "
+    "other."
+)
 
 
 class FaultyMatrix(DataError):
@@ -67,19 +71,33 @@ class _Line(NamedTuple):
 
 def find_printed(rows: list[Row]) -> Printed | None:
     """Return the table's parts, or None if the rows hold a bare matrix or no matrix at all."""
-    if any(len(row.cells) > _WIDEST for row in rows):
-        return None
+    if any(len(row.cells) > _WIDEST for row in rows) and not _names_a_statistic(rows):
+        return None  # spares a wide table of observations the work below
     has_stars = any(unstarred(cell) != cell for row in rows for cell in row.cells)
     rows = [Row(row.number, cells) for row in rows if (cells := _tidy(row.cells))]
     lines = [line for row in rows if (line := _line(row))]
+    named = {line.number for line in lines}
+    numeric = [
+        row.number for row in rows if sum(map(is_number, row.cells)) > max(len(row.cells) / 2, 1)
+    ]
     found = None
-    for header in rows[:_MOST_TITLE_ROWS]:
+    for header in rows[:MOST_TITLE_ROWS]:
+        # Rows of numbers cannot stand above the header, or below it without a name.
+        if any(k < header.number or (k > header.number and k not in named) for k in numeric):
+            continue
         below = [line for line in lines if line.number > header.number]
         printed = _take_apart(header, below, has_stars)
         if printed is not None and printed.is_certain:
             return printed
         found = found or printed
-    return found
+    # Without matching names, only the ones on the diagonal tell a matrix from a small table.
+    return found if found and any(map(is_one, found.body[0].cells[:1])) else None
+
+
+def _names_a_statistic(rows: list[Row]) -> bool:
+    top = [cell for row in rows[:MOST_TITLE_ROWS] for cell in row.cells]
+    labels = [*top, *(row.cells[0] for row in rows)]
+    return any(_statistic(label) for label in labels if label[:1].isalpha())
 
 
 def _tidy(cells: list[str]) -> list[str]:
@@ -164,56 +182,56 @@ def _take_apart(header: Row, lines: list[_Line], has_stars: bool) -> Printed | N
     """Return the table's parts if this row is its header."""
     heads = _spelled_as([_head(cell) for cell in header.cells], [line.name for line in lines])
     lines = _without_notes(lines, heads)
-    labels = [line.name for line in lines]
-    kinds = _kinds(labels, heads)
-    places = [k for k, line in enumerate(lines) if line.ordinal or not kinds[k]]
-    if not places:
-        return None
-    variables = lines[places[0] : places[-1] + 1]  # no statistic stands between two of them
-    below = {str(kinds[k]): line.cells for k, line in enumerate(lines) if line not in variables}
-    is_square = len({len(line.cells) for line in variables}) == 1
-    if is_square and all(heads.count(line.name) == 1 for line in variables):
-        variables.sort(key=lambda line: heads.index(line.name))
+    variables, statistics = _split_rows(lines, heads)
     names = [line.name for line in variables]
     if len(set(names)) < max(len(names), 2):
         return None
-    by_column = list(
-        zip(heads, _kinds(heads, [] if "2" in heads or "1" in heads else labels), strict=True)
-    )
-    body, beside = _split_columns(variables, [kind for _, kind in by_column])
-    heads = [head for head, kind in by_column if not kind]
-    is_bare = not (below or beside or has_stars)
+    kinds = _kinds(heads, [] if {"1", "2"} & {*heads} else [line.name for line in lines])
+    body, beside = _split_columns(variables, kinds)
+    table = Printed(names, body, statistics | beside, is_certain=True)
+    is_bare = not (has_stars or table.statistics)
+    # The cells above the rows' names end at the first statistic or variable.
+    corner = next((k for k, head in enumerate(heads) if kinds[k] or head in names), 0)
+    columns = [head for head, kind in zip(heads, kinds, strict=True) if not kind]
 
-    lengths = [len(row.cells) for row in body]
-    is_shifted = heads[-len(names) :][1:] == names[:-1] and lengths == [*range(1, len(names) + 1)]
-    if is_shifted and not is_one(body[0].cells[0]):
-        # A triangle without a row for its first variable, or a column for its last.
+    is_triangle = [len(row.cells) for row in body] == [*range(1, len(names) + 1)]
+    if is_triangle and columns[-len(names) :][1:] == names[:-1] and not is_one(body[0].cells[0]):
+        # It has no row for its first variable, and no column for its last.
         body = _with_diagonal([Row(header.number, []), *body])
-        return Printed([heads[-len(names)], *names], body, below | beside, is_certain=True)
-
+        return table._replace(names=[columns[-len(names)], *names], body=body)
     counting = [str(k) for k in range(1, len(names) + 1)]
-    if [head for head in heads if head.isdigit()] in (counting, counting[:-1], counting[1:]):
-        if lengths == [*range(1, len(names)), len(names) - 1] and is_one(body[0].cells[0]):
-            body[-1].cells.append("1")  # the last column would have held nothing else
+    if [head for head in columns if head.isdigit()] in (counting, counting[:-1], counting[1:]):
         is_certain = [line.ordinal for line in variables] == counting
-        if is_certain or not is_bare:
-            return Printed(names, _with_diagonal(body), below | beside, is_certain)
-    elif 2 * len({*heads} & {*names}) > max(len(heads) - 1, len(names), 2):
-        return _by_name(heads, Printed(names, body, below | beside, is_certain=True), is_bare)
-    elif (
-        len(heads) - len(names) in (0, 1)
-        and not is_bare
-        and {*map(len, below.values())} <= {len(names)}
-    ):
+        return (
+            _by_number(table._replace(is_certain=is_certain)) if is_certain or not is_bare else None
+        )
+    if 2 * len({*columns} & {*names}) > max(len(columns) - 1, len(names), 2):
+        return _by_name(columns[corner:], table, is_bare)
+    widths = {len(line.cells) for line in lines if line not in variables}
+    if len(columns) - len(names) in (0, 1) and widths <= {len(names)} and not is_bare:
         # The header abbreviates the names.
-        return Printed(names, _with_diagonal(body), below | beside, is_certain=False)
+        return table._replace(body=_with_diagonal(body), is_certain=False)
     return None
+
+
+def _by_number(table: Printed) -> Printed:
+    """Complete a table whose header has the numbers of its rows."""
+    body = table.body
+    d = len(body)
+    if [len(row.cells) for row in body] == [*range(1, d), d - 1] and is_one(body[0].cells[0]):
+        body[-1].cells.append("1")  # the last column would have held nothing else
+    body = _with_diagonal(body)
+    # An unknown column in front would pass for the diagonal of a triangle of covariances.
+    is_lower = [len(row.cells) for row in body] == [*range(1, d + 1)]
+    is_unchecked = is_lower and table.is_certain and not {"sd", "variance"} & {*table.statistics}
+    if is_unchecked and not all(is_one(row.cells[-1]) for row in body):
+        raise FaultyMatrix(f"The diagonal of the correlation matrix must hold ones. {_RENAME}")
+    return table._replace(body=body)
 
 
 def _by_name(heads: list[str], table: Printed, is_bare: bool) -> Printed | None:
     """Complete a table whose header repeats the names of its rows."""
     names, body = table.names, table.body
-    heads = list(dropwhile(lambda head: head not in names, heads))  # the corner
     complete = _with_diagonal(body)
     # A triangle without its diagonal leaves one row and one column empty.
     lacks_a_column = heads in (names[:-1], names[1:]) and not all(row.cells for row in body)
@@ -226,12 +244,26 @@ def _by_name(heads: list[str], table: Printed, is_bare: bool) -> Printed | None:
     if odd := sorted({*heads} ^ {*names}):
         raise FaultyMatrix(
             f"The file holds a correlation matrix, but {listing(odd)} is not both a row and a "
-            "column of it. Name a row or column of standard deviations 'SD' and one of means "
-            "'Mean', and delete any other."
+            f"column of it. {_RENAME}"
         )
     if is_bare:
         return None
     raise FaultyMatrix("The rows and the columns of the correlation matrix must be in one order.")
+
+
+def _split_rows(lines: list[_Line], heads: list[str]) -> tuple[list[_Line], dict[str, list[str]]]:
+    """Return the rows of the variables, and the rows of statistics above and below them."""
+    kinds = _kinds([line.name for line in lines], heads)
+    places = [k for k, line in enumerate(lines) if line.ordinal or not kinds[k]]
+    variables = lines[places[0] : places[-1] + 1] if places else []
+    statistics: dict[str, list[str]] = {}
+    for line, kind in zip(lines, kinds, strict=True):
+        if line not in variables:
+            statistics.setdefault(str(kind), []).extend(line.cells)
+    is_square = len({len(line.cells) for line in variables}) == 1
+    if is_square and all(heads.count(line.name) == 1 for line in variables):
+        variables.sort(key=lambda line: heads.index(line.name))
+    return variables, statistics
 
 
 def _split_columns(
@@ -245,7 +277,7 @@ def _split_columns(
     for line in variables:
         stop = max(len(line.cells) - len(right), len(left))
         beside = [*line.cells[: len(left)], *line.cells[stop:]]
-        for kind, cell in dict(zip(left + right, beside, strict=False)).items():
+        for kind, cell in zip(left + right, beside, strict=False):
             statistics.setdefault(str(kind), []).append(cell)
         cells = line.cells[len(left) : stop]
         numbers = [cell for cell in cells if not (is_missing(cell) or _RELIABILITY.fullmatch(cell))]

@@ -40,6 +40,7 @@ LAYOUTS = {
     "rows in another order": CORRELATIONS.assign(SD=SD)[::-1].to_csv(),
     "names last": "x,m,y,\n1,.62,.53,x\n.62,1,.61,m\n.53,.61,1,y\n1,1.28,1.32,SD\n",
     "title and note": f"Table 1\nMeans and correlations\n{APA}Note. N = 400. * p < .05.\n",
+    "a year as the title": f"2024\n{APA}",
     "units": ROWS.replace("y\n", "y\n,(mg),(cm),(kg)\n"),
     "named units": ROWS.replace("y\n", "y\nUnit,mg,cm,kg\n"),
     "p-values": COLUMNS.replace("\ny,", "\n,,,(.001),,\ny,") + ",,,(.002),(.003),\n",
@@ -97,6 +98,18 @@ def test_a_variable_named_like_the_mean(save, text):
     assert_frame_equal(cov, COV.rename(index={"m": "M"}, columns={"m": "M"}), rtol=1e-12)
 
 
+@pytest.mark.parametrize("names", [["M", "SD", "N"], ["Mean", "2", "x"]])
+def test_a_bare_matrix_can_have_any_names(save, names):
+    cov = pd.DataFrame(COV.to_numpy(), names, names)
+    assert_frame_equal(read_covariance(save(cov.to_csv()))[0], cov)
+
+
+def test_a_wide_matrix(save):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 70))).add_prefix("v")
+    path = save(pd.concat([data.corr(), data.agg(["mean", "std"])]).to_csv())
+    assert_frame_equal(read_covariance(path)[0], data.cov(), rtol=1e-9)
+
+
 def test_a_row_of_sample_sizes(save):
     assert read_covariance(save(ROWS + "N,400,400,400\n"))[1] == 400
     assert read_covariance(save(ROWS + "N,400,380,400\n"))[1] is None
@@ -109,6 +122,10 @@ def test_a_row_of_sample_sizes(save):
         (SQUARE + "Spread,1,1.28,1.32\n", "'Spread' is not both a row and a column"),
         (ROWS.replace("1.28", ""), "one positive standard deviation for each of its 3"),
         (ROWS.replace("1.28", "-1.28"), "one positive standard deviation"),
+        (COLUMNS.replace("SD", "Spread"), "'Spread' is not both a row and a column"),
+        (APA.replace("SD", "Spread"), "deviations 'SD'"),
+        (ROWS + "SD,2,2,2\n", "one positive standard deviation for each of its 3"),
+        (COLUMNS.replace("M,", "SD,"), "one positive standard deviation for each of its 3"),
         (ROWS.replace(".62", ".26", 1), "not symmetric"),
         (APA.replace("—", ".85"), "reliabilities"),
         (APA.replace(".53*", ""), "Row [234]"),
