@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint study benchmark
+.PHONY: demo test test-core lint study benchmark
 
 demo: $(VENV)/.demo
 	@$(BIN)/jaxci --example sachs --covariate PKA
@@ -12,6 +12,11 @@ demo: $(VENV)/.demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The JAX core alone. In a new environment this gets the newest JAX that the interpreter supports.
+test-core: $(VENV)/.core
+	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
+	$(BIN)/pytest -q -n 2 --dist loadfile tests/fits tests/batches jaxci/fits
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,6 +36,10 @@ $(BIN)/python:
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e . mpmath pytest pytest-xdist
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
