@@ -17,6 +17,7 @@ from .fits.constrained import constrained_fit as constrained_fit
 from .fits.fit import Fit as Fit
 from .fits.interval import lrt_interval as lrt_interval
 from .fits.objective import path_sum_objective as path_sum_objective
+from .fits.objective import path_sum_weights as path_sum_weights
 from .fits.objective import rss as rss
 from .fits.restricted import restricted_fit as restricted_fit
 from .fits.restricted import restricted_fit_grid as restricted_fit_grid

@@ -11,14 +11,13 @@ from jaxci.batches.stretches import in_chunks
 from jaxci.fits import gauss_newton
 from jaxci.fits.chart import Chart, Function
 from jaxci.fits.compiling import compiled
+from jaxci.fits.constancy import probe
 from jaxci.fits.constraints import Constraints
 from jaxci.fits.extremes import extremes
-from jaxci.fits.nearest import FAILURE, LocalSolver, general_solver, nearest, value_noise, variation
-from jaxci.fits.survey import probe
+from jaxci.fits.nearest import FAILURE, LocalSolver, general_solver, nearest
 
 CHUNK = 8
-_ROUNDING = 1e-11  # of a matrix inverse at large weights, relative to its entries
-_MOST_VARIATION = 100.0  # a target that is steep elsewhere must not pass for constant here
+_ROUNDING = 1e-11  # a value that is this close to a constant, relatively, matches it
 
 
 def values(
@@ -26,9 +25,8 @@ def values(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the target at each unrestricted fit, and whether it is constant on that chart.
 
-    Constancy is judged on the ball of each `slack` and beyond it. A function such as an entry of
-    a matrix inverse is constant, or zero, only up to rounding. That is judged against how much
-    the target varies among unrestricted matrices.
+    Constancy is judged on the ball of each `slack` and beyond it. A constant that is zero up to
+    its own rounding error, as an entry of a matrix inverse can be, is returned as zero.
     """
     value, constant, _ = _values(charts, target, slack)
     return value, constant
@@ -67,18 +65,13 @@ def _values(
     slack = np.zeros(len(charts.rss)) if slack is None else slack
     # An infinite slack has no ball, and the probe looks far out in any case.
     slack = np.clip(slack, 0, charts.rss)
-    value, spread, typical = in_chunks(partial(_probe, target), CHUNK, slack, *charts)
-    noise = _ROUNDING * np.minimum(typical, _MOST_VARIATION)
-    constant = spread <= noise
+    value, constant, noise = in_chunks(partial(_probe, target), CHUNK, slack, *charts)
     return np.where(constant & (np.abs(value) <= noise), 0.0, value), constant, noise
 
 
 @compiled()
-def _probe(target: Function, slack: Array, *fields: Array) -> tuple[Array, Array, Array]:
-    def one(chart: Chart, slack: Array) -> tuple[Array, Array, Array]:
-        return *probe(chart, target, slack), variation(target, chart)
-
-    return jax.vmap(one)(Chart(*fields), slack)
+def _probe(target: Function, slack: Array, *fields: Array) -> tuple[Array, ...]:
+    return tuple(jax.vmap(probe, (0, None, 0))(Chart(*fields), target, slack))
 
 
 @compiled()
@@ -92,8 +85,10 @@ def _costs(
 ) -> tuple[Array, Array]:
     def one(chart: Chart, psi: Array, ignored: Array) -> tuple[Array, Array]:
         # A row whose every residual counts as rounding error holds, and is flat.
-        noise = jnp.where(ignored.ravel(), jnp.inf, value_noise(psi))
-        search = nearest(Constraints(chart, target, psi, None, noise), solver)
-        return jnp.where(search.best.converged, search.best.value, jnp.nan), search.doubt == FAILURE
+        noise = jnp.where(ignored.ravel(), jnp.inf, 0).astype(psi.dtype)
+        constraints = Constraints(chart, target, psi, None, noise)
+        met = jnp.all(constraints.hold(constraints.residuals(chart.origin())))
+        search = nearest(constraints, solver, met)
+        return jnp.where(search.best.converged, search.best.value, jnp.nan), search.doubt >= FAILURE
 
     return jax.vmap(one)(Chart(*fields), psi, ignored)

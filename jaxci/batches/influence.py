@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxci.fits.compiling import OPTIONS
+from jaxci.batches.stretches import analysis_settings
+from jaxci.fits.compiling import kernel
 from jaxci.fits.elimination import diagonal, factorise
 from jaxci.fits.endpoint import reach_of
 
@@ -27,7 +28,7 @@ def endpoint_gradients(
     """
     bases, uppers = np.linalg.qr(np.stack([factor[:, order] for order in orders]))
     i, j = np.argsort(orders[0])[list(pair)]
-    with jax.enable_x64():
+    with analysis_settings():
         by_data, by_headroom = _gradients(0 * factor, headroom, bases, uppers, i, j, side)
     return np.asarray(by_data), float(by_headroom)
 
@@ -40,8 +41,9 @@ def _endpoint(
         return upper.T @ factorise(moved).lower
 
     own, best = jax.vmap(moved_factor)(bases, uppers)
-    reach = reach_of(own, i, j, jnp.sum(diagonal(best) ** 2) * jnp.exp(headroom))
+    rss, least = (jnp.sum(diagonal(lower) ** 2) for lower in (own, best))
+    reach = reach_of(own, i, j, least * jnp.expm1(headroom) - (rss - least))
     return reach.endpoint(reach.solve().z, side)
 
 
-_gradients = jax.jit(jax.grad(_endpoint, argnums=(0, 1)), compiler_options=OPTIONS)
+_gradients = kernel(jax.grad(_endpoint, argnums=(0, 1)))

@@ -5,8 +5,8 @@ power of two that depends on d alone, and the stretches run in chunks of one siz
 level or data set compiles nothing.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import jax
@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxci.fits import path_sum, reduced
-from jaxci.fits.compiling import OPTIONS
+from jaxci.fits import compiling, path_sum, reduced
 from jaxci.fits.stretch import Stretch
 
 Kernel = Callable[..., tuple[Array, ...]]
@@ -36,11 +35,18 @@ class Stretches(NamedTuple):
         return Stretches(self.loadings[rows], self.variances[rows])
 
 
+@contextmanager
+def analysis_settings() -> Iterator[None]:
+    """Compute in float64. NaN and ∞ are answers here, so a caller's traps for them are lifted."""
+    with jax.enable_x64(), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def in_chunks(kernel: Kernel, size: int, *arrays: np.ndarray | Array) -> list[np.ndarray]:
     """Apply a batched kernel to the rows of non-empty arrays, and join each of its outputs."""
     count = len(arrays[0])
     results = []
-    with jax.enable_x64():
+    with analysis_settings():
         for start in range(0, count, size):
             rows: slice | np.ndarray = slice(start, start + size)
             if start + size > count:
@@ -92,21 +98,21 @@ def _if(converged: Array, value: Array) -> tuple[Array]:
     return (jnp.where(converged, value, jnp.nan),)
 
 
-@partial(jax.jit, compiler_options=OPTIONS)
+@compiling.kernel
 @jax.vmap
 def _widest(packed: Array) -> tuple[Array]:
     found = reduced.widest(*_unpack(packed))
     return _if(found.converged, found.reach)
 
 
-@partial(jax.jit, compiler_options=OPTIONS)
+@compiling.kernel
 @jax.vmap
 def _cheapest(packed: Array) -> tuple[Array]:
     found = reduced.cheapest(*_unpack(packed))
     return _if(found.converged, found.cost)
 
 
-@partial(jax.jit, compiler_options=OPTIONS)
+@compiling.kernel
 @jax.vmap
 def _cheapest_by_path_sum(packed: Array) -> tuple[Array]:
     loadings, variances, active, distance = _unpack(packed)

@@ -105,13 +105,15 @@ def as_rows(n: ArrayLike) -> Checked:
     return rows
 
 
-def as_weights(weights: MatrixLike, d: int) -> Checked:
-    """Return a d by d matrix of floats."""
+def as_weights(weights: MatrixLike, d: int | None = None) -> Checked:
+    """Return a square matrix of floats, with `d` rows if that is given."""
     weights = _concrete(weights)
-    if weights.shape != (d, d) or weights.dtype.kind not in "fiu":
+    size = d or max(2, *weights.shape[:1], 0)
+    if weights.shape != (size, size) or weights.dtype.kind not in "fiu":
+        wanted = f"{d} by {d}, like cov" if d else "square and at least 2 by 2"
         raise ValueError(
-            f"weights must be a {d} by {d} matrix of real numbers, like cov; got shape "
-            f"{weights.shape} and type {weights.dtype}. For several matrices, use jax.vmap."
+            f"weights must be a matrix of real numbers, {wanted}; got shape {weights.shape} "
+            f"and type {weights.dtype}. For several matrices, use jax.vmap."
         )
     return weights if weights.dtype.kind == "f" else weights.astype(float)
 

@@ -1,19 +1,41 @@
 """`jax.jit` for the solvers: quick to compile, and with a bound on the programs that it keeps."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache, wraps
-from typing import TypeVar
+from functools import cache, lru_cache, wraps
+from typing import Any, TypeVar
 
 import jax
+
+from jaxci.fits.devices import mesh_aware
 
 Result = TypeVar("Result")
 
 # The solvers are many small loops. Further optimisation takes long and does not speed them up.
-OPTIONS: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
+OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__[:2] == (0, 10):
     # The older code generator takes half the time. Later versions refuse the option.
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
 MOST_PROGRAMS = 16  # a function; each takes some megabytes
+
+
+@cache
+def known_options() -> dict[str, Any]:
+    """Return those of `OPTIONS` that this compiler accepts. The others keep their defaults."""
+
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: ()).lower().compile({name: OPTIONS[name]})
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            return False
+        return True
+
+    return {name: value for name, value in OPTIONS.items() if known(name)}
+
+
+def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile a function that is only ever called on concrete arrays."""
+    program = cache(lambda: jax.jit(function, compiler_options=known_options()))
+    return wraps(function)(lambda *arguments: program()(*arguments))
 
 
 def compiled(
@@ -29,7 +51,9 @@ def compiled(
         @lru_cache(MOST_PROGRAMS)
         def program(key: Hashable, outermost: bool) -> Callable[..., Result]:
             own = wraps(function)(lambda *arguments: function(*arguments))
-            options = OPTIONS if outermost else None  # JAX refuses options on an inner `jit`
+            options = (
+                known_options() if outermost else None
+            )  # JAX refuses options on an inner `jit`
             return jax.jit(own, static_argnums=static, compiler_options=options)
 
         @wraps(function)
@@ -37,10 +61,17 @@ def compiled(
             arrays = [value for k, value in enumerate(arguments) if k not in static]
             leaves, structure = jax.tree.flatten(arrays)
             # Under a caller's `jit` even a constant becomes a tracer.
-            traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(False)))
+            outermost = not any(map(_is_staged, (*leaves, jax.device_put(False))))
             key = structure, tuple(arguments[k] for k in static)
-            return program(key, not traced)(*arguments)
+            return program(key, outermost)(*arguments)
 
-        return call
+        return mesh_aware(call, static)
 
     return decorate
+
+
+def _is_staged(value: Any) -> bool:
+    """Whether a value is traced by anything but `vmap`, which leaves our `jit` the outermost."""
+    while isinstance(value, jax.core.Tracer) and hasattr(value, "batch_dim"):
+        value = getattr(value, "val", None)
+    return value is None or isinstance(value, jax.core.Tracer)

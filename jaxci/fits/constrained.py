@@ -1,5 +1,7 @@
 """The least-squares fit under any smooth constraints on the weights."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +13,7 @@ from jaxci.fits.chart import Function, chart_of
 from jaxci.fits.compiling import compiled
 from jaxci.fits.fit import Fit, spoil
 from jaxci.fits.functions import as_array_function
-from jaxci.fits.nearest import constraints_on, fit_under
+from jaxci.fits.nearest import fit_under
 
 
 def constrained_fit(
@@ -101,6 +103,5 @@ def _fit(
 ) -> Fit:
     cov, psi = arguments.in_one_type(cov, psi)
     chart = chart_of(cov, order, mask)
-    constraints = constraints_on(chart, target, psi, inequality)
-    finite = jnp.isfinite(jnp.sum(constraints.residuals(chart.origin())) + chart.rss)
-    return spoil(fit_under(constraints), arguments.is_ordering(order) & finite)
+    fit = fit_under(chart, target, psi, inequality)
+    return spoil(fit, arguments.is_ordering(order) & jnp.isfinite(chart.rss))

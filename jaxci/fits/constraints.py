@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxci.fits.chart import Chart, Function
-from jaxci.fits.elimination import factorise, times
-
-_MOST_EXCHANGES = 20  # of the active inequalities in one step; three or four are usual
+from jaxci.fits.elimination import times
+from jaxci.fits.projection import active_set
 
 
 class Constraints(NamedTuple):
@@ -24,7 +23,7 @@ class Constraints(NamedTuple):
     target: Function
     psi: Array
     inequality: Function | None
-    noise: Array  # (m,): a residual up to this size is rounding error
+    noise: Array  # (m,): the rounding error of the rows that are constant, and zero for the others
 
     def residuals(self, point: Array) -> Array:
         """Return r(x): the equalities, then the inequalities."""
@@ -41,6 +40,15 @@ class Constraints(NamedTuple):
     def violations(self, residuals: Array) -> Array:
         """Return the residuals, with 0 for the inequalities that hold."""
         return jnp.where(self.equalities(), residuals, jnp.minimum(residuals, 0))
+
+    def sizes(self) -> Array:
+        """Return |ψ| for each equality, and 0 for each inequality."""
+        return jnp.pad(jnp.abs(self.psi).ravel(), (0, len(self.noise) - self.psi.size))
+
+    def hold(self, residuals: Array) -> Array:
+        """Return which rows hold, up to rounding."""
+        eps = float(jnp.finfo(residuals.dtype).eps)
+        return jnp.abs(self.violations(residuals)) <= self.noise + 100 * eps * self.sizes()
 
 
 class Tangent(NamedTuple):
@@ -64,6 +72,7 @@ class Projection(NamedTuple):
     along: Array  # the part that keeps them, and shortens x
     multipliers: Array  # that point is normalsᵀ multipliers
     active: Array  # the rows that hold it back
+    shortfall: Array  # the most that it leaves a row violated by; 0 unless they are inconsistent
 
 
 def linearise(constraints: Constraints, point: Array) -> Tangent:
@@ -74,70 +83,51 @@ def linearise(constraints: Constraints, point: Array) -> Tangent:
         jacobian = pull_back(identity[0])[0][None]
     else:
         jacobian = jax.vmap(pull_back)(identity)[0]
-    lengths = jnp.sqrt(jnp.sum(jacobian**2, axis=1))
-    # A row that holds, and that even a large change would move by rounding error alone, is
-    # constant here. The direction of its gradient is noise.
-    holds = jnp.abs(constraints.violations(residuals)) <= constraints.noise
-    flat = (lengths == 0) | (holds & (lengths * constraints.chart.scale() <= constraints.noise))
+    # Dividing by the largest entry keeps the squares of a tiny or huge gradient in range.
+    largest = jnp.max(jnp.abs(jacobian), axis=1)
+    scaled = jacobian / jnp.where(largest > 0, largest, 1)[:, None]
+    lengths = largest * jnp.sqrt(jnp.sum(scaled**2, axis=1))
+    # A row that even a large change would move by rounding error alone is constant here. The
+    # direction of its gradient is noise.
+    holds = constraints.hold(residuals)
+    eps = float(jnp.finfo(point.dtype).eps)
+    error = constraints.noise + jnp.where(holds, 100 * eps * constraints.sizes(), 0)
+    flat = lengths * constraints.chart.scale() <= error
     weights = jnp.where(flat, 0, 1 / lengths)
     # Where a gradient is infinite, the distance to the surface would only look like zero.
     stuck = jnp.any((flat & ~holds) | ~jnp.isfinite(residuals + lengths))
     return Tangent(residuals, jacobian * weights[:, None], weights, stuck)
 
 
+def tolerance(constraints: Constraints, tangent: Tangent, point: Array) -> Array:
+    """Return the distance by which each row may be missed at a solution."""
+    eps = float(jnp.finfo(point.dtype).eps)
+    return eps**0.75 * jnp.linalg.norm(point) + rounding(constraints, tangent)
+
+
 def rounding(constraints: Constraints, tangent: Tangent) -> Array:
     """Return the rounding error in each row's distance: from ψ, and from the weights B̂."""
     eps = float(jnp.finfo(tangent.weights.dtype).eps)
-    sizes = jnp.pad(
-        jnp.abs(constraints.psi).ravel(), (0, len(tangent.weights) - constraints.psi.size)
-    )
-    return 8 * eps * (sizes * tangent.weights + constraints.chart.scale())
+    return 8 * eps * (constraints.sizes() * tangent.weights + constraints.chart.scale())
 
 
-def project(constraints: Constraints, tangent: Tangent, point: Array) -> Projection:
-    """Solve the linearised problem."""
+def project(
+    constraints: Constraints, tangent: Tangent, point: Array, margin: Array | float = 0.0
+) -> Projection:
+    """Solve the linearised problem, staying a `margin` inside the inequalities."""
     normals = tangent.normals
-    distances = tangent.distances
-    usable = tangent.weights > 0
     equalities = constraints.equalities()
-    heights = times(normals, point)
-
-    def on(active: Array) -> Projection:
-        sides = jnp.where(active[:, None], jnp.stack([-distances, heights], axis=1), 0)
-        to_surface, kept = _solve_gram(jnp.where(active[:, None], normals, 0), sides).T
-        across = times(normals.T, to_surface)
-        return Projection(across, times(normals.T, kept) - point, to_surface + kept, active)
-
-    if equalities.all():
-        return on(usable)
-
-    def wanted(found: Projection) -> Array:
-        # Release an inequality that pulls the wrong way, and take up one that the step breaks.
-        broken = distances + times(normals, found.across + found.along) < 0
-        return usable & (equalities | jnp.where(found.active, found.multipliers > 0, broken))
-
-    def unsettled(state: tuple[Array, Projection]) -> Array:
-        count, found = state
-        return (count == 0) | (jnp.any(wanted(found) != found.active) & (count < _MOST_EXCHANGES))
-
-    def exchange(state: tuple[Array, Projection]) -> tuple[Array, Projection]:
-        count, found = state
-        return count + 1, on(wanted(found))
-
-    free = Projection(0 * point, -point, jnp.zeros_like(distances), jnp.zeros_like(usable))
-    return lax.while_loop(unsettled, exchange, (jnp.int32(0), free))[1]
-
-
-def _solve_gram(normals: Array, sides: Array) -> Array:
-    """Solve N Nᵀ y = sides, where the rows of N may repeat one another or be zero."""
-    if len(normals) == 1:
-        return sides
-    gram = normals @ normals.T
-    # A ridge makes the matrix regular. Each refinement then shrinks its bias by the ridge again.
-    ridge = float(jnp.finfo(gram.dtype).eps) ** 0.6
-    inverse = factorise(gram + ridge * jnp.eye(len(gram), dtype=gram.dtype)).inverse
-
-    def refine(_: Array, solution: Array) -> Array:
-        return solution + inverse.T @ (inverse @ (sides - gram @ solution))
-
-    return lax.fori_loop(0, 3, refine, jnp.zeros_like(sides))
+    distances = tangent.distances - jnp.where(equalities | (tangent.weights == 0), 0, margin)
+    levels = times(normals, point) - distances
+    allowed = tolerance(constraints, tangent, point)
+    found = active_set(normals, levels, equalities, allowed / 2)
+    # The two parts are more exact than the nearest point itself, less x.
+    across = found.shift(-distances)
+    along = -found.split(normals, point)[1]
+    slack = times(normals, found.point) - levels
+    misses = jnp.where(found.active, 0, jnp.abs(constraints.violations(slack)))
+    error = allowed + float(jnp.finfo(point.dtype).eps) ** 0.5 * jnp.linalg.norm(found.point)
+    shortfall = jnp.max(jnp.where(misses <= error, 0, misses))
+    across = jnp.where(shortfall > 0, found.point - point, across)
+    along = jnp.where(shortfall > 0, 0, along)
+    return Projection(across, along, found.multipliers, found.active, shortfall)

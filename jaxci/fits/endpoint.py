@@ -45,12 +45,11 @@ class Reach(NamedTuple):
         return as_root(_conditions, (self, rate > 0), jnp.append(z, multiplier))[:-1]
 
 
-def reach_of(lower: Array, i: Array, j: Array, limit: Array) -> Reach:
-    """Return the problem for the positions i < j of a Cholesky factor, at a limit on the RSS."""
+def reach_of(lower: Array, i: Array, j: Array, slack: Array) -> Reach:
+    """Return the problem for the positions i < j of a Cholesky factor, at a slack in the RSS."""
     stretch = stretch_of(lower, i, j)
     variances = stretch.scales**2
     loadings = jnp.where(stretch.loadings < 0, -stretch.loadings, stretch.loadings)
-    slack = limit - jnp.sum(variances)
     centre = lower[j, i] / lower[i, i]
     return Reach(loadings, variances, stretch.active, slack, centre, jnp.abs(lower[i, i]))
 

@@ -4,6 +4,7 @@ In whitened coordinates those fits are the ball ‖X‖² ≤ slack. The ball is
 with one more dimension, so L-BFGS on that sphere finds extremes on the boundary and inside alike.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,9 @@ from jaxci.fits.starts import (
     Attempt,
     Minimum,
     Search,
+    Stage,
     best_of_starts,
+    generic_direction,
     generic_directions,
     mirror,
     normalised,
@@ -27,11 +30,8 @@ from jaxci.fits.starts import (
 )
 from jaxci.fits.survey import survey, survey_direction, survey_radii
 
-_LEAST_STARTS = 4
-# If the first starts disagree, or the target is far from linear, there are this many, and then
-# two rounds of mirror images of the best point.
-_GENERIC_STARTS = 24
-_SURVEYED_STARTS = 8  # in doubt, the best points of the survey; otherwise the best alone
+_GENERIC_STARTS = 22
+_SURVEYED_STARTS = 8
 _INWARD_STEPS = 30
 
 
@@ -89,7 +89,9 @@ def extremes(chart: Chart, target: Function, slack: Array) -> Range:
             unit *= factor
             problem = problem._replace(hints=hints, unit=unit, slope=problem.slope / factor)
         blank = unsolved(jnp.append(origin, origin[0]))
-        return best_of_starts(_attempt, _go_on, problem, blank).best, unit
+        return best_of_starts(
+            _attempt, _schedule(problem), problem, blank, jnp.array(True)
+        ).best, unit
 
     found, units = jax.vmap(farthest)(jnp.stack([-unit, unit]))
     gains = jnp.where(jnp.isfinite(found.value), jnp.maximum(-found.value, 0), jnp.nan)
@@ -121,7 +123,7 @@ def _hints(problem: _Problem, gains: Array, radii: Array) -> Array:
     return jnp.vstack([inward, shares[:, None] * directions[1:]])
 
 
-def _attempt(problem: _Problem, search: Search) -> Attempt:
+def _attempt(problem: _Problem, search: Search, start: Array) -> Attempt:
     eps = float(jnp.finfo(problem.unit.dtype).eps)
     # The gain carries the rounding error of the target's value, and that of the weights B̂.
     in_weights = jnp.minimum(problem.chart.scale() / problem.radius, 1e3)
@@ -133,7 +135,7 @@ def _attempt(problem: _Problem, search: Search) -> Attempt:
         return (square - 1) ** 2 / 8 - problem.gain(v[:-1] * lax.rsqrt(square))
 
     # The error in the value is about the squared gradient, so this leaves 14 digits of the unit.
-    found = lbfgs.minimise(objective, _start(problem, search), 1e-14, 1.0, noise)
+    found = lbfgs.minimise(objective, normalised(start), 1e-14, 1.0, noise)
     margin = 1e-10 * (1 + jnp.abs(found.value)) + noise
     other = (search.made > 0) & ~(jnp.abs(found.value - search.best.value) <= 100 * margin)
     linear_gain = jnp.linalg.norm(problem.slope)
@@ -144,37 +146,49 @@ def _attempt(problem: _Problem, search: Search) -> Attempt:
     return Attempt(found, jnp.where(void, 0, margin), other | bent)
 
 
-def _start(problem: _Problem, search: Search) -> Array:
-    """Return the next start on the sphere: up and down the slope, generic, hints, mirrors."""
-    d = len(problem.chart.place)
-    best = search.best.point
-    # The first two hints come after the other starts that are always made.
-    sure = _sure_hints(problem)
-    count = search.made - jnp.where(search.made >= _LEAST_STARTS, sure, 0)
-    generic = generic_directions(_GENERIC_STARTS, problem.chart)
+def _schedule(problem: _Problem) -> list[Stage]:
+    """List the starts, which are points of the sphere. A built-in target has no hints."""
+    hints = len(problem.hints)
+    sure = min(hints, 2)
+    return [
+        Stage(2, _up_or_down),
+        Stage(2, partial(_generic, 0)),
+        Stage(sure, partial(_hinted, 0)),
+        Stage(_GENERIC_STARTS - 2, partial(_generic, 2), _in_doubt),
+        Stage(hints - sure, partial(_hinted, sure), _in_doubt),
+        Stage(2 * len(problem.chart.place), _mirrored, _in_doubt),
+    ]
+
+
+def _in_doubt(problem: _Problem, search: Search) -> Array:
+    """Whether two starts disagreed, or the target is far from linear."""
+    return search.doubt > 0
+
+
+def _up_or_down(problem: _Problem, search: Search, k: Array) -> Array:
+    """Start up the slope (k = 0) or down it."""
+    generic = generic_directions(2 + _GENERIC_STARTS, problem.chart)
     uphill = normalised(problem.slope) + 1e-3 * generic[0]  # in case there is no slope
     # Starting exactly opposite the optimum would be slow, so lean away.
-    point = jnp.where(count == 0, uphill, 0.5 * generic[-2] - uphill)
-    point = normalised(jnp.where(count < 2, point, entry(jnp.asarray(generic), count)))
-    # The equator is a trap, since the slope across it is always zero.
-    start = jnp.append(point, jnp.asarray(0.05, point.dtype))
-    image = jnp.append(mirror(best[:-1], d, count % d), best[-1])
-    start = jnp.where(count < _GENERIC_STARTS, start, image)
-    if sure:
-        early = (search.made >= _LEAST_STARTS) & (search.made < _LEAST_STARTS + sure)
-        late = (count >= _GENERIC_STARTS) & (search.made < _GENERIC_STARTS + len(problem.hints))
-        point = entry(problem.hints, search.made - jnp.where(early, _LEAST_STARTS, _GENERIC_STARTS))
-        # Leave the equator only slightly, to stay on the cap.
-        height = jnp.sqrt(jnp.maximum(1 - jnp.sum(point**2), 1e-6))
-        start = jnp.where(early | late, jnp.append(point, height), start)
-    return normalised(start)
+    return _off_equator(normalised(jnp.where(k == 0, uphill, 0.5 * generic[-2] - uphill)))
 
 
-def _sure_hints(problem: _Problem) -> int:
-    return min(len(problem.hints), 2)
+def _generic(first: int, problem: _Problem, search: Search, k: Array) -> Array:
+    return _off_equator(generic_direction(problem.chart, 2 + _GENERIC_STARTS, 2 + first + k))
 
 
-def _go_on(problem: _Problem, search: Search) -> Array:
-    most = _GENERIC_STARTS + len(problem.hints) + 2 * len(problem.chart.place)
-    wanted = jnp.where(search.doubt > 0, most, _LEAST_STARTS + _sure_hints(problem))
-    return (search.made < wanted) & (search.best.value > -jnp.inf)
+def _off_equator(direction: Array) -> Array:
+    """The equator is a trap, since the slope across it is always zero."""
+    return jnp.append(direction, jnp.asarray(0.05, direction.dtype))
+
+
+def _hinted(first: int, problem: _Problem, search: Search, k: Array) -> Array:
+    point = entry(problem.hints, first + k)
+    # Leave the equator only slightly, to stay on the cap.
+    return jnp.append(point, jnp.sqrt(jnp.maximum(1 - jnp.sum(point**2), 1e-6)))
+
+
+def _mirrored(problem: _Problem, search: Search, k: Array) -> Array:
+    d = len(problem.chart.place)
+    best = search.best.point
+    return jnp.append(mirror(best[:-1], d, k % d), best[-1])

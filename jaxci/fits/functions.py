@@ -1,18 +1,19 @@
 """Check a user's function of the weights, and make it an argument that `jit` can take."""
 
 import numbers
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxci.errors import warn
 from jaxci.fits.chart import Function
+from jaxci.fits.indexing import OutOfRange, check_indices
 from jaxci.fits.programs import Program, as_program
 from jaxci.fits.targets import Expression, Index, recording_positions
 from jaxci.names import listing, position
@@ -68,7 +69,13 @@ def as_array_function(
         )
     if not jnp.issubdtype(result.dtype, jnp.floating):
         raise ValueError(f"The {role} must return real numbers; it returns {result.dtype}.")
-    _check_indices(traced.jaxpr, d)
+    try:
+        check_indices(traced)
+    except OutOfRange as error:
+        raise ValueError(
+            f"The {role} uses index {error.args[0]} of an axis of length {error.args[1]}. B is "
+            f"{d} by {d}, in the order of the variables, and covariates are not in it."
+        ) from None
     try:
         return as_program(traced, weights), result.shape
     except Exception as error:
@@ -91,6 +98,15 @@ def is_built_in(function: object) -> bool:
     return all(map(is_built_in, function)) if isinstance(function, tuple) else True
 
 
+def is_multilinear(function: object) -> bool:
+    """Whether a function is known to be linear in each weight, as a sum over paths is."""
+    if not isinstance(function, Partial):
+        return all(map(is_multilinear, function)) if isinstance(function, tuple) else True
+    if isinstance(function.func, Program):
+        return function.func.affine
+    return function.func not in (operator.mul, operator.truediv) and is_multilinear(function.args)
+
+
 def _warn_about_positions(
     target: Callable[[Array], Array], weights: jax.ShapeDtypeStruct, labels: Sequence[Hashable]
 ) -> None:
@@ -109,28 +125,6 @@ def _warn_about_positions(
             "label, pass the built-in target itself, or combine several by + - * /.",
             UserWarning,
         )
-
-
-def _check_indices(jaxpr: Jaxpr, d: int) -> None:
-    """Refuse B[7, 0] among five variables, which JAX would quietly read as B[4, 0]."""
-    written = {}  # JAX wraps a negative index by a selection, whose first case is the index
-    for equation in jaxpr.eqns:
-        if "jaxpr" in equation.params:  # a jitted function, or a loop
-            inner = equation.params["jaxpr"]
-            _check_indices(getattr(inner, "jaxpr", inner), d)
-        if equation.primitive.name == "select_n":
-            written[equation.outvars[0]] = equation.invars[1]
-        if equation.primitive.name != "dynamic_slice":
-            continue
-        array, *starts = equation.invars
-        shape = array.aval.shape  # type: ignore[attr-defined]
-        for start, size in zip(starts, shape, strict=False):
-            index = start if isinstance(start, Literal) else written.get(start)
-            if isinstance(index, Literal) and not -size <= index.val < size:
-                raise ValueError(
-                    f"The target reads index {int(index.val)} of an axis of length {size}. B is "
-                    f"{d} by {d}, in the order of the variables, and covariates are not in it."
-                )
 
 
 def _first_line(error: Exception) -> str:

@@ -1,5 +1,7 @@
 """The likelihood ratio region over given orderings, as one differentiable JAX function."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -87,7 +89,7 @@ def lrt_interval(
 
 
 def _critical_values(dof: np.ndarray, alpha: ArrayLike) -> ArrayLike:
-    """Return the upper `alpha` quantiles of χ² laws."""
+    """Return the upper `alpha` quantiles of χ² distributions."""
     if not isinstance(alpha, jax.core.Tracer):
         from scipy.special import chdtri  # slow to import, and only needed here
 
@@ -114,7 +116,8 @@ def _interval(
     cov: Array, n: Array, orders: Array, cause: Array, effect: Array, critical: Array
 ) -> Interval:
     (cov,) = arguments.in_one_type(cov)
-    growth = jnp.exp(critical.astype(cov.dtype) / (n.astype(cov.dtype) * len(cov)))
+    # The limit is the best RSS times 1 + growth. In float32 that sum would round a large n away.
+    growth = jnp.expm1(critical.astype(cov.dtype) / (n.astype(cov.dtype) * len(cov)))
     i, j, valid = jax.vmap(arguments.locate, (0, None, None))(orders, cause, effect)
     forward = i < j
     # An ordering with the effect first has no stretch. A trivial one takes its lane.
@@ -127,23 +130,28 @@ def _interval(
 
     # Solve every ordering without derivatives, to find those that matter.
     lowers, rss = factors(lax.stop_gradient(cov), orders)
-    limit, zero_limit = jnp.min(rss) * lax.stop_gradient(growth)
-    plausible = forward & (rss <= limit)
-    reaches = jax.vmap(reach_of)(lowers, i, j, jnp.where(plausible, limit, 0))
+    slack, zero_slack = (
+        jnp.min(rss) * lax.stop_gradient(growth)[:, None] - (rss - jnp.min(rss))[None]
+    )
+    plausible = forward & (slack >= 0)
+    reaches = jax.vmap(reach_of)(lowers, i, j, jnp.where(plausible, slack, 0))
     found = jax.vmap(Reach.solve)(reaches)
     lows = jnp.where(plausible, reaches.centre - found.reach / reaches.scale, jnp.inf)
     highs = jnp.where(plausible, reaches.centre + found.reach / reaches.scale, -jnp.inf)
-    includes_zero = jnp.any(jnp.where(forward, (lows <= 0) & (highs >= 0), rss <= zero_limit))
-    converged = jnp.all(valid & found.converged & jnp.isfinite(rss)) & (growth[0] > 1)
+    includes_zero = jnp.any(jnp.where(forward, (lows <= 0) & (highs >= 0), zero_slack >= 0))
+    converged = jnp.all(valid & found.converged & jnp.isfinite(rss)) & (growth[0] > 0)
 
     # Only the orderings at the two ends, and the best one, are differentiated.
     outer = jnp.stack([jnp.argmin(lows), jnp.argmax(highs)])
     lowers, rss = factors(cov, orders[jnp.append(outer, jnp.argmin(rss))])
+    # The values stay those from above, since a second factorisation may round differently.
+    moving = rss[-1] * growth[0] - (rss[:2] - rss[-1])
+    slacks = slack[outer] + (moving - lax.stop_gradient(moving))
 
-    def end(lower: Array, k: Array, side: Array) -> Array:
-        reach = reach_of(lower, i[k], j[k], rss[-1] * growth[0])
+    def end(lower: Array, k: Array, slack: Array, side: Array) -> Array:
+        reach = reach_of(lower, i[k], j[k], slack)
         return jnp.where(plausible[k], reach.endpoint(reach.moving(found.z[k]), side), 0)
 
-    ends = jax.vmap(end)(lowers[:2], outer, jnp.array([-1, 1], cov.dtype))
+    ends = jax.vmap(end)(lowers[:2], outer, slacks, jnp.array([-1, 1], cov.dtype))
     low, high = jnp.where(converged, ends, jnp.nan)
     return Interval(low, high, includes_zero, converged)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxci.fits import lbfgs
-from jaxci.fits.constraints import Constraints, linearise, rounding
+from jaxci.fits.constraints import Constraints, linearise, rounding, tolerance
 from jaxci.fits.starts import Minimum
 
 _PENALTY = 100.0  # each round shrinks the constraints' error by about this factor
@@ -48,9 +48,9 @@ def finish(constraints: Constraints, start: Minimum) -> Minimum:
 
         # The point is to be right to eps^0.7, unless the penalty magnifies rounding beyond that.
         noise = error / unit
-        tolerance = eps**1.4 + (_PENALTY * noise) ** 2
+        precision = eps**1.4 + (_PENALTY * noise) ** 2
         found = lbfgs.minimise(
-            objective, last.point / unit, tolerance, 1.0, 10 * noise, _MOST_ITERATIONS
+            objective, last.point / unit, precision, 1.0, 10 * noise, _MOST_ITERATIONS
         )
         point = unit * found.point
         tangent = linearise(constraints, point)
@@ -60,9 +60,7 @@ def finish(constraints: Constraints, start: Minimum) -> Minimum:
         misses = jnp.where(
             multipliers > 0, tangent.distances, constraints.violations(tangent.distances)
         )
-        close = jnp.abs(misses) <= eps**0.75 * jnp.linalg.norm(point) + rounding(
-            constraints, tangent
-        )
+        close = jnp.abs(misses) <= tolerance(constraints, tangent, point)
         converged = found.converged & jnp.all(close) & ~tangent.stuck
         value = jnp.where(tangent.stuck, jnp.inf, jnp.sum(point**2))
         found = Minimum(point, value, converged, last.iterations + found.iterations)

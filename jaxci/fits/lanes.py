@@ -5,12 +5,14 @@ lanes that are still running into small groups, and steps those alone.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 GROUP = 16  # lanes; fewer pay too often for a kernel's launch, and more wait for the slowest
 
@@ -47,15 +49,6 @@ def while_running(
         )
 
     return single(leaves, state)
-
-
-def holds_if(needed: Array, test: Callable[[], Array]) -> Array:
-    """Return ``test()`` where `needed`, and True elsewhere.
-
-    A batched `lax.cond` runs both branches. This loop of one round is skipped if no lane needs it.
-    """
-    blank = (needed, jnp.array(True))
-    return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), test()), blank)[1]
 
 
 def _plain_loop(step: Step, leaves: Sequence[Array], state: State) -> State:
@@ -100,10 +93,25 @@ def _batch(
     return flat(leaves, state)
 
 
+def _on_each_device(
+    run: Step, devices: int, own: Sequence[bool], leaves: Sequence[Array], state: State
+) -> State:
+    """Share out the lanes, so that each device gathers its own and waits for no other."""
+    # The mesh gets a new name, since `shard_map` refuses an axis that `vmap` is mapping over.
+    split = PartitionSpec("lanes")
+    specs = [split if has else PartitionSpec() for has in own], split
+    with jax.sharding.use_abstract_mesh(AbstractMesh((devices,), ("lanes",), (AxisType.Auto,))):
+        spread = jax.shard_map(run, in_specs=specs, out_specs=split, check_vma=False)
+        return spread(list(leaves), state)
+
+
 def _in_groups(
     step: Step, group: int, own: Sequence[bool], leaves: Sequence[Array], state: State
 ) -> State:
     size = len(state.running)
+    mesh = jax.typeof(state.running).sharding.mesh
+    if mesh.are_all_axes_auto and mesh.size > 1 and size % mesh.size == 0:
+        return _on_each_device(partial(_in_groups, step, group, own), mesh.size, own, leaves, state)
     axes = [0 if has else None for has in own]
     # An accelerator has room for all the lanes at once.
     if size <= max(group, 2 * GROUP) or jax.default_backend() != "cpu":

@@ -8,9 +8,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxci.fits.chart import Chart, cells
-from jaxci.fits.constraints import Constraints
+from jaxci.fits.constraints import Constraints, linearise
 from jaxci.fits.fit import Fit
-from jaxci.fits.nearest import constraints_on, fit_under, general_solver
+from jaxci.fits.gauss_newton import Descent, Start
+from jaxci.fits.nearest import fit_under
 from jaxci.fits.optimizers import Optimizer, descend
 from jaxci.fits.starts import Minimum
 from jaxci.fits.targets import total_effect
@@ -28,14 +29,14 @@ def fit_on_graph(
     edges = mask & (chart.place[:, None] > chart.place[None, :])
     connected = total_effect(cause, effect, edges.astype(psi.dtype)) > 0
     target = Partial(total_effect, cause, effect)
-    solver = general_solver if optimizer is None else partial(_by_path_sum, optimizer)
-    fit = fit_under(constraints_on(chart, target, jnp.where(connected, psi, 0)), solver)
+    solver = None if optimizer is None else partial(_by_path_sum, optimizer)
+    fit = fit_under(chart, target, jnp.where(connected, psi, 0), solver=solver)
     return fit._replace(rss=jnp.where(connected | (psi == 0), fit.rss, jnp.inf))
 
 
 def _by_path_sum(
-    optimizer: Optimizer, constraints: Constraints, start: Array, known: Minimum
-) -> Minimum:
+    optimizer: Optimizer, constraints: Constraints, start: Start, known: Minimum
+) -> Descent:
     """Eliminate the weights out of the cause, as `path_sum` does, and descend on the others."""
     chart = constraints.chart
     cause, _ = constraints.target.args  # type: ignore[attr-defined]
@@ -48,9 +49,12 @@ def _by_path_sum(
         sums = jnp.where(outgoing, gradient, 0)
         return point - miss / jnp.sum(sums**2) * sums
 
-    unit = jnp.fmin(jnp.linalg.norm(completed(start)), chart.scale())
+    unit = jnp.fmin(jnp.linalg.norm(completed(start.point)), chart.scale())
     found = descend(
-        optimizer, lambda x: jnp.sum((completed(unit * x) / unit) ** 2) / 2, start / unit
+        optimizer, lambda x: jnp.sum((completed(unit * x) / unit) ** 2) / 2, start.point / unit
     )
     point = completed(unit * found.point)
-    return found._replace(point=point, value=jnp.sum(point**2))
+    found = found._replace(point=point, value=jnp.sum(point**2))
+    tangent = linearise(constraints, chart.origin())
+    linear = -tangent.distances[0] * tangent.normals[0]
+    return Descent(found, linear, jnp.zeros_like(unit), tangent.stuck, jnp.array(False))

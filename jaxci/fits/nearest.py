@@ -6,176 +6,222 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxci.fits import gauss_newton, lagrangian
 from jaxci.fits.chart import Chart, Function
-from jaxci.fits.constraints import Constraints, Tangent, linearise, project
-from jaxci.fits.elimination import entry
+from jaxci.fits.constancy import generic_probe
+from jaxci.fits.constraints import Constraints, linearise, project
 from jaxci.fits.fit import Fit
-from jaxci.fits.functions import is_built_in
+from jaxci.fits.functions import is_built_in, is_multilinear
+from jaxci.fits.gauss_newton import Descent, Start
 from jaxci.fits.implicit import as_root
-from jaxci.fits.lanes import holds_if
 from jaxci.fits.starts import (
     Attempt,
     Minimum,
     Search,
+    Stage,
     best_of_starts,
-    generic_directions,
+    generic_direction,
     mirror,
     unsolved,
     weight_direction,
 )
 
-# From a start and the best solution so far, to a locally nearest point with ‖x‖² as its value.
-LocalSolver = Callable[[Constraints, Array, Minimum], Minimum]
+# From a start and the best solution so far, to a locally nearest point.
+LocalSolver = Callable[[Constraints, Start, Minimum], Descent]
 
 # The degrees of doubt, each of which brings more starts.
 _CURVED = 1  # the constraints are far from linear
 _RIVALS = 2  # two starts ended at different solutions
 FAILURE = 3  # a start did not converge
+_FLAT = 4  # a violated constraint has no gradient at the unrestricted fit
 
 # Nearly linear constraints stay within these shares of their linearisation at the unrestricted fit.
 _MOST_BEND = 0.1  # in the solution's length
 _MOST_TURN = 0.5  # in the solution
 _MOST_STEEPENING = 0.5  # in the logarithm of a gradient's length
 
-_LEAST_STARTS = 3  # the unrestricted fit, and two opposite directions
-_GENERIC_STARTS = 13  # each weight's extremes, and mirror images of the best point, can follow
-_GROUP = 48  # lanes; Gauss-Newton takes about as many steps in each, so few of them wait
+_GENERIC_STARTS = 12
+_INTERIOR_STARTS = 4
+_GROUP = 32  # lanes; Gauss-Newton takes about as many steps in each, so few of them wait
 
 
-class _Problem(NamedTuple):
-    constraints: Constraints
-    tangent: Tangent  # at the unrestricted fit
-    linear: Array  # the solution under that tangent
+def fit_under(
+    chart: Chart,
+    target: Function,
+    psi: Array,
+    inequality: Function | None = None,
+    solver: LocalSolver | None = None,
+) -> Fit:
+    """Return the least-squares fit, with implicit derivatives.
 
-
-def constraints_on(
-    chart: Chart, target: Function, psi: Array, inequality: Function | None = None
-) -> Constraints:
-    """Return the constraints, with the rounding error of each row."""
-    # An entry of a matrix inverse can be zero only up to rounding. ψ = 0 gives that no scale, so
-    # take it from how much the function varies.
-    noise = jnp.where(psi.ravel() == 0, _zero_noise(target, chart), value_noise(psi))
-    if inequality is not None:
-        noise = jnp.concatenate([noise, _zero_noise(inequality, chart)])
-    return Constraints(chart, target, psi, inequality, lax.stop_gradient(noise))
-
-
-def value_noise(psi: Array) -> Array:
-    """Return the rounding error of a function whose value is `psi`, as a vector."""
-    return 100 * float(jnp.finfo(psi.dtype).eps) * jnp.abs(psi).ravel()
-
-
-def _zero_noise(function: Function, chart: Chart) -> Array:
-    eps = float(jnp.finfo(chart.centre.dtype).eps)
-    return 1e3 * eps * jnp.minimum(variation(function, chart).ravel(), 1)
-
-
-def variation(function: Function, chart: Chart) -> Array:
-    """Return how much each component typically differs between small, full matrices."""
-    d = len(chart.place)
-    matrices = np.random.default_rng(0).normal(size=(5, d, d)) / (3 * d**0.5)
-    values = jax.vmap(function)(matrices.astype(chart.centre.dtype))
-    differences = jnp.abs(values[1:] - values[:-1])
-    return jnp.mean(jnp.where(jnp.isfinite(differences), differences, 0), axis=0)
-
-
-def general_solver(constraints: Constraints, start: Array, known: Minimum) -> Minimum:
-    """Try Gauss-Newton, and leave to the safe solver what it does not finish."""
-    return lagrangian.finish(constraints, gauss_newton.solve(constraints, start, known))
-
-
-def fit_under(constraints: Constraints, solver: LocalSolver = general_solver) -> Fit:
-    """Return the least-squares fit, with implicit derivatives."""
-    chart = constraints.chart
+    The RSS is infinite if no fit was found, and NaN if a function is not finite at the estimate.
+    """
+    functions = (target,) if inequality is None else (target, inequality)
+    if solver is None:
+        # The safe solver doubles the time to compile, and only strong curvature needs it.
+        solver = gauss_newton.solve if all(map(is_multilinear, functions)) else general_solver
+    probes = [generic_probe(*lax.stop_gradient((chart, function))) for function in functions]
+    value, noise = (
+        jnp.concatenate([jnp.ravel(getattr(probe, field)) for probe in probes])
+        for field in ("value", "noise")
+    )
+    # Only a built-in target that looks constant is sure to be so.
+    sure = jnp.concatenate(
+        [
+            probe.constant.ravel() & is_built_in(f)
+            for probe, f in zip(probes, functions, strict=True)
+        ]
+    )
+    constraints = Constraints(chart, target, psi, inequality, noise)
     fixed = lax.stop_gradient(constraints)
-    found = nearest(fixed, solver).best
+    residuals = value - jnp.pad(fixed.psi.ravel(), (0, len(value) - psi.size))
+    finite = jnp.all(jnp.isfinite(residuals))
+    holds = fixed.hold(residuals)
+    found = nearest(fixed, solver, jnp.all(holds), finite & jnp.all(holds | ~sure)).best
+
     point = _with_derivatives(constraints, fixed, found)
     weights = jnp.where(found.converged, chart.at(point), jnp.nan)
     rss = jnp.where(found.converged, chart.rss + jnp.sum(point**2), jnp.inf)
-    return Fit(weights, rss, found.converged, found.iterations)
+    return Fit(weights, jnp.where(finite, rss, jnp.nan), found.converged, found.iterations)
 
 
-def nearest(constraints: Constraints, solver: LocalSolver) -> Search:
-    """Search for the point nearest to zero that meets the constraints."""
-    origin = constraints.chart.origin()
-    tangent = linearise(constraints, origin)
-    met = jnp.all(jnp.abs(constraints.violations(tangent.residuals)) <= constraints.noise)
-    problem = _Problem(constraints, tangent, project(constraints, tangent, origin).across)
-    return best_of_starts(partial(_attempt, solver), _go_on, problem, unsolved(origin, met), _GROUP)
+def general_solver(constraints: Constraints, start: Start, known: Minimum) -> Descent:
+    """Try Gauss-Newton, and leave to the safe solver what it neither finishes nor rules out."""
+    descent = gauss_newton.solve(constraints, start, known)
+    found = descent.found._replace(
+        value=jnp.where(descent.infeasible, jnp.inf, descent.found.value)
+    )
+    return descent._replace(found=lagrangian.finish(constraints, found))
 
 
-def _attempt(solver: LocalSolver, problem: _Problem, search: Search) -> Attempt:
+def nearest(
+    constraints: Constraints, solver: LocalSolver, met: Array, possible: Array | bool = True
+) -> Search:
+    """Search for the point nearest to zero that meets the constraints.
+
+    No start is made if they are `met` at zero, or if they are known not to be `possible`.
+    """
+    blank = unsolved(constraints.chart.origin(), met)
+    attempt = partial(_attempt, solver)
+    schedule = _schedule(constraints)
+    return best_of_starts(attempt, schedule, constraints, blank, possible & ~met, _GROUP)
+
+
+def _schedule(constraints: Constraints) -> list[Stage]:
+    """List the starts."""
+    d = len(constraints.chart.place)
+    bounded = constraints.inequality is not None
+    return [
+        Stage(1, _unrestricted),
+        Stage(2, partial(_generic, 0)),
+        Stage(_INTERIOR_STARTS if bounded else 0, _interior, _in_doubt),
+        Stage(_GENERIC_STARTS - 2, partial(_generic, 2), _in_doubt),
+        Stage(0 if _built_in(constraints) else d * (d - 1), _one_weight, _rugged),
+        # Bounds can hold a solution where a linear problem would have it, beside a better one.
+        Stage(d, _mirrored, _solved if bounded else _solved_in_doubt),
+        Stage(2 * d if bounded else 0, _mirrored, _solved_among_rivals),
+    ]
+
+
+def _unrestricted(constraints: Constraints, search: Search, k: Array) -> Start:
+    return _at(constraints.chart.origin())
+
+
+def _generic(first: int, constraints: Constraints, search: Search, k: Array) -> Start:
+    direction = generic_direction(constraints.chart, _GENERIC_STARTS, first + k)
+    return _at(_radius(constraints, search) * direction)
+
+
+def _interior(constraints: Constraints, search: Search, k: Array) -> Start:
+    """Step inside the inequalities first, less far for each k.
+
+    On their boundary a target can be flat, as a product of weights is when they are held at zero.
+    """
+    radius = _radius(constraints, search)
+    point = radius * generic_direction(constraints.chart, _GENERIC_STARTS, k)
+    return Start(point, radius * 0.3 ** k.astype(radius.dtype))
+
+
+def _one_weight(constraints: Constraints, search: Search, k: Array) -> Start:
+    """Start where one weight is greatest or least. A generic direction hardly moves it."""
+    return _at(_radius(constraints, search) * weight_direction(constraints.chart, k))
+
+
+def _mirrored(constraints: Constraints, search: Search, k: Array) -> Start:
+    d = len(constraints.chart.place)
+    return _at(mirror(search.best.point, d, k % d))
+
+
+def _at(point: Array) -> Start:
+    return Start(point, jnp.zeros((), point.dtype))
+
+
+def _radius(constraints: Constraints, search: Search) -> Array:
+    """A better solution would lie within the sphere through the best one."""
+    best = search.best
+    return jnp.where(best.converged, jnp.sqrt(best.value), constraints.chart.scale())
+
+
+def _in_doubt(constraints: Constraints, search: Search) -> Array:
+    return search.doubt >= _CURVED
+
+
+def _solved(constraints: Constraints, search: Search) -> Array:
+    return search.best.converged
+
+
+def _solved_in_doubt(constraints: Constraints, search: Search) -> Array:
+    return (search.doubt >= _CURVED) & search.best.converged
+
+
+def _solved_among_rivals(constraints: Constraints, search: Search) -> Array:
+    return (search.doubt >= _RIVALS) & search.best.converged
+
+
+def _rugged(constraints: Constraints, search: Search) -> Array:
+    """Whether a user's function is flat at the unrestricted fit, or has rival solutions.
+
+    Where no start converges although there is a slope, ψ is most likely out of range, and more
+    starts would only be slow.
+    """
+    return (search.doubt == _FLAT) | _solved_among_rivals(constraints, search)
+
+
+def _built_in(constraints: Constraints) -> bool:
+    return is_built_in((constraints.target, constraints.inequality))
+
+
+def _attempt(
+    solver: LocalSolver, constraints: Constraints, search: Search, start: Start
+) -> Attempt:
     eps = float(jnp.finfo(search.best.value.dtype).eps)
     best = search.best
-    found = solver(problem.constraints, _start(problem, search), best)
+    descent = solver(constraints, start, best)
+    found = descent.found
     found = found._replace(value=jnp.where(found.converged, found.value, jnp.inf))
-    # The solvers leave an error of eps^0.75 in the value, so a tie needs a wider margin.
+    # The solver leaves an error of eps^0.75 in the value, so a tie needs a wider margin.
     margin = eps**0.6 * jnp.minimum(found.value, best.value)
-    # A later start ends at the same solution or at a rival, so only the first needs this test.
-    linear = holds_if(search.made == 0, lambda: _nearly_linear(problem, found))
-    doubt = jnp.where(linear & (found.iterations < gauss_newton.MOST_ITERATIONS), 0, _CURVED)
-    doubt = jnp.where(
-        (search.made > 0) & (jnp.abs(found.value - best.value) > margin), _RIVALS, doubt
-    )
-    return Attempt(found, margin, jnp.where(found.converged, doubt, FAILURE))
+    first = search.made == 0
+    # A later start ends at the same solution or at a rival, so only the first must look linear.
+    plain = ~first | _nearly_linear(constraints, descent)
+    doubt = jnp.where(plain & (found.iterations < gauss_newton.MANY_ITERATIONS), 0, _CURVED)
+    rival = ~first & (jnp.abs(found.value - best.value) > margin)
+    doubt = jnp.where(found.converged, jnp.where(rival, _RIVALS, doubt), FAILURE)
+    return Attempt(found, margin, jnp.where(first & descent.stuck, _FLAT, doubt))
 
 
-def _nearly_linear(problem: _Problem, found: Minimum) -> Array:
-    """Whether a solution is about where the tangent at the unrestricted fit would put it."""
-    length = jnp.linalg.norm(problem.linear)
+def _nearly_linear(constraints: Constraints, descent: Descent) -> Array:
+    """Whether a solution is about where the linearisation at its start would put it."""
+    found = descent.found
+    length = jnp.linalg.norm(descent.linear)
     unbent = jnp.abs(jnp.sqrt(found.value) - length) < _MOST_BEND * length
-    if _built_in(problem):
+    if _built_in(constraints):
         return unbent
     # A user's function can be rugged, and then have that length by chance.
-    unturned = jnp.linalg.norm(found.point - problem.linear) < _MOST_TURN * length
-    weights = linearise(problem.constraints, found.point).weights
-    steepening = jnp.abs(jnp.log(weights / problem.tangent.weights))  # NaN if flat at both
-    return unbent & unturned & ~jnp.any(steepening > _MOST_STEEPENING)
-
-
-def _start(problem: _Problem, search: Search) -> Array:
-    """Return zero; then generic points; then each weight's extremes; then mirror images."""
-    chart = problem.constraints.chart
-    count = search.made
-    best = search.best
-    generic = jnp.asarray(generic_directions(_GENERIC_STARTS - 1, chart))
-    direction = entry(generic, jnp.maximum(count - 1, 0))
-    if not _built_in(problem):
-        extreme = weight_direction(chart, jnp.maximum(count - _GENERIC_STARTS, 0))
-        direction = jnp.where(count < _GENERIC_STARTS, direction, extreme)
-    # A better solution would lie within the sphere through the best one.
-    size = jnp.where(best.converged, jnp.sqrt(best.value), chart.scale())
-    d = len(chart.place)
-    image = mirror(best.point, d, count % d)
-    start = jnp.where(count < _fresh_starts(problem, search), size * direction, image)
-    return jnp.where(count == 0, 0, start)
-
-
-def _built_in(problem: _Problem) -> bool:
-    return is_built_in((problem.constraints.target, problem.constraints.inequality))
-
-
-def _fresh_starts(problem: _Problem, search: Search) -> Array | int:
-    """Return the number of starts before the mirror images.
-
-    A user's function may be flat at the unrestricted fit, or rugged along a single weight, which
-    a generic direction hardly moves. Where no start converges although there is a slope, ψ is
-    most likely out of range, and more starts would only be slow.
-    """
-    if _built_in(problem):
-        return _GENERIC_STARTS
-    rugged = (search.doubt >= _RIVALS) & (search.best.converged | problem.tangent.stuck)
-    return _GENERIC_STARTS + jnp.where(rugged, 2 * len(search.best.point), 0)
-
-
-def _go_on(problem: _Problem, search: Search) -> Array:
-    mirrors = jnp.where(search.best.converged, len(problem.constraints.chart.place), 0)
-    many = _fresh_starts(problem, search) + mirrors
-    return search.made < jnp.where(search.doubt >= _CURVED, many, _LEAST_STARTS)
+    unturned = jnp.linalg.norm(found.point - descent.linear) < _MOST_TURN * length
+    return unbent & unturned & (descent.steepening <= _MOST_STEEPENING)
 
 
 class _Optimum(NamedTuple):

@@ -4,6 +4,8 @@ With equal error variances the profiled log-likelihood is −(nd/2)(log(2π RSS/
 maximum likelihood fit is the one with the least RSS.
 """
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
 from jaxci.fits.chart import places
+from jaxci.fits.devices import mesh_aware
 
 
 def rss(weights: MatrixLike, cov: MatrixLike) -> Array:
@@ -68,25 +71,83 @@ def path_sum_objective(
     return _path_sum_objective(weights, cov, order, cause, effect, arguments.as_sizes(psi, 0))
 
 
+def path_sum_weights(
+    weights: MatrixLike, order: MatrixLike, cause: ArrayLike, effect: ArrayLike, psi: ArrayLike
+) -> Array:
+    """Return the weights with the direct edge set so that the total effect is `psi`.
+
+    This is the paper's way to remove the constraint. Any loss of the result can be minimised over
+    `weights` freely, and `path_sum_objective` is ``rss(path_sum_weights(...), cov)``.
+
+    Parameters
+    ----------
+    weights : array, shape (d, d)
+        B, where ``B[j, i]`` is the direct effect of i on j.
+    order, cause, effect, psi
+        As in `restricted_fit`.
+
+    Returns
+    -------
+    array, shape (d, d)
+        The weights, with zeros against the ordering, and with ``weights[effect, cause]`` replaced
+        by ψ − Σ_{m≥2} (B^m)[effect, cause]. If the effect comes first in `order`, no weights give
+        a total effect other than 0, and the result is NaN unless `psi` is 0. It is also NaN for
+        invalid traced arguments.
+
+    Examples
+    --------
+    The path 0 → 1 → 2 carries 6, which leaves 4 to the direct edge.
+
+    >>> weights = [[0, 0, 0], [2, 0, 0], [0, 3, 0]]
+    >>> path_sum_weights(weights, [0, 1, 2], cause=0, effect=2, psi=10.0).tolist()
+    [[0.0, 0.0, 0.0], [2.0, 0.0, 0.0], [4.0, 3.0, 0.0]]
+    """
+    weights = arguments.as_weights(weights)
+    d = len(weights)
+    order = arguments.as_orders(order, d, ndim=1)
+    cause, effect = arguments.as_pair(cause, effect, d)
+    return _path_sum_weights(weights, order, cause, effect, arguments.as_sizes(psi, 0))
+
+
 def _rss(weights: Array, cov: Array) -> Array:
     residual = jnp.eye(len(cov), dtype=cov.dtype) - weights
     return jnp.trace(residual @ cov @ residual.T)
 
 
-@jax.jit
-def _path_sum_objective(
-    weights: Array, cov: Array, order: Array, cause: Array, effect: Array, psi: Array
-) -> Array:
-    weights, cov, psi = arguments.in_one_type(weights, cov, psi)
+def _eliminate(
+    weights: Array, order: Array, cause: Array, effect: Array, psi: Array
+) -> tuple[Array, Array, Array]:
+    """Return the weights, whether they give the effect, and whether the arguments are valid."""
     place = places(order)
-    weights = jnp.where(place[:, None] > place[None, :], weights, 0).at[effect, cause].set(0)
+    variables = jnp.arange(len(order))
+    direct = (variables == effect)[:, None] & (variables == cause)[None, :]
+    weights = jnp.where((place[:, None] > place[None, :]) & ~direct, weights, 0)
 
     def lengthen(paths: Array, _: None) -> tuple[Array, Array]:
         paths = weights @ paths  # the cause's column of the next power of B
         return paths, paths[effect]
 
-    _, by_length = lax.scan(lengthen, weights[:, cause], length=len(cov) - 2)
+    _, by_length = lax.scan(lengthen, weights[:, cause], length=len(order) - 2)
     i, j, valid = arguments.locate(order, cause, effect)
-    direct = jnp.where(i < j, psi - jnp.sum(by_length), 0)
-    value = _rss(weights.at[effect, cause].set(direct), cov)
-    return jnp.where(valid, jnp.where((i < j) | (psi == 0), value, jnp.inf), jnp.nan)
+    weights = jnp.where(direct & (i < j), psi - jnp.sum(by_length), weights)
+    return weights, (i < j) | (psi == 0), valid
+
+
+@mesh_aware
+@jax.jit
+def _path_sum_weights(
+    weights: Array, order: Array, cause: Array, effect: Array, psi: Array
+) -> Array:
+    weights, psi = arguments.in_one_type(weights, psi)
+    weights, possible, valid = _eliminate(weights, order, cause, effect, psi)
+    return jnp.where(possible & valid, weights, jnp.nan)
+
+
+@mesh_aware
+@jax.jit
+def _path_sum_objective(
+    weights: Array, cov: Array, order: Array, cause: Array, effect: Array, psi: Array
+) -> Array:
+    weights, cov, psi = arguments.in_one_type(weights, cov, psi)
+    weights, possible, valid = _eliminate(weights, order, cause, effect, psi)
+    return jnp.where(valid, jnp.where(possible, _rss(weights, cov), jnp.inf), jnp.nan)

@@ -20,7 +20,7 @@ from jaxci.fits.chart import cells, unpack
 from jaxci.fits.elimination import substitute
 from jaxci.fits.implicit import as_root
 from jaxci.fits.optimizers import Optimizer, descend
-from jaxci.fits.starts import Attempt, Search, best_of_starts, unsolved
+from jaxci.fits.starts import Attempt, Search, Stage, best_of_starts, unsolved
 from jaxci.fits.stretch import Shift, Stretch
 
 # The objective has local minima and saddle points once the cost nears the least variance. Past
@@ -38,7 +38,8 @@ def solve(stretch: Stretch, optimizer: Optimizer | None = None) -> Shift:
     d = len(active)
     fixed = lax.stop_gradient(stretch)
     blank = unsolved(jnp.zeros(d * (d - 1) // 2, scales.dtype), settled=fixed.distance == 0)
-    search = best_of_starts(partial(_attempt, optimizer), _go_on, fixed, blank)
+    schedule = [Stage(1, _no_change), Stage(d - 2, _chain, _unsure)]
+    search = best_of_starts(partial(_attempt, optimizer), schedule, fixed, blank, ~blank.converged)
     found = search.best
 
     inner = _inner_change(stretch, as_root(jax.grad(cost, 1), stretch, found.point))
@@ -74,15 +75,13 @@ def _path_sums(stretch: Stretch, inner: Array) -> Array:
     return substitute(inner.T / stretch.scales[:, None], stretch.loadings / stretch.scales)
 
 
-def _attempt(optimizer: Optimizer | None, stretch: Stretch, search: Search) -> Attempt:
+def _attempt(
+    optimizer: Optimizer | None, stretch: Stretch, search: Search, start: Array
+) -> Attempt:
     eps = float(jnp.finfo(stretch.scales.dtype).eps)
-    whole = jnp.sum(jnp.where(stretch.active, stretch.scales**2, 0))
-    # A start that stopped at a saddle point can overstate the cost by any factor.
-    known = jnp.minimum(search.best.value, 1e4 * whole)
-    start = jnp.where(search.made == 0, 0, _chain(stretch, search.made, known))
     # Measure in the length of the whole change, which the linearised constraint bounds.
     linear = jnp.abs(stretch.distance) / jnp.linalg.norm(stretch.loadings / stretch.scales)
-    unit = jnp.minimum(linear, jnp.sqrt(whole))
+    unit = jnp.minimum(linear, jnp.sqrt(_total_variance(stretch)))
     unit = jnp.where(unit > 0, unit, 1)
 
     def objective(x: Array) -> Array:
@@ -99,15 +98,25 @@ def _attempt(optimizer: Optimizer | None, stretch: Stretch, search: Search) -> A
     return Attempt(found, 1e3 * eps * found.value, doubt)
 
 
-def _chain(stretch: Stretch, count: Array, cost: Array) -> Array:
-    """Return start number `count`: a chain through the first positions, one fewer each time.
+def _total_variance(stretch: Stretch) -> Array:
+    return jnp.sum(jnp.where(stretch.active, stretch.scales**2, 0))
 
-    Its signs make all the paths add up, and its size is about that of a change at this `cost`.
+
+def _no_change(stretch: Stretch, search: Search, k: Array) -> Array:
+    return jnp.zeros_like(search.best.point)
+
+
+def _chain(stretch: Stretch, search: Search, k: Array) -> Array:
+    """Return a chain through the first positions, one fewer for each k.
+
+    Its signs make all the paths add up, and its size is about that of the best change so far.
     """
+    # A start that stopped at a saddle point can overstate the cost by any factor.
+    cost = jnp.minimum(search.best.value, 1e4 * _total_variance(stretch))
     active = stretch.active
     dtype = stretch.scales.dtype
-    length = jnp.sum(active) + 1 - count
-    place = jnp.arange(len(active)) - jnp.argmax(stretch.first)
+    length = jnp.sum(active, dtype=k.dtype) - k
+    place = jnp.arange(len(active), dtype=k.dtype) - lax.argmax(stretch.first, 0, k.dtype)
     # Every other edge gets a little too, since a start with exact zeros could stay on a saddle.
     linked = jnp.where(active, jnp.where(place <= length, 1.0, 0.1), 0).astype(dtype)
     linked = jnp.where(stretch.loadings < 0, -linked, linked)
@@ -116,7 +125,7 @@ def _chain(stretch: Stretch, count: Array, cost: Array) -> Array:
     return jnp.sqrt(cost / length.astype(dtype)) * links
 
 
-def _go_on(stretch: Stretch, search: Search) -> Array:
+def _unsure(stretch: Stretch, search: Search) -> Array:
     best = search.best
     limit = jnp.where(search.made == 1, SINGLE_START_COST, FEW_STARTS_COST)
     unsure = ((best.value > limit) | ~best.converged) & jnp.isfinite(stretch.distance)

@@ -1,5 +1,7 @@
 """The least-squares fit with a fixed total effect, for one ordering or a grid of them."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

@@ -1,7 +1,12 @@
-"""The best of several starts, and the points to start from."""
+"""The best of several starts, and the points to start from.
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+A solver states its starts as a schedule: a list of stages, each with a number of starts, a rule
+for where they lie, and a condition under which they are made. The next start always comes from the
+first stage whose condition holds and that has one left.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,33 +41,69 @@ class Attempt(NamedTuple):
 class Search(NamedTuple):
     """The state between two starts."""
 
-    made: Array  # the number of starts so far
+    taken: Array  # the number of starts so far from each stage
+    stage: Array  # where the next one comes from
     best: Minimum  # with the iterations of all of them
     doubt: Array  # the most that any of them raised
     running: Array
 
+    @property
+    def made(self) -> Array:
+        """The number of starts so far."""
+        return jnp.sum(self.taken, dtype=int)
+
+
+def always(problem: object, search: Search) -> Array:
+    """The condition of a stage that is never skipped."""
+    return jnp.array(True)
+
+
+class Stage(NamedTuple):
+    """One entry of a schedule."""
+
+    starts: int
+    start: Callable[[Any, Search, Array], Any]  # (problem, search, k) gives start number k
+    wanted: Callable[[Any, Search], Array] = always
+
 
 def best_of_starts(
-    attempt: Callable[[Problem, Search], Attempt],
-    go_on: Callable[[Problem, Search], Array],
+    attempt: Callable[[Problem, Search, Any], Attempt],
+    schedule: Sequence[Stage],
     problem: Problem,
     blank: Minimum,
+    needed: Array,
     group: int = GROUP,
 ) -> Search:
-    """Make one start after another, while `go_on`. A `blank` that has converged needs none."""
+    """Attempt the starts of the schedule. Unless they are `needed`, the answer is `blank`.
+
+    A value of −∞ cannot be beaten, and ends the search.
+    """
+    schedule = [stage for stage in schedule if stage.starts]
+    numbers = np.arange(len(schedule), dtype=np.int32)
+    counts = np.array([stage.starts for stage in schedule], np.int32)
 
     def next_start(problem: Problem, search: Search) -> Search:
-        found, margin, doubt = attempt(problem, search)
+        k = jnp.sum(jnp.where(numbers == search.stage, search.taken, 0), dtype=jnp.int32)
+        start = schedule[0].start(problem, search, k)
+        for number, stage in enumerate(schedule[1:], 1):
+            start = select(search.stage == number, stage.start(problem, search, k), start)
+        found, margin, doubt = attempt(problem, search, start)
+
         best = search.best
         # In a tie the earlier start stays, unless only the later one converged.
         handicap = jnp.where(found.converged & ~best.converged, -margin, margin)
         better = (found.value + handicap < best.value) | ~(best.value < jnp.inf)
         best = select(better, found, best)._replace(iterations=best.iterations + found.iterations)
+        taken = search.taken + (numbers == search.stage).astype(jnp.int32)
         doubt = jnp.maximum(search.doubt, doubt.astype(jnp.int32))
-        search = Search(search.made + 1, best, doubt, search.running)
-        return search._replace(running=go_on(problem, search))
+        search = search._replace(taken=taken, best=best, doubt=doubt)
 
-    first = Search(jnp.zeros((), int), blank, jnp.int32(0), ~blank.converged)
+        due = jnp.stack([stage.wanted(problem, search) for stage in schedule]) & (taken < counts)
+        first_due = jnp.min(jnp.where(due, numbers, len(schedule)))
+        running = (first_due < len(schedule)) & (best.value != -jnp.inf)
+        return search._replace(stage=first_due, running=running)
+
+    first = Search(jnp.zeros_like(counts), jnp.int32(0), blank, jnp.int32(0), needed)
     return while_running(next_start, problem, first, group)
 
 
@@ -84,6 +125,11 @@ def generic_directions(count: int, chart: Chart) -> np.ndarray:
     drawn /= np.linalg.norm(drawn, axis=1, keepdims=True)
     pairs = np.stack([drawn, -drawn], axis=1).reshape(-1, drawn.shape[1])
     return pairs[:count].astype(chart.centre.dtype)
+
+
+def generic_direction(chart: Chart, count: int, k: Array) -> Array:
+    """Return number k of the `generic_directions`."""
+    return entry(jnp.asarray(generic_directions(count, chart)), k)
 
 
 def weight_direction(chart: Chart, k: Array) -> Array:
@@ -114,5 +160,5 @@ def mirror(point: Array, d: int, k: Array) -> Array:
 
     Paths through k keep their sign, so the mirror image of a local optimum is often near another.
     """
-    rows, columns = cells(d)
+    rows, columns = (indices.astype(k.dtype) for indices in cells(d))
     return jnp.where((rows == k) | (columns == k), -point, point)

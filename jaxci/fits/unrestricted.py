@@ -1,5 +1,7 @@
 """The least-squares fit of an ordering or graph, with no constraint."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,5 +1,7 @@
 """Targets that are flat at the estimate, constant up to rounding, or vectors."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,3 +120,34 @@ def test_each_weight_has_its_steepest_direction(coupled):
     moves = np.asarray(along(jnp.arange(12)))
     steepest = np.linalg.norm(derivatives, axis=(0, 1))
     np.testing.assert_allclose([moves.max(axis=0), -moves.min(axis=0)], [steepest, steepest])
+
+
+STEEP = jaxci.fit_covariance([[1, 4], [4, 17]], 1000)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1.0, 1e30])
+def test_scaling_a_tiny_target_only_scales_its_region(scale):
+    def target(b):
+        return scale * jnp.exp(-10 * b[1, 0])
+
+    ends = scale * np.exp(-10 * np.array(STEEP.region(0, 1).intervals[0][::-1]))
+    np.testing.assert_allclose(STEEP.target_region(target).intervals, [ends], rtol=1e-8)
+    assert STEEP.target_pvalue(target, ends[1]) == pytest.approx(0.05, rel=1e-6)
+    with warnings.catch_warnings(), jax.debug_nans(True), jax.debug_infs(True):
+        warnings.simplefilter("ignore", jaxci.SearchLimitWarning)  # the p-value is only a bound
+        assert STEEP.target_pvalue(target, -scale) <= 0.05
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_weight_in_any_units_is_not_taken_for_a_constant(unit):
+    fits, derivatives = ellipsoid(coupled=True)
+    fits = fits._replace(centre=unit * fits.centre, basis=unit * fits.basis)
+    deviation = np.linalg.norm(derivatives[:, :, 1, 0])
+    # The same program as that of the linear target above.
+    slopes = on_edges((0, 1, 1.0))
+    target = as_function(lambda b: jnp.sum(slopes * b), 4, float)
+    value, constant = charts.values(fits, target, np.array([0.01]))
+    assert value == 0.5 * unit and not constant
+    _, high, _ = charts.ranges(fits, target, np.array([0.01]))
+    np.testing.assert_allclose(high, unit * (0.5 + 0.1 * deviation), rtol=1e-9)
+    np.testing.assert_allclose(charts.costs(fits, target, np.zeros(1)), (0.5 / deviation) ** 2)

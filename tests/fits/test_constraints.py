@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize, nnls
 
 from jaxci import constrained_fit
+from jaxci.targets import TotalEffect
 from tests.fits import test_oracle as oracle
 
 ORDER = [0, 2, 1, 3]
@@ -130,3 +131,57 @@ def test_a_rugged_target_does_not_pass_for_linear(name):
     )
     found = constrained_fit(cov, order, lambda b: target(b, jnp), psi)
     assert found.rss == pytest.approx(expected, rel=1e-7)
+
+
+def bounded_fit(cov, edges, low, high, psi):
+    """All of these are one program."""
+    return constrained_fit(
+        cov,
+        np.arange(4),
+        TotalEffect(0, 3),
+        psi,
+        mask=edges,
+        inequality=lambda b: jnp.stack([b - low * edges, high - b]),
+    )
+
+
+def bounded_slsqp(cov, edges, low, high, psi):
+    def fill(x):
+        weights = np.zeros((4, 4))
+        weights[edges] = x
+        return weights
+
+    def miss(x):
+        return np.linalg.inv(np.eye(4) - fill(x))[3, 0] - psi
+
+    options = {"constraints": {"type": "eq", "fun": miss}, "bounds": [(low, high)] * edges.sum()}
+    results = [
+        minimize(lambda x: oracle.rss_of(fill(x), cov), start, tol=1e-12, **options)
+        for start in np.random.default_rng(0).uniform(low, high, size=(4, edges.sum()))
+    ]
+    return min(result.fun for result in results if abs(miss(result.x)) < 1e-11)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.0, 0.8), (0.2, 0.9)])
+@pytest.mark.parametrize("edges", [np.tri(4, k=-1) > 0, np.eye(4, k=-1) > 0], ids=["all", "chain"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_edges_of_the_feasible_range_agree_with_scipy(seed, edges, low, high):
+    # With weights that are not negative, the total effect is least and greatest at the corners.
+    least, most = (np.linalg.inv(np.eye(4) - size * edges)[3, 0] for size in (low, high))
+    problem = oracle.random_cov(seed), edges, low, high
+    for psi in (least, least + 1e-6, least + 1e-2, most - 1e-6, most):
+        found = bounded_fit(*problem, psi)
+        weights = np.asarray(found.weights)
+        assert found.converged and found.rss <= bounded_slsqp(*problem, psi) * (1 + 1e-6)
+        assert oracle.path_effect(weights, range(4), 0, 3) == pytest.approx(psi, abs=1e-10)
+        assert low - 1e-10 <= weights[edges].min() and weights.max() <= high + 1e-10
+    for psi in (least - 0.2, least - 1e-6, most + 1e-6):
+        found = bounded_fit(*problem, psi)
+        assert not found.converged and found.rss == np.inf
+
+
+def test_an_infeasible_fit_ends_early():
+    complete = np.tri(4, k=-1) > 0
+    assert 0 < bounded_fit(COV, complete, 0.0, 9.0, -0.2).iterations < 150
+    no_path = complete & (np.arange(4) < 3)[:, None]
+    assert bounded_fit(COV, no_path, 0.0, 9.0, 0.5).iterations == 0

@@ -12,6 +12,7 @@ import jaxci
 from jaxci.fits import compiling
 from jaxci.fits.functions import as_function
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
+from tests.fits import test_oracle as oracle
 
 WEIGHTS = np.tril(np.full((4, 4), 0.5), -1)
 TOTAL = np.linalg.inv(np.eye(4) - WEIGHTS)
@@ -88,3 +89,42 @@ def test_positions_that_differ_from_labels_are_warned_about():
     with pytest.warns(UserWarning, match="reads 1, 2 as positions.*labelled 2, 3"):
         function = as_function(target, 4, float, labels=(1, 2, 3, 4))
     assert function(np.arange(16.0).reshape(4, 4)) == 9
+
+
+def test_indices_within_range_are_accepted():
+    def target(b):
+        guarded = jax.lax.fori_loop(
+            0, 6, lambda k, x: jax.lax.cond(k < 4, lambda: x + b[k, 0], lambda: x), 0.0
+        )
+        filled = b.at[np.array([1, 7]), 0].get(mode="fill", fill_value=0.0).sum()
+        repeated = jnp.repeat(b[3], np.array([2, 1, 0, 0])).sum()
+        return guarded + filled + repeated + b[-1, [-4, 2]].sum() + b[jnp.argmax(b[:, 0]), 0]
+
+    assert as_function(target, 4, float)(WEIGHTS) == 1.5 + 0.5 + 1.5 + 1 + 0.5
+
+
+def test_a_custom_rule_may_close_over_a_traced_value():
+    def least_rss(psi, scale):
+        cube = jax.custom_jvp(lambda x: scale * x**3)
+        cube.defjvp(lambda x, change: (cube(x[0]), 3 * scale * x[0] ** 2 * change[0]))
+        return jaxci.constrained_fit(np.eye(2) + 1, [0, 1], lambda b: cube(b[1, 0]), psi).rss
+
+    # The weight is 2 / ∛scale, and moving it from 1/2 costs twice the squared distance.
+    scales = np.array([1.0, 8.0])
+    weights = 2 / np.cbrt(scales)
+    both = jax.jit(
+        jax.vmap(jax.value_and_grad(least_rss), (None, 0)), compiler_options=oracle.QUICK
+    )
+    values, slopes = both(8.0, scales)
+    np.testing.assert_allclose(values, 3.5 + 2 * (weights - 0.5) ** 2)
+    np.testing.assert_allclose(slopes, 4 * (weights - 0.5) * weights / (3 * 8.0))
+    with pytest.raises(ValueError, match="Pass that value as an argument"):
+        jax.eval_shape(jax.grad(least_rss, 1), 8.0, 1.0)
+
+
+def test_an_unknown_compiler_option_falls_back_to_the_default(monkeypatch):
+    known = compiling.known_options()
+    monkeypatch.setitem(compiling.OPTIONS, "xla_no_such_option", True)
+    monkeypatch.setattr(compiling, "known_options", compiling.known_options.__wrapped__)
+    assert compiling.known_options() == known
+    assert compiling.compiled()(jnp.negative)(1.0) == compiling.kernel(jnp.negative)(1.0) == -1

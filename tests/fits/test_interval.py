@@ -54,3 +54,12 @@ def test_bad_arguments_are_refused(wrong, message):
     good = {"cov": np.eye(4), "n": N, "orders": ORDERS, "cause": 0, "effect": 1}
     with pytest.raises(ValueError, match=message):
         jaxci.lrt_interval(**good | wrong)
+
+
+@pytest.mark.parametrize("n", [3e6, 3e7, 1e9])
+def test_float32_keeps_the_width_with_very_many_rows(n):
+    with jax.enable_x64(False):
+        found = jaxci.lrt_interval([[1.0, 0.5], [0.5, 1.25]], n, [[0, 1], [1, 0]], 0, 1)
+    # The RSS is 2 + (ψ − 1/2)², and the quantile of χ² with two degrees of freedom is −2 log α.
+    width = 2 * np.sqrt(2 * np.expm1(-np.log(0.05) / n))
+    assert found.converged and float(found.high - found.low) == pytest.approx(width, rel=1e-3)

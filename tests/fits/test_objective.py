@@ -6,7 +6,14 @@ import numpy as np
 import optax
 import pytest
 
-from jaxci import path_sum_objective, restricted_fit, restricted_fit_grid, rss, unrestricted_fit
+from jaxci import (
+    path_sum_objective,
+    path_sum_weights,
+    restricted_fit,
+    restricted_fit_grid,
+    rss,
+    unrestricted_fit,
+)
 from tests.fits import test_oracle as oracle
 
 ORDER = [0, 2, 1, 3]
@@ -40,6 +47,18 @@ def test_the_objective_is_the_rss_with_the_direct_edge_set_by_the_constraint():
     assert float(found) == pytest.approx(oracle.rss_of(kept, COV), rel=1e-12)
     assert float(path_sum_objective(weights, COV, ORDER, 3, 0, 0.0)) == pytest.approx(backward)
     assert path_sum_objective(weights, COV, ORDER, 3, 0, 0.7) == np.inf
+
+
+def test_the_weights_get_the_total_effect_from_their_direct_edge():
+    weights = np.random.default_rng(0).normal(size=(4, 4))
+    found = np.asarray(path_sum_weights(weights, ORDER, 0, 3, 0.7))
+    assert oracle.path_effect(found, ORDER, 0, 3) == pytest.approx(0.7, rel=1e-12)
+    others = without((0, 3))
+    np.testing.assert_array_equal(found * others, weights * EDGES * others)
+    np.testing.assert_array_equal(path_sum_weights(weights, ORDER, 3, 0, 0.0), weights * EDGES)
+    assert np.isnan(path_sum_weights(weights, ORDER, 3, 0, 0.7)).all()
+    with pytest.raises(ValueError, match="square"):
+        path_sum_weights(weights[:3], ORDER, 0, 3, 0.7)
 
 
 def test_plain_adam_on_the_objective_reaches_the_restricted_fit():

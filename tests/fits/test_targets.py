@@ -9,9 +9,9 @@ import pytest
 
 from jaxci import constrained_fit
 from jaxci.fits.chart import Chart
+from jaxci.fits.constancy import probe
 from jaxci.fits.extremes import extremes
 from jaxci.fits.functions import as_function
-from jaxci.fits.survey import probe
 from jaxci.targets import ControlledEffect, DirectEffect, MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
 
@@ -126,6 +126,16 @@ def test_a_nan_target_is_flagged():
         (lambda b: np.linalg.inv(b)[3, 0], "cannot trace"),
         (lambda b: b[7, 0], "index 7"),
         (lambda b: b[0][-5], "index -5"),
+        (lambda b: b[4, [1, 2]].sum(), "index 4 of an axis of length 4"),
+        (lambda b: b[np.array([1, 3]), np.array([0, -6])].sum(), "index -6"),
+        (lambda b: b[jnp.arange(5), 0].sum(), "index 4"),
+        (lambda b: jnp.take(b, np.array([16])).sum(), "index 16"),
+        (lambda b: b.at[5, 0].set(0.0).sum(), "index 5"),
+        (lambda b: jax.jit(lambda k: b[k, 0])(6), "index 6"),
+        (lambda b: jax.vmap(lambda k: b[k + 1, 0])(jnp.arange(4)).sum(), "index 4"),
+        (lambda b: jax.lax.fori_loop(0, 5, lambda k, x: x + b[k, 0], 0.0), "index 4"),
+        (lambda b: jax.lax.map(lambda k: b[k, 0], np.array([1, 8])).sum(), "index 8"),
+        (lambda b: jax.lax.cond(b[1, 0] > 0, lambda: b[9, 0], lambda: b[2, 0]), "index 9"),
         ("total", "must be a function"),
         (TotalEffect, "must be a function"),
         (TotalEffect(0, 9), "9"),
@@ -202,5 +212,5 @@ def test_no_slack_gives_the_estimate_alone(name):
 def test_a_probe_tells_a_constant_target_from_one_that_is_flat_at_the_estimate():
     chart = chart_for(np.eye(4), EDGES)
     constant, flat = (run_probe(chart, prepared(name)) for name in ("constant", "product"))
-    assert constant.spread == 0
-    assert flat.value == 0 and flat.spread > 0
+    assert constant.constant
+    assert flat.value == 0 and not flat.constant
