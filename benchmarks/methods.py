@@ -1,4 +1,4 @@
-"""Coverage and width of each method, and the level of the check. Rewrites docs/methods.md."""
+"""Coverage and width of each method, and the level of the check. Rewrites docs/evidence.md."""
 
 import itertools
 
@@ -63,4 +63,4 @@ def _gap(gaps: pd.Series) -> str:
 
 
 if __name__ == "__main__":
-    simulation.main(__doc__, replicate, SETTINGS, tables, "methods.md")
+    simulation.main(__doc__, replicate, SETTINGS, tables, "evidence.md")

@@ -1,4 +1,4 @@
-"""Coverage of joint and of simultaneous regions. Rewrites docs/targets.md."""
+"""Coverage of joint and of simultaneous regions. Rewrites docs/evidence.md."""
 
 import itertools
 
@@ -14,9 +14,9 @@ BETAS = (0.1, 0.5)
 # A known ordering leaves a method no margin, so it is the sharpest test of the level.
 CASES = [
     *itertools.product(("lrt", "slrt", "two_stage", "partial", "robust"), [False]),
-    *itertools.product(("lrt", "two_stage"), [True]),
+    *itertools.product(("lrt", "two_stage", "robust"), [True]),
 ]
-WITH_TARGETS = ("lrt", "slrt")
+WITH_TARGETS = ("lrt", "slrt", "robust")
 
 
 def replicate(beta: float, seed: int) -> simulation.Rows:
@@ -64,4 +64,4 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    simulation.main(__doc__, replicate, [(beta,) for beta in BETAS], tables, "targets.md")
+    simulation.main(__doc__, replicate, [(beta,) for beta in BETAS], tables, "evidence.md")

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,22 +14,24 @@ from jaxci import text
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
-from jaxci.fits.targets import Expression, Target
+from jaxci.fits.targets import DirectEffect, Expression, Target
 from jaxci.knowledge import Knowledge
 from jaxci.methods import analyse, as_method, robust
-from jaxci.methods.base import Method, Pair, Problem, TargetLike
+from jaxci.methods.base import Answer, Method, Pair, Problem, TargetLike
 from jaxci.names import as_names
 from jaxci.options import check_alpha, check_count, check_sizes
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
+from jaxci.results.adjustments import Adjustments, OpenVariable
 from jaxci.results.check import Check
+from jaxci.results.confounding import Confounding
 from jaxci.results.joint import JointRegion
 from jaxci.results.precedence import Precedence
 from jaxci.results.profile import Profile, Surface
 from jaxci.results.region import Region
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
-from jaxci.results.summary import Summary
+from jaxci.results.summary import Summary, design_facts
 from jaxci.sample.sample import Sample, from_covariance, from_table
 from jaxci.search.limits import MAX_MEMORY, MAX_WORK, Limits
 from jaxci.search.resolution import resolve
@@ -47,6 +50,8 @@ def fit(
     *,
     max_work: int = MAX_WORK,
     max_memory: int = MAX_MEMORY,
+    cluster: Hashable = None,
+    sample_weight: Hashable = None,
 ) -> "Model":
     """Find the causal orderings that the data leave open, ready for questions about effects.
 
@@ -80,6 +85,12 @@ def fit(
     max_memory
         About the most bytes for the search. Past it, `SearchLimitError` is raised; with knowledge,
         a limit on the RSS gives outer regions instead.
+    cluster
+        For `Robust`, the column that labels groups of dependent rows, by text, numbers or dates.
+        Name it among the `covariates` too for fixed effects.
+    sample_weight
+        For `Robust`, the column of sampling weights. Their scale does not matter, and a row of
+        weight 0 is left out.
 
     Examples
     --------
@@ -91,7 +102,14 @@ def fit(
     method = as_method(method)
     alpha = check_alpha(alpha)
     limits = Limits(max_work, max_memory)
-    return Model(from_table(data, covariates, center, missing), method, alpha, knowledge, limits)
+    for name, column in {"cluster": cluster, "sample_weight": sample_weight}.items():
+        if column is not None and not isinstance(method, robust.Robust):
+            raise ValueError(
+                f"The method {method.name!r} does not offer {name}, since it assumes independent "
+                "rows of equal weight. Use method 'robust'."
+            )
+    sample = from_table(data, covariates, center, missing, cluster, sample_weight)
+    return Model(sample, method, alpha, knowledge, limits)
 
 
 @one_blas_thread()
@@ -221,7 +239,7 @@ class Model:
         else:
             answers = self._analysis.regions(indices, solver)
         regions = [
-            Region(**found._asdict(), **self._subject(pair), simultaneous=simultaneous)
+            self._region(found, pair, simultaneous=simultaneous)
             for pair, found in zip(indices, answers, strict=True)
         ]
         caveats.warn_if_outer(regions)
@@ -241,6 +259,11 @@ class Model:
         """
         found = self._analysis.target_region(target)
         region = Region(**found._asdict(), **self._target_subject(target))
+        if isinstance(target, Target):
+            pair = self._sample.pair(target.cause, target.effect)
+            region = replace(
+                region, _assumed=self._is_assumed(found, pair, isinstance(target, DirectEffect))
+            )
         caveats.warn_if_outer([region])
         return region
 
@@ -328,8 +351,46 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         changes, found = self._analysis.influence(pair)
-        caveats.warn_if_outer([Region(**found._asdict(), **self._subject(pair))])
-        return pd.DataFrame(changes, self._sample.row_labels(), ["low", "high"])
+        caveats.warn_if_outer([self._region(found, pair)])
+        clusters = self._sample.clusters
+        units = self._sample.row_labels() if clusters is None else clusters[1]
+        return pd.DataFrame(changes, units, ["low", "high"])
+
+    @one_blas_thread()
+    def adjustments(self, cause: Hashable, effect: Hashable) -> Adjustments:
+        """Return the regressions behind a region of the method `Robust`."""
+        pair = self._sample.pair(cause, effect)
+        found = robust.adjustments(self._analysis, pair)
+        region = self._region(found.region, pair)
+        caveats.warn_if_outer([region])
+        fork = found.fork
+        return Adjustments(
+            region=region,
+            complete=found.complete,
+            _variables=self.variables,
+            _covariates=self._sample.covariates,
+            _given=found.given,
+            _numbers=found.numbers,
+            _alpha=found.alpha,
+            _estimated=found.estimated,
+            _open=fork
+            and OpenVariable(
+                self.variables[fork.variable],
+                self._region(fork.if_before, pair),
+                self._region(fork.if_after, pair),
+            ),
+        )
+
+    @one_blas_thread()
+    def confounding(self, cause: Hashable, effect: Hashable) -> Confounding:
+        """Return how much hidden confounding the region of a total effect can bear."""
+        pair = self._sample.pair(cause, effect)
+        found = robust.Confounded(self._analysis, pair)
+        subject = self._subject(pair) | {
+            "method": robust.Robust.name,
+            "_assumed": found.is_reversed,
+        }
+        return Confounding(found, subject, self._named(np.flatnonzero(found.always_adjusted)))
 
     @one_blas_thread()
     def check(self) -> Check:
@@ -366,10 +427,9 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         found = robust.sensitivity(self._analysis, pair, ratios)
-        subject = self._subject(pair)
-        subject["method"] = robust.Robust.name
         regions = {
-            ratio: Region(**one._asdict(), **subject) for ratio, one in found.answers.items()
+            ratio: self._region(one, pair, method=robust.Robust.name)
+            for ratio, one in found.answers.items()
         }
         caveats.warn_if_outer(list(regions.values()))
         return Sensitivity(
@@ -415,6 +475,7 @@ class Model:
             covariates=sample.covariates,
             n=sample.n,
             dropped=sample.dropped,
+            design=design_facts(sample),
             method=self.method.name,
             alpha=self.alpha,
             notes=analysis.notes + ((f"knowledge of {known}",) if known else ()),
@@ -422,6 +483,20 @@ class Model:
             plausible_orders=most if least == most else None,
             check=self.check() if ordered else None,
         )
+
+    def _region(self, found: Answer, pair: Pair, **fields: Any) -> Region:
+        """Return the region for a total effect."""
+        fields = self._subject(pair) | fields
+        return Region(**found._asdict(), **fields, _assumed=self._is_assumed(found, pair))
+
+    def _is_assumed(self, found: Answer, pair: Pair, direct: bool = False) -> bool:
+        """Whether the region is zero alone because the knowledge leaves no path, or no edge."""
+        edges, paths = self._possible_paths
+        return not found.intervals and not (edges if direct else paths)[pair[::-1]]
+
+    @cached_property
+    def _possible_paths(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._analysis.problem.rules.possible_paths(self._sample.d)
 
     def _named(self, indices: Iterable[int]) -> tuple[Hashable, ...]:
         return tuple(self.variables[k] for k in indices)

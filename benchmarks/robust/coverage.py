@@ -72,4 +72,4 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    simulation.main(__doc__, replicate, SETTINGS, tables, "robust.md")
+    simulation.main(__doc__, replicate, SETTINGS, tables, "evidence.md")

@@ -104,7 +104,7 @@ def main() -> None:
         "covered",
     ]
     note = f"The baseline took {yardstick:.2g} s. {page.machine()}."
-    page.rewrite(page.DOCS / "robust.md", {"sparse": f"{page.table(header, lines)}\n\n{note}"})
+    page.rewrite(page.DOCS / "evidence.md", {"sparse": f"{page.table(header, lines)}\n\n{note}"})
 
 
 if __name__ == "__main__":

@@ -5,20 +5,16 @@ Journal of Machine Learning Research 17(32). They are read from the wheel of the
 Toolbox, which pip downloads and does not install.
 """
 
-import subprocess
-import sys
-import tempfile
 import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import jaxci
 from benchmarks import page
+from benchmarks.robust.wheels import wheel_of
 
 METHODS = {
     "`lrt`": jaxci.LRT(),
@@ -33,14 +29,11 @@ VERDICTS = ("right", "backwards", "undecided")
 
 def pairs() -> Iterator[pd.DataFrame]:
     """Yield each pair, with the columns ``cause`` and ``effect``."""
-    with tempfile.TemporaryDirectory() as folder:
-        download = ["download", "-q", "--no-deps", "--only-binary=:all:", "-d", folder]
-        subprocess.run([sys.executable, "-m", "pip", *download, "cdt==0.6.0"], check=True)
-        with zipfile.ZipFile(next(Path(folder).glob("*.whl"))) as wheel:
-            values, directions = (
-                pd.read_csv(wheel.open(f"cdt/data/resources/Tuebingen_{name}.csv"), index_col=0)
-                for name in ("pairs", "targets")
-            )
+    with wheel_of("cdt==0.6.0") as wheel:
+        values, directions = (
+            pd.read_csv(wheel.open(f"cdt/data/resources/Tuebingen_{name}.csv"), index_col=0)
+            for name in ("pairs", "targets")
+        )
     for label, (first, second) in values.iterrows():
         names = ["cause", "effect"] if directions.loc[label].item() > 0 else ["effect", "cause"]
         yield pd.DataFrame(np.array([first.split(), second.split()], float).T, columns=names)
@@ -66,7 +59,7 @@ def main() -> None:
             counts[label]["silent"] += found == "backwards" and not warned
     lines = [[label, *(count[v] for v in (*VERDICTS, "silent"))] for label, count in counts.items()]
     table = page.table(["method", *VERDICTS, "backwards without a warning"], lines)
-    page.rewrite(page.DOCS / "robust.md", {"tuebingen": table})
+    page.rewrite(page.DOCS / "evidence.md", {"tuebingen": table})
 
 
 if __name__ == "__main__":

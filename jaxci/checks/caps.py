@@ -6,17 +6,18 @@ log error variances. If their ratio is at most ρ, none exceeds that mean by mor
 
     exp(mean + (1 − 1/d) log ρ + z s_k),
 
-where s_k allows for sampling error, and z is a normal quantile. docs/robust.md derives it.
+where s_k allows for sampling error, and z is a normal quantile, or a t quantile with clusters or
+weights. docs/robust.md derives it.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, ndtr, ndtri, polygamma
+from scipy.special import digamma, polygamma, stdtr, stdtrit
 
 from jaxci.sample.sample import Sample
-from jaxci.search.precedence import Scale
+from jaxci.search.adjustment.precedence import Scale
 
 
 class Caps(NamedTuple):
@@ -24,6 +25,7 @@ class Caps(NamedTuple):
 
     mean: float  # of the log error variances
     deviation: np.ndarray  # s_k
+    dof: float = math.inf  # of the quantile
 
     @property
     def d(self) -> int:
@@ -32,11 +34,11 @@ class Caps(NamedTuple):
 
     def quantile(self, alpha: float) -> float:
         """Return the z at which all the caps hold with probability 1 − `alpha`."""
-        return float(-ndtri(alpha / self.d))
+        return float(-stdtrit(self.dof, alpha / self.d))
 
     def alpha_at(self, z: np.ndarray) -> np.ndarray:
         """Invert `quantile`. The result is a Bonferroni bound, so it can exceed 1."""
-        return np.asarray(self.d * ndtr(-z))
+        return np.asarray(self.d * stdtr(self.dof, -z))
 
     def by_quantile(self, ratio: float) -> Scale:
         """Score a variance by the least z whose cap allows it, at this ratio."""
@@ -49,8 +51,8 @@ class Caps(NamedTuple):
         return Scale(origin, np.full(self.d, 1 - 1 / self.d))
 
 
-def estimate_caps(sample: Sample, kurtosis: np.ndarray) -> Caps:
-    """Return the caps, given the kurtosis of each variable's residuals."""
+def estimate_caps(sample: Sample, kurtosis: np.ndarray, of_squares: np.ndarray | None) -> Caps:
+    """Return the caps, given what `Residuals` says of each variable."""
     d = sample.d
     # With Gaussian errors, n times the k-th conditional variance is σ² times a χ²(2 shape_k).
     shapes = (sample.dof - np.arange(d)) / 2
@@ -60,6 +62,13 @@ def estimate_caps(sample: Sample, kurtosis: np.ndarray) -> Caps:
     # A sample kurtosis errs low, most of all when the tails are heavy.
     kurtosis = np.maximum(kurtosis, max(3.0, kurtosis.mean()))
     own = (kurtosis - 1) / sample.dof  # the variance of the log of an error's sample variance
+    dof = math.inf
+    if of_squares is not None:
+        clustered = np.maximum(own, np.maximum(of_squares, of_squares.mean()))
+        # With fewer effective rows, each regressor also takes more off a residual variance.
+        mean += (d - 1) / 4 * (clustered - own).mean()
+        own = clustered
+        dof = max(sample.effective_units - 1, 1)
     from_regressions = (polygamma(1, shapes) - 2 / sample.dof).sum()
     variance = own * (1 - 2 / d) + (own.sum() + from_regressions) / d**2
-    return Caps(float(mean), np.sqrt(variance))
+    return Caps(float(mean), np.sqrt(variance), dof)

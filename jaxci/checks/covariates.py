@@ -54,8 +54,8 @@ def warn_about_codes(sample: Sample) -> None:
         values, counts = np.unique(column, return_counts=True)
         if not _could_be_codes(values, counts):
             continue
-        groups = _groups(sample, residuals(), column, values[counts > 1])
-        if _means_differ(groups):
+        groups = _groups(sample, *_units(sample, residuals(), column))
+        if groups is not None and _means_differ(groups):
             _warn(sample.table.labels[k], len(values), _follow_a_curve(groups))
 
 
@@ -66,13 +66,30 @@ def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
     return bool(len(values) > 2 and repeated >= _LEAST_REPEATED and not is_measured)
 
 
+def _units(
+    sample: Sample, residuals: np.ndarray, column: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the residuals, values and weights. A cluster's rows with one value count as one."""
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    if sample.clusters is None:
+        return residuals, column, weights
+    cells, cell = np.unique([column, sample.clusters[0]], axis=1, return_inverse=True)
+    totals = np.bincount(cell.ravel(), weights)
+    sums = [np.bincount(cell.ravel(), np.sqrt(weights) * one) for one in residuals.T]
+    return np.column_stack(sums) / np.sqrt(totals)[:, None], cells[0], totals
+
+
 def _groups(
-    sample: Sample, residuals: np.ndarray, column: np.ndarray, values: np.ndarray
-) -> _Groups:
-    """Sum the whitened residuals, which carry the root of each row's weight, by value."""
+    sample: Sample, residuals: np.ndarray, column: np.ndarray, weights: np.ndarray
+) -> _Groups | None:
+    """Sum the whitened residuals, which carry the root of each unit's weight, by repeated value."""
+    values, counts = np.unique(column, return_counts=True)
+    values = values[counts > 1]
+    if not len(values):
+        return None
     repeated = np.isin(column, values)
     group = np.searchsorted(values, column[repeated])
-    weights = np.ones(len(group)) if sample.weights is None else sample.weights[repeated]
+    weights = weights[repeated]
     squares = np.bincount(group, weights**2)
     counts = np.bincount(group)
     terms = residuals[repeated] * np.sqrt(weights * (counts / squares)[group])[:, None]

@@ -42,17 +42,30 @@ def warn_if_few_for_robust(sample: Sample, found: Residuals, uses_variances: boo
 
 
 def warn_if_dependent(sample: Sample, found: Residuals, method: str) -> None:
-    """Warn about rows that resemble one another. Every method needs independent ones."""
+    """Warn about rows that resemble one another. Only `cluster` allows for that."""
     if found.dependent_rows:
         variable, size, lag = found.dependent_rows
         apart = "from one row to the next" if lag == 1 else f"between rows that are {lag} apart"
-        warn(
+        found_here = (
             f"The rows do not look independent: the residuals of {sample.variables[variable]!r} "
-            f"have a correlation of {size:.2f} {apart}. The method {method!r}, "
-            "like all the others, counts each row as new evidence, so its region may be far too "
-            "narrow. For a time series or repeated measures, thin the rows, average each unit, or "
-            "pass the groups as a covariate. A file that is merely sorted looks the same, and "
-            "sorting does no harm.",
+            f"have a correlation of {size:.2f} {apart}"
+        )
+        if sample.clusters is not None:
+            warn(
+                f"{found_here}, among rows in different clusters of "
+                f"{sample.design.cluster_column!r}. The region treats the clusters as independent, "
+                "so it may be too narrow. Use larger clusters, or add the period or the lagged "
+                "variables as covariates.",
+                AssumptionWarning,
+            )
+            return
+        by_method = "" if method == "robust" else " to method 'robust'"
+        warn(
+            f"{found_here}. Each row counts as new evidence, so the region may be far too narrow. "
+            f"For groups or repeated measures, pass the column of groups{by_method} as cluster "
+            "(--cluster); fixed effects alone do not mend this. For a time series, use blocks of "
+            "rows as clusters. A file that is merely sorted looks the same, and sorting does no "
+            "harm.",
             AssumptionWarning,
         )
 

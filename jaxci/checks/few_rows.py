@@ -1,10 +1,12 @@
-"""Whether there are enough rows for a method whose critical values are those of a χ² law."""
+"""Whether there are enough rows, or clusters, for a method that is asymptotically valid."""
 
 import math
+from collections.abc import Mapping
 
 from scipy.special import chdtri, stdtr
 
 from jaxci.errors import AssumptionWarning, warn
+from jaxci.names import listing
 from jaxci.sample.sample import Sample
 from jaxci.search.rules import Rules
 
@@ -14,6 +16,8 @@ _MOST_MISSES = 0.065
 # The most rows that the coefficients can use up, as a share.
 _MOST_FOR_COVARIATES = 0.2
 _MOST_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders it then covers 0.93
+_FEW_CLUSTERS = 10
+_FEW_CLUSTERS_FOR_A_CAUSE = 6  # a Gaussian cause counts a third of the clusters that it varies over
 
 
 def warn_if_few_for_lrt(sample: Sample, rules: Rules) -> None:
@@ -36,6 +40,33 @@ def warn_if_few_for_partial(sample: Sample) -> None:
     coefficients = _largest_regression(sample, Rules())
     if coefficients > _MOST_FOR_PARTIAL * sample.n:
         _warn(coefficients, sample.n)
+
+
+def warn_if_few_clusters(sample: Sample) -> None:
+    """Warn if the clusters are few, or if a few large ones dominate."""
+    if sample.clusters is not None and sample.effective_units < _FEW_CLUSTERS:
+        warn(
+            f"Few clusters: {sample.design.cluster_column!r} has {len(sample.clusters[1]):,}, and "
+            f"given their sizes the effective number is {sample.effective_units:.1f}. The t "
+            "intervals allow for that by their degrees of freedom, but with fewer than "
+            f"{_FEW_CLUSTERS} their level is only approximate. Report the number with the region.",
+            AssumptionWarning,
+        )
+
+
+def warn_if_slopes_rest_on_few_clusters(sample: Sample, dof: Mapping[int, float]) -> None:
+    """Warn about regressors whose slopes have few degrees of freedom, unless `fit` has warned."""
+    few = {
+        cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_CLUSTERS_FOR_A_CAUSE
+    }
+    if few and sample.clusters is not None and sample.effective_units >= _FEW_CLUSTERS:
+        warn(
+            f"Few clusters carry the variation of {listing(sample.variables[k] for k in few)}: the "
+            f"effective number is {min(few.values()):.1f} of {len(sample.clusters[1]):,}. The t "
+            "intervals allow for that by their degrees of freedom, but their level is only "
+            "approximate. Report the number with the region, and look at model.influence().",
+            AssumptionWarning,
+        )
 
 
 def _largest_regression(sample: Sample, rules: Rules) -> int:

@@ -2,24 +2,27 @@
 
 With Gaussian errors, the standardised residuals are independent of the covariance matrix, and have
 the same law in every ordering. So it does no harm that the data chose the ordering.
+
+With sampling weights, every mean is a weighted one. With weights or clusters, the tests count the
+effective number of units in place of the rows.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from jaxci.checks import FIRM
+from jaxci.checks.autocorrelation import HARMLESS_CORRELATION, Echo, across_clusters, distant_echo
 from jaxci.linalg import row_blocks, upper_factor
 from jaxci.sample.sample import Sample
 
 _LEAST_DOF = 10  # with fewer, no test here has power, and the approximations fail
 # With very many rows, a departure can be certain and yet too small to matter to a region.
 _HARMLESS_KURTOSIS = 3.3
-_HARMLESS_CORRELATION = 0.03
+_ECHO_ROWS = 4096
 
 
 class Finding(NamedTuple):
@@ -37,6 +40,8 @@ class Residuals(NamedTuple):
     heavy_tails: Finding | None = None  # its size is a kurtosis
     uneven_spread: Finding | None = None  # a correlation with the residual's absolute value
     dependent_rows: Finding | None = None  # a correlation between rows
+    # With clusters or weights: the variance of each mean of e², from the units' sums.
+    of_squares: np.ndarray | None = None
 
 
 class _Means(NamedTuple):
@@ -59,13 +64,14 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     """Test the residuals of each variable's regression on all those before it in `order`."""
     if sample.table is None:
         return Residuals(np.full(sample.d, 3.0))
-    means, first_rows = _means(sample, order)
+    means, kept = _means(sample, order)
     # Covariates that fit some rows closely make the residuals' variances uneven, which is no tail.
     correction = (sample.dof / sample.n) ** 2 / means.unexplained
     kurtosis = correction * means.fourth
     places = np.argsort(order)
-    if sample.dof < _LEAST_DOF:
-        return Residuals(kurtosis[places])
+    of_squares = None if sample.is_simple else _variance_of_squares(sample, kept)[places]
+    if _evidence(sample) < _LEAST_DOF:
+        return Residuals(kurtosis[places], of_squares=of_squares)
     heavy = _has_heavy_tails(kurtosis, sample)
     error = correction * np.sqrt(np.maximum(means.eighth - means.fourth**2, 0) / sample.n)
 
@@ -73,16 +79,34 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
         place = np.abs(sizes).argmax()
         return Finding(int(order[place]), float(sizes[place])) if failed else None
 
+    echo = distant_echo(kept[:, :_ECHO_ROWS])
+    if sample.clusters is None:
+        dependent = worst(*_test_neighbours(means, sample)) or _named(echo, order)
+    else:
+        dependent = _named(across_clusters(kept, sample.clusters[0], echo), order)
     return Residuals(
         kurtosis=(kurtosis + heavy * error)[places],
         heavy_tails=worst(kurtosis, heavy),
         uneven_spread=worst(*_test_spread(means, sample)),
-        dependent_rows=worst(*_test_neighbours(means, sample)) or _distant_echo(first_rows, order),
+        dependent_rows=dependent,
+        of_squares=of_squares,
     )
 
 
+def _evidence(sample: Sample) -> float:
+    """Return the number of independent rows that the tests may count on."""
+    return min(sample.dof, sample.effective_units)
+
+
+def _named(echo: Echo | None, order: np.ndarray) -> Finding | None:
+    return echo and Finding(int(order[echo.place]), echo.correlation, echo.lag)
+
+
 def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:
-    """Make the pass over the rows, in blocks that stay in the cache. Keep the first residuals."""
+    """Make the pass over the rows, in blocks that stay in the cache.
+
+    Also return residuals, (d, rows): all if there are clusters or weights, or else the first.
+    """
     d = sample.d
     fixed = len(sample.joint) - d  # the columns of the mean and the covariates
     columns = np.concatenate([np.arange(fixed), fixed + order])
@@ -92,52 +116,67 @@ def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:
     predict /= np.maximum(np.sqrt((predict**2).sum(axis=1, keepdims=True)), 1e-300)
 
     totals = None
+    kept: list[np.ndarray] = []
     last_row = np.zeros(len(upper))
+    done = 0
     for block in row_blocks(sample.rows().values, sample.selection):
         if not len(block):
             continue
+        weights = np.ones(len(block))
         # One variable a row from here on, so that each sum runs along memory.
         design = np.ones((len(upper), len(block)))
         np.subtract(block.T, sample.shift[:, None], out=design[-block.shape[1] :])
-        whitened = whiten @ design
+        whitened = weighted = whiten @ design
+        if sample.weights is not None:
+            weights = sample.weights[done : done + len(block)]
+            weighted = whitened * np.sqrt(weights)
+        done += len(block)
         residuals = whitened[fixed:]
         size = np.abs(residuals)
+        weighted_size = size * weights
         fourth = np.square(residuals**2)
         fitted = np.empty((2, *residuals.shape))
         np.matmul(predict, residuals, out=fitted[0])
         np.abs(fitted[0], out=fitted[1])
-        unexplained = 1 - (whitened[:fixed] ** 2).sum(axis=0) / sample.n
+        unexplained = 1 - (weighted[:fixed] ** 2).sum(axis=0) / sample.n
         sums = _Means(
-            fourth=fourth.sum(axis=1),
-            eighth=np.vecdot(fourth, fourth),
-            size=size.sum(axis=1),
-            size_by_size=size @ size.T,
-            fitted=fitted.sum(axis=2),
-            size_by_fitted=np.vecdot(fitted, size),
-            lagged=np.vecdot(whitened[:, 1:], whitened[:, :-1]) + last_row * whitened[:, 0],
+            fourth=fourth @ weights,
+            eighth=np.square(fourth) @ weights,
+            size=weighted_size.sum(axis=1),
+            size_by_size=weighted_size @ size.T,
+            fitted=fitted @ weights,
+            size_by_fitted=np.vecdot(fitted, weighted_size),
+            lagged=np.vecdot(weighted[:, 1:], weighted[:, :-1]) + last_row * weighted[:, 0],
             unexplained=unexplained @ unexplained,
         )
-        last_row = whitened[:, -1]
-        if totals is None:
-            totals = sums
-            first_rows = residuals
-        else:
-            totals = _Means(*map(np.add, totals, sums))
+        last_row = weighted[:, -1]
+        totals = sums if totals is None else _Means(*map(np.add, totals, sums))
+        if not kept or not sample.is_simple:
+            kept.append(residuals.copy())
     assert totals is not None  # a sample has rows
-    return _Means(*(total / sample.n for total in totals)), first_rows
+    return _Means(*(total / sample.n for total in totals)), np.hstack(kept)
+
+
+def _variance_of_squares(sample: Sample, residuals: np.ndarray) -> np.ndarray:
+    """Return the sandwich variance of each variable's weighted mean of e²."""
+    terms = (residuals**2 - 1) * (1 if sample.weights is None else sample.weights) / sample.n
+    if sample.clusters is not None:
+        terms = np.array([np.bincount(sample.clusters[0], row) for row in terms])
+    units = terms.shape[1]
+    return np.asarray(np.vecdot(terms, terms) * units / (units - 1))
 
 
 def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:
     """Test the largest kurtosis, and all of them together, each at the firm level."""
     if kurtosis.max() <= _HARMLESS_KURTOSIS:
         return False
-    scores = _normal_scores(kurtosis, sample.dof + 1)
+    scores = _normal_scores(kurtosis, _evidence(sample) + 1)
     alone = scores.max() > -ndtri(FIRM / sample.d)
     together = scores.sum() / math.sqrt(sample.d) > -ndtri(FIRM)
     return bool(alone or together)
 
 
-def _normal_scores(kurtosis: np.ndarray, n: int) -> np.ndarray:
+def _normal_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:
     """Transform the kurtosis of n Gaussian values to a standard normal one.
 
     A reciprocal χ² law is matched to its first three moments (Anscombe and Glynn, 1983).
@@ -172,10 +211,11 @@ def _test_spread(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
     tests = 2 * (d - 1) + d * (d - 1) // 2
     # Both factors have a skewness of about 1: the second term is Cornish and Fisher's for that.
     normal = -ndtri(FIRM / (2 * tests))
-    critical = normal / math.sqrt(sample.dof) + (normal**2 - 1) / (6 * sample.dof)
+    rows = _evidence(sample)
+    critical = normal / math.sqrt(rows) + (normal**2 - 1) / (6 * rows)
     # Covariates with leverage shrink all the residuals of a row alike.
     critical += means.unexplained * (sample.n / sample.dof) ** 2 - 1
-    return correlations, bool(correlations.max() > max(critical, _HARMLESS_CORRELATION))
+    return correlations, bool(correlations.max() > max(critical, HARMLESS_CORRELATION))
 
 
 def _test_neighbours(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
@@ -183,32 +223,8 @@ def _test_neighbours(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
     d = sample.d
     # Taking out smooth covariates, and the mean, leaves a known negative correlation.
     correlations = means.lagged[-d:] + means.lagged[:-d].sum() / sample.dof
-    scores = correlations * math.sqrt(sample.dof)
+    scores = correlations * math.sqrt(_evidence(sample))
     alone = np.abs(scores).max() > -ndtri(FIRM / (2 * d))
     together = scores.sum() / math.sqrt(d) > -ndtri(FIRM)
-    matters = np.abs(correlations).max() > _HARMLESS_CORRELATION
+    matters = np.abs(correlations).max() > HARMLESS_CORRELATION
     return correlations, bool((alone or together) and matters)
-
-
-def _distant_echo(residuals: np.ndarray, order: np.ndarray) -> Finding | None:
-    """Seek a lag at which the rows agree, as with seasons, or waves stacked one below the other.
-
-    Only the residuals' signs are used, since two outliers would look like an echo at their lag.
-    """
-    d, n = residuals.shape
-    lags = np.arange(2, n // 2 + 1)
-    if not lags.size:
-        return None
-    signs = np.sign(residuals).astype(np.float32)
-    signs -= signs.mean(axis=1, keepdims=True)
-    length = fft.next_fast_len(n + lags[-1], real=True)  # padded, so that no lag wraps around
-    spectra = fft.rfft(signs, length)
-    products = fft.irfft(np.square(np.abs(spectra)).sum(axis=0), length)[lags]
-    # Under independence, each of the d (n − lag) products has a variance of at most 1.
-    scores = products / np.sqrt(d * (n - lags))
-    if scores.max() <= -ndtri(FIRM / len(lags)):
-        return None
-    lag = int(lags[scores.argmax()])
-    correlations = (residuals[:, lag:] * residuals[:, :-lag]).mean(axis=1)
-    place = correlations.argmax()
-    return Finding(int(order[place]), float(correlations[place]), lag)

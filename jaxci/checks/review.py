@@ -10,10 +10,10 @@ from jaxci.checks.caps import Caps, estimate_caps
 from jaxci.checks.residuals import Residuals, examine
 from jaxci.errors import SearchLimitError
 from jaxci.sample.sample import Sample
+from jaxci.search.adjustment.precedence import place_all
 from jaxci.search.greedy import greedy_order
 from jaxci.search.limits import Limits
-from jaxci.search.precedence import place_all
-from jaxci.search.rules import Rules
+from jaxci.search.rules import Rules, closure
 from jaxci.search.space import Space
 
 # A method without a lattice of its own should not wait long for the check's.
@@ -58,9 +58,12 @@ class Review:
         """``[j, i]`` says that every ordering that the knowledge admits has i before j."""
         rules = self._rules
         d = self._sample.d
-        # A candidate graph's ordering is one of many, so it is no knowledge of order.
-        if rules.orders is None or rules.graphs is not None:
-            return np.zeros((d, d), bool) if rules.before is None else rules.before
+        before = np.zeros((d, d), bool) if rules.before is None else rules.before
+        if rules.graphs is not None:
+            # A graph has many orderings. They all agree on who is whose ancestor.
+            return np.logical_and.reduce([closure(graph | before) for graph in rules.graphs])
+        if rules.orders is None:
+            return before
         shared = np.ones((d, d), bool)
         for places in np.argsort(rules.orders, axis=1):
             shared &= places[:, None] > places
@@ -74,7 +77,7 @@ class Review:
     @cached_property
     def caps(self) -> Caps:
         """The upper limits for the error variances."""
-        return estimate_caps(self._sample, self.residuals.kurtosis)
+        return estimate_caps(self._sample, self.residuals.kurtosis, self.residuals.of_squares)
 
     @cached_property
     def variances(self) -> variances.Variances:
@@ -85,9 +88,10 @@ class Review:
     def equal_variance_test(self) -> tuple[float, tuple[str, ...]]:
         """Return the p-value of equal error variances, and the reasons not to trust it."""
         doubts = departures.doubts_about_check(self._best_residuals)
-        if self._best_order is not None:
+        if self._best_order is not None and self._sample.is_simple:
             return self.variances.law.tail(self.variances.statistic), doubts
-        # The law of Λ holds for the best ordering only. The caps give a test that needs no search.
+        # The distribution of Λ is that for the best ordering of independent, unweighted rows. The
+        # bounds on the variances give a test that needs none of this.
         unknown = np.zeros_like(self.known_precedences)
         placing = place_all(self._sample.factor, unknown, self.caps.by_quantile(1.0))
         return min(float(self.caps.alpha_at(placing.scores[-1])), 1.0), doubts

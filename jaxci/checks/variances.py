@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
+from jaxci import text
 from jaxci.checks import FIRM
 from jaxci.checks.law import Law
 from jaxci.errors import AssumptionWarning, warn
@@ -55,8 +56,9 @@ def warn_if_unequal(sample: Sample, found: Variances, trusted: bool) -> None:
     )
     proviso = "" if trusted else " by a test that assumes Gaussian errors and unrelated rows"
     warn(
-        f"The data reject equal error variances (statistic {found.statistic:.2f}, p < {FIRM}"
-        f"{proviso}). They range from {least} to {greatest}, so the regions may miss the truth. "
+        f"The data reject equal error variances (statistic {found.statistic:.2f}, "
+        f"{text.pvalue(found.law.tail(found.statistic))}{proviso}). They range from {least} to "
+        f"{greatest}, so the regions may miss the truth. "
         "Make sure that the columns share their units, and pass upstream variables as covariates. "
         "model.sensitivity() shows what can still be said of a pair, by method 'robust'. "
         "If just the cause and the effect are measured alike, try method 'partial'.",

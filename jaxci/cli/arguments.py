@@ -13,7 +13,8 @@ from jaxci._version import __version__
 
 # Spelled out here because the methods themselves import JAX. A test compares the two.
 METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust")
-METHODS_WITH_FORBIDDEN_EDGES = ("lrt", "slrt")
+METHODS_WITH_TARGETS = ("lrt", "slrt", "robust")  # these take forbidden edges too
+_REPORTS = ("adjustments", "confounding", "sensitivity")
 
 _DESCRIPTION = """Confidence regions for total causal effects when the causal graph is unknown.
 The model is linear, without hidden confounders. The default method also assumes
@@ -24,6 +25,8 @@ _EXAMPLES = """examples:
   jaxci trial.csv --cause dose --effect response --plot region.png
   jaxci trial.csv --cause dose --effect response --sensitivity
   jaxci trial.dta --method robust --variance-ratio inf --tier age,dose --tier response
+  jaxci survey.dta --method robust --variance-ratio inf --tier age --tier A,M --tier B \\
+      --cause A --effect B --cluster school --sample-weight w --adjustments --confounding
   jaxci trial.xlsx --columns dose level response --missing drop --format csv"""
 
 
@@ -40,6 +43,8 @@ class Options:
     numeric: list[str]
     na_values: list[str] | None
     missing: str
+    cluster: str | None
+    sample_weight: str | None
     cause: str | None
     effect: str | None
     method: str
@@ -47,6 +52,10 @@ class Options:
     alpha: float
     simultaneous: bool
     sensitivity: bool
+    adjustments: bool
+    confounding: bool
+    direct: bool
+    through: list[str]
     tiers: list[list[str]]
     before: list[list[str]]
     forbid: list[list[str]]
@@ -68,9 +77,25 @@ class Options:
         return [flag for flag in given if given[flag]]
 
     @property
+    def design(self) -> dict[str, str]:
+        """The columns of the clusters and the sampling weights, by the flags that are given."""
+        given = {"--cluster": self.cluster, "--sample-weight": self.sample_weight}
+        return {flag: name for flag, name in given.items() if name is not None}
+
+    @property
+    def reports(self) -> list[str]:
+        """Those of the given flags that ask for more about one total effect."""
+        return [f"--{name}" for name in _REPORTS if getattr(self, name)]
+
+    @property
+    def targets(self) -> list[str]:
+        """Those of the given flags that ask for another effect than the total one."""
+        return [f"--{name}" for name in ("direct", "through") if getattr(self, name)]
+
+    @property
     def groupings(self) -> list[str]:
         """The columns that are not variables, and so can hold text, categories or dates."""
-        return list(dict.fromkeys(self.covariates))
+        return list(dict.fromkeys([*self.covariates, *filter(None, [self.cluster])]))
 
     @property
     def named(self) -> list[str]:
@@ -79,7 +104,9 @@ class Options:
         groups = [
             self.columns or [],
             pair,
+            self.through,
             self.groupings,
+            list(self.design.values()),
             *self.tiers,
             *self.before,
             *self.forbid,
@@ -147,6 +174,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--na-values", metavar="A,B,...", type=_cells, action="extend", help=marks)
     incomplete = "refuse or drop rows with a missing value (default: raise)"
     add("--missing", choices=["raise", "drop"], default="raise", help=incomplete)
+    groups = "for robust: the column that labels groups of dependent rows"
+    add("--cluster", metavar="NAME", help=groups)
+    add("--sample-weight", metavar="NAME", help="for robust: the column of sampling weights")
 
     add = parser.add_argument_group("analysis").add_argument
     add("--cause", metavar="NAME", help="only the effects of this column (default: all)")
@@ -158,7 +188,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--variance-ratio", metavar="R", type=float, help=ratio)
     add("--alpha", type=float, default=0.05, help="1 minus the confidence level (default: 0.05)")
     add("--simultaneous", action="store_true", help="make all the regions hold at once")
-    add("--sensitivity", action="store_true", help="show one pair's region at each variance ratio")
+
+    add = parser.add_argument_group("for one pair, with --cause and --effect").add_argument
+    add("--adjustments", action="store_true", help="for robust: show each adjustment set's slope")
+    add("--confounding", action="store_true", help="show how much hidden confounding it can bear")
+    add("--sensitivity", action="store_true", help="show the region at each variance ratio")
+    add("--direct", action="store_true", help="give the direct effect, in place of the total one")
+    mediated = "give the effect along the paths through any of these mediators"
+    add("--through", metavar="A,B,...", type=_names, action="extend", default=[], help=mediated)
 
     add = parser.add_argument_group("knowledge; the first three can be repeated").add_argument
     tier = "variables that come before those of later tiers; earliest first"
@@ -215,20 +252,31 @@ def _conflicts(options: Options) -> Iterator[str]:
             "--missing drop": options.missing == "drop",
             "--header": options.header is not None,
         }
-        for flag in [*filter(needs_rows.get, needs_rows), *options.column_flags]:
+        for flag in [*filter(needs_rows.get, needs_rows), *options.column_flags, *options.design]:
             yield f"--n is for a covariance matrix, and {flag} is for a table of rows"
-
-    if options.variance_ratio is not None and options.method != "robust":
-        yield "--variance-ratio needs --method robust"
-    if options.sensitivity and (options.cause is None or options.effect is None):
-        yield "--sensitivity is for one pair: give --cause and --effect"
-    if options.sensitivity and options.simultaneous:
-        yield "--sensitivity is for one pair, and --simultaneous is for several"
 
     if len(options.tiers) == 1:
         yield "one --tier orders nothing: repeat it for each tier, earliest first"
     has_order = options.tiers or options.before or options.knowledge
     if options.method == "partial" and (has_order or options.forbid):
         yield "--method partial takes no knowledge: no --tier, --before, --forbid or --knowledge"
-    if options.forbid and options.method not in METHODS_WITH_FORBIDDEN_EDGES:
-        yield f"--forbid needs --method {' or '.join(METHODS_WITH_FORBIDDEN_EDGES)}"
+
+    for_robust = {
+        "--variance-ratio": options.variance_ratio is not None,
+        "--adjustments": options.adjustments,
+    }
+    for flag in [*filter(for_robust.get, for_robust), *options.design]:
+        if options.method != "robust":
+            yield f"{flag} needs --method robust"
+    for flag in ["--forbid"] * bool(options.forbid) + options.targets:
+        if options.method not in METHODS_WITH_TARGETS:
+            yield f"{flag} needs --method lrt, slrt or robust"
+    for flag in options.reports + options.targets:
+        if options.cause is None or options.effect is None:
+            yield f"{flag} is for one pair: give --cause and --effect"
+        if options.simultaneous:
+            yield f"{flag} is for one pair, and --simultaneous is for several"
+    if len(options.targets) > 1:
+        yield "--direct and --through are different effects: give one at a time"
+    if options.targets and options.reports:
+        yield f"{options.reports[0]} is for the total effect, not for {options.targets[0]}"

@@ -60,7 +60,10 @@ def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data
     if matrix is not None:
         if options.knowledge is None:
             warn_of_knowledge(matrix)
-        for flag in ["--method slrt"] * (options.method == "slrt") + options.column_flags:
+        for flag in ["--method slrt"] * (options.method == "slrt") + [
+            *options.column_flags,
+            *options.design,
+        ]:
             raise DataError(f"The file holds a covariance matrix, and {flag} needs the rows.")
         return _chosen(Data(matrix.values, _sample_size(matrix, options.n)), options, is_named)
 
@@ -68,7 +71,8 @@ def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data
         columns=options.named if options.columns else (),
         header=options.header,
         decimal=options.decimal,
-        categorical=options.categorical,
+        # As numbers, long identifiers would lose their last digits.
+        categorical=list(dict.fromkeys([*options.categorical, *filter(None, [options.cluster])])),
         numeric=options.numeric,
         na_values=options.na_values,
         is_named=is_named,

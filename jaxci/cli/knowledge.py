@@ -9,9 +9,16 @@ from jaxci.knowledge import Knowledge, stated_precedences, tier_precedences
 
 
 def gather_knowledge(
-    options: Options, file_text: str | None, data: Data, covariates: Collection[Hashable]
+    options: Options,
+    file_text: str | None,
+    data: Data,
+    covariates: Collection[Hashable],
+    design: Collection[Hashable],
 ) -> Knowledge:
-    """Return all that the user has stated about the variables."""
+    """Return all that the user has stated about the variables.
+
+    `design` holds the columns of the clusters and the weights, which have no place in the order.
+    """
 
     def labelled(groups: list[list[str]]) -> list[list[Hashable]]:
         return [[data.label(name) for name in group] for group in groups]
@@ -27,20 +34,23 @@ def gather_knowledge(
         before=list(dict.fromkeys(before)),
         forbidden=list(dict.fromkeys(forbidden)),
     )
-    return _without(stated, covariates)
+    return _without(stated, covariates, design)
 
 
-def _without(knowledge: Knowledge, covariates: Collection[Hashable]) -> Knowledge:
-    """Drop what is said of the covariates, which come first and may act on every variable."""
+def _without(
+    knowledge: Knowledge, covariates: Collection[Hashable], design: Collection[Hashable]
+) -> Knowledge:
+    """Drop what is said of the design, and of the covariates, which come before all variables."""
+    others = {*covariates, *design}
     for earlier, later in stated_precedences(knowledge):
-        if later in covariates and earlier not in covariates:
+        if later in covariates and earlier not in others:
             raise ValueError(
                 f"The knowledge puts {earlier!r} before {later!r}, but a covariate is upstream of "
                 "all the variables. Make both of them covariates, or neither."
             )
-    tiers = [[name for name in tier if name not in covariates] for tier in knowledge.tiers]
+    tiers = [[name for name in tier if name not in others] for tier in knowledge.tiers]
     return Knowledge(
         tiers=[tier for tier in tiers if tier],
-        before=[pair for pair in knowledge.before if set(pair).isdisjoint(covariates)],
-        forbidden=[pair for pair in knowledge.forbidden if set(pair).isdisjoint(covariates)],
+        before=[pair for pair in knowledge.before if set(pair).isdisjoint(others)],
+        forbidden=[pair for pair in knowledge.forbidden if set(pair).isdisjoint(others)],
     )

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from jaxci._version import __version__
 from jaxci.cli.terminal import as_flags
 from jaxci.knowledge import Knowledge
@@ -12,6 +14,8 @@ from jaxci.methods import PartialLRT, Robust
 from jaxci.model import Model
 from jaxci.plots import canvas
 from jaxci.results import export
+from jaxci.results.adjustments import Adjustments
+from jaxci.results.confounding import Confounding
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
 
@@ -24,18 +28,27 @@ class Findings(NamedTuple):
 
     model: Model
     covariates: list[Hashable]
+    design: dict[str, Hashable]  # the columns given as `cluster` and `sample_weight`
     knowledge: Knowledge
     regions: Regions
+    adjustments: Adjustments | None
+    confounding: Confounding | None
     sensitivity: Sensitivity | None
+
+    @property
+    def reports(self) -> dict[str, Adjustments | Confounding | Sensitivity]:
+        """What was asked of one pair beyond its region, by name."""
+        named = {
+            name: getattr(self, name) for name in ("adjustments", "confounding", "sensitivity")
+        }
+        return {name: report for name, report in named.items() if report is not None}
 
 
 def as_text(findings: Findings) -> str:
     """Return the regions and then the assumptions, which stay on the screen after a long table."""
     regions = findings.regions
     shown = next(iter(regions.values())) if len(regions) == 1 else regions
-    notes: list[object] = []
-    if findings.sensitivity is not None:
-        notes.append(findings.sensitivity)
+    notes: list[object] = list(findings.reports.values())
     if isinstance(findings.model.method, Robust):
         notes.append(findings.model.precedence())
     notes.append(findings.model)
@@ -43,9 +56,11 @@ def as_text(findings: Findings) -> str:
 
 
 def as_csv(findings: Findings) -> str:
-    """Return one row a pair, or with a sensitivity, one row a variance ratio."""
-    table = findings.regions if findings.sensitivity is None else findings.sensitivity
-    return export.to_csv(table)  # type: ignore[arg-type]
+    """Return one row a pair, or the reports' rows. A first column tells several reports apart."""
+    frames = {name: report.to_frame() for name, report in findings.reports.items()}
+    if len(frames) > 1:
+        return export.to_csv(pd.concat(frames, names=["table"]).reset_index("table"))
+    return export.to_csv(next(iter(frames.values())) if frames else findings.regions.to_frame())
 
 
 def as_json(findings: Findings) -> str:
@@ -56,6 +71,7 @@ def as_json(findings: Findings) -> str:
         "version": __version__,
         "variables": model.variables,
         "covariates": findings.covariates,
+        **findings.design,
         "n": model.n,
         "method": _settings(model),
         "knowledge": {name: getattr(knowledge, name) for name in ("tiers", "before", "forbidden")},
@@ -63,6 +79,14 @@ def as_json(findings: Findings) -> str:
     }
     if isinstance(model.method, Robust):
         context["precedence"] = model.precedence().to_frame().to_dict("records")
+    if findings.adjustments is not None:
+        context["adjustments"] = findings.adjustments._to_dict()
+    if findings.confounding is not None:
+        context["confounding"] = {
+            "robustness_value": findings.confounding.robustness_value,
+            "benchmarks": findings.confounding.benchmarks.reset_index().to_dict("records"),
+            "regions": findings.confounding.to_frame().to_dict("records"),
+        }
     if findings.sensitivity is not None:
         context["sensitivity"] = _by_ratio(findings.sensitivity)
     return export.to_json(findings.regions, context)
@@ -117,10 +141,12 @@ def check_plot(path: Path, inputs: Iterable[Path | None]) -> None:
 
 
 def save_plot(findings: Findings, path: Path) -> None:
-    """Draw the sensitivity if there is one, or else the regions."""
+    """Draw the reports, one under another, or else the regions."""
     regions = findings.regions
-    if findings.sensitivity is not None:
-        ax = findings.sensitivity.plot()
+    reports = findings.reports.values()
+    if reports:
+        for report, panel in zip(reports, canvas.panels(len(reports)), strict=True):
+            ax = report.plot(panel)
     elif len(regions) == 1:
         ax = next(iter(regions.values())).plot()
     else:

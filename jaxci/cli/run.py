@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import jaxci
 from jaxci.cli import report, terminal
@@ -12,7 +13,9 @@ from jaxci.files import tetrad
 from jaxci.knowledge import Knowledge
 from jaxci.methods import Robust, as_method
 from jaxci.model import Model
+from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
+from jaxci.targets import DirectEffect, MediatedEffect
 
 
 def run(options: Options) -> None:
@@ -22,13 +25,29 @@ def run(options: Options) -> None:
     knowledge_text = None if options.knowledge is None else tetrad.read_text(options.knowledge)
     data = load_data(options, knowledge_text)
     covariates = [data.label(name) for name in dict.fromkeys(options.covariates)]
-    knowledge = gather_knowledge(options, knowledge_text, data, covariates)
-    pairs = _pairs(options, data, covariates)
+    design = {flag[2:].replace("-", "_"): data.label(name) for flag, name in options.design.items()}
+    unordered = [label for label in design.values() if label not in covariates]
+    knowledge = gather_knowledge(options, knowledge_text, data, covariates, unordered)
+    pairs = _pairs(options, data, [*covariates, *unordered])
 
-    model = _fit(options, data, covariates, knowledge)
-    regions = model.regions(pairs, simultaneous=options.simultaneous)
-    sensitivity = _sensitivity(model, *next(iter(regions))) if options.sensitivity else None
-    findings = report.Findings(model, covariates, knowledge, regions, sensitivity)
+    model = _fit(options, data, covariates, knowledge, design)
+    if pairs and options.targets:
+        mediators = [data.label(name) for name in options.through]
+        target = MediatedEffect(*pairs[0], mediators) if mediators else DirectEffect(*pairs[0])
+        regions = Regions([model.target_region(target)])
+    else:
+        regions = model.regions(pairs, simultaneous=options.simultaneous)
+    pair = next(iter(regions))
+    findings = report.Findings(
+        model=model,
+        covariates=covariates,
+        design=design,
+        knowledge=knowledge,
+        regions=regions,
+        adjustments=model.adjustments(*pair) if options.adjustments else None,
+        confounding=model.confounding(*pair) if options.confounding else None,
+        sensitivity=_sensitivity(model, *pair) if options.sensitivity else None,
+    )
 
     if options.plot is not None:  # first, so that a closed pipe does not cost the plot
         report.save_plot(findings, options.plot)
@@ -41,11 +60,11 @@ def run(options: Options) -> None:
 
 
 def _pairs(
-    options: Options, data: Data, covariates: list[Hashable]
+    options: Options, data: Data, others: list[Hashable]
 ) -> list[tuple[Hashable, Hashable]] | None:
     if options.cause is None and options.effect is None:
         return None
-    variables = [label for label in data.labels if label not in covariates]
+    variables = [label for label in data.labels if label not in others]
     causes = variables if options.cause is None else [data.label(options.cause)]
     effects = variables if options.effect is None else [data.label(options.effect)]
     # A pair that was given in full goes to the model as it is, which says what is wrong with it.
@@ -53,7 +72,13 @@ def _pairs(
     return [(cause, effect) for cause in causes for effect in effects if given or cause != effect]
 
 
-def _fit(options: Options, data: Data, covariates: list[Hashable], knowledge: Knowledge) -> Model:
+def _fit(
+    options: Options,
+    data: Data,
+    covariates: list[Hashable],
+    knowledge: Knowledge,
+    design: dict[str, Any],
+) -> Model:
     ratio = options.variance_ratio
     method = as_method(options.method) if ratio is None else Robust(ratio)
     alpha = options.alpha
@@ -62,7 +87,13 @@ def _fit(options: Options, data: Data, covariates: list[Hashable], knowledge: Kn
             data.frame, data.n, method, alpha, covariates, knowledge=knowledge
         )
     return jaxci.fit(
-        data.frame, method, alpha, covariates, knowledge=knowledge, missing=options.missing
+        data.frame,
+        method,
+        alpha,
+        covariates,
+        knowledge=knowledge,
+        missing=options.missing,
+        **design,
     )
 
 

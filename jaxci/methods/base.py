@@ -98,8 +98,8 @@ class Joint(ABC):
         """Whether the point is not rejected."""
 
     @abstractmethod
-    def pvalue(self, point: np.ndarray) -> tuple[float, bool]:
-        """Return the p-value, and False if that is only an upper bound."""
+    def pvalues(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the p-value of each row, and False where that is only an upper bound."""
 
     @abstractmethod
     def picture(self, resolution: int) -> Picture:
@@ -218,15 +218,15 @@ class Analysis(ABC):
 
     def target_region(self, target: TargetLike) -> Answer:
         """Return the region for a built-in target or a function of B."""
-        self.refuse("target_region", "'lrt' or 'slrt'")
+        self.refuse("target_region", "'lrt', 'slrt' or 'robust'")
 
     def target_profile(self, target: TargetLike, psi: np.ndarray) -> Tests:
         """Test each of the target's finite values `psi`."""
-        self.refuse("target_profile or target_pvalue", "'lrt' or 'slrt'")
+        self.refuse("target_profile or target_pvalue", "'lrt', 'slrt' or 'robust'")
 
     def joint_region(self, first: TargetLike, second: TargetLike) -> Joint:
         """Return the region for two targets at once."""
-        self.refuse("joint_region", "'lrt' or 'slrt'")
+        self.refuse("joint_region", "'lrt', 'slrt' or 'robust'")
 
     def surface(
         self, pair: Pair, psi: np.ndarray, limit: int, solver: str
@@ -235,8 +235,8 @@ class Analysis(ABC):
         self.refuse("surface", "'lrt' or 'slrt'")
 
     def influence(self, pair: Pair) -> tuple[np.ndarray, Answer]:
-        """Return how leaving out each row moves the two outer endpoints, and the region."""
-        self.refuse("influence", "'lrt'")
+        """Return how leaving out each row or cluster moves the two ends, and the region."""
+        self.refuse("influence", "'lrt' or 'robust'")
 
     def refuse(self, what: str, alternatives: str) -> NoReturn:
         """Say that the method lacks something, and which methods have it."""

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from jaxci.methods.base import Analysis, Method, Problem
 from jaxci.methods.rss_limit.choice import invert
-from jaxci.methods.rss_limit.ratio import Counts, Numbers, RatioTest
+from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.unlisted import best_fits
 
 _LEAST_PVALUE = 1e-300

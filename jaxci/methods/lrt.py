@@ -9,7 +9,7 @@ from scipy.special import chdtrc, chdtri
 from jaxci.checks.few_rows import warn_if_few_for_lrt
 from jaxci.methods.base import Analysis, Method, Problem
 from jaxci.methods.rss_limit.choice import invert
-from jaxci.methods.rss_limit.ratio import Counts, Numbers, RatioTest
+from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.row_influence import InfluenceAnalysis
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxci.errors import DataError
 from jaxci.methods.base import Analysis, Method, Problem
 from jaxci.methods.rss_limit.choice import invert
-from jaxci.methods.rss_limit.ratio import Counts, Numbers, RatioTest
+from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.unlisted import best_fits
 from jaxci.options import check_count, check_share
 from jaxci.sample.sample import Sample

@@ -39,6 +39,17 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return new
 
 
+def panels(count: int) -> list[Axes | None]:
+    """Return axes for several plots, one under another in one figure. One plot makes its own."""
+    if count == 1:
+        return [None]
+    figure = pyplot().figure(figsize=(9.5, 5.0 * count), layout="constrained")
+    stacked = [part.subplots() for part in figure.subfigures(count)]
+    for ax in stacked:
+        ax.spines[["top", "right"]].set_visible(False)
+    return stacked
+
+
 def finish(ax: Axes) -> Axes:
     """Give the finished axes' texts fonts that can draw them, and return the axes."""
     # Both import matplotlib, which is an extra.
@@ -97,7 +108,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
 
 def save(ax: Axes, path: Path) -> None:
     """Write the figure to a file, and release it."""
-    figure = cast("Figure", ax.figure)
+    figure = cast("Figure", ax.figure.figure)  # the whole one, if `ax` is on a panel
     try:
         figure.savefig(path, dpi=150)
     finally:

@@ -20,6 +20,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "outer interval": {"linewidth": 5, "solid_capstyle": "butt", "alpha": 0.4},
     "gap: ruled out": {"lw": 1, "ls": ":", "color": "black", "marker": "x", "markevery": [1]},
     "isolated zero": {"marker": "o", "ms": 10, "mfc": canvas.ORANGE, "mec": "k", "ls": ""},
+    "zero by assumption": {"marker": "o", "ms": 10, "mfc": "white", "mec": canvas.GREY, "ls": ""},
     "estimate": {"marker": "D", "markersize": 4.5, "mfc": "black", "mec": "white", "ls": ""},
 }
 
@@ -33,6 +34,7 @@ class Row(NamedTuple):
     exact: bool
     notation: str
     series: str  # rows of one series share a colour
+    assumed: bool = False  # the knowledge alone makes it zero
 
     def pieces(self) -> list[tuple[float, float]]:
         """Return the connected parts from left to right."""
@@ -125,11 +127,11 @@ def _draw(ax: Axes, rows: Sequence[Row], quantity: str) -> None:
                 marker = "|" if math.isfinite(end) else arrow
                 ax.plot(shown, y, marker=marker, markersize=12, color=colour)
         if row.isolated_zero:
-            mark("isolated zero", [0.0], y, colour)
+            mark("zero by assumption" if row.assumed else "isolated zero", [0.0], y, colour)
         # Drawn on top, the cross shows a gap that is narrower than a pixel.
         for (_, start), (stop, _) in itertools.pairwise(row.pieces()):
             mark("gap: ruled out", [start, (start + stop) / 2, stop], y, colour)
-        if math.isfinite(row.estimate):
+        if math.isfinite(row.estimate) and not row.assumed:
             mark("estimate", [row.estimate], y, colour)
 
     margin = 0.04 * (right - left)

@@ -14,13 +14,17 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-# Fill, ink and symbol. The fills differ in lightness, so they stay apart in grey.
+# Fill, ink and symbol. Sibling fills differ in lightness, so they stay apart in grey.
 _STYLES = {
     "positive": ("#12406e", "white", "+"),
-    "negative": ("#d9731a", "black", "−"),
-    "zero only": ("#bfc7cc", "black", "0"),
-    "undecided": ("#f3f3f3", canvas.GREY, "±"),
+    "zero or positive": ("#a9c8e6", "black", "0/+"),
+    "negative": ("#c4560c", "white", "−"),
+    "negative or zero": ("#f7d3ac", "black", "−/0"),
+    "zero only": ("#7d878d", "white", "0"),
+    "either sign": ("#ececec", canvas.GREY, "±"),
+    "assumed zero": ("#ffffff", canvas.GREY, "(0)"),
 }
+_UNDECIDED = {"0+": "zero or positive", "−0": "negative or zero"}
 _MAX_WITH_SYMBOLS = 40
 
 
@@ -29,9 +33,16 @@ class Cell(NamedTuple):
 
     cause: Hashable
     effect: Hashable
-    verdict: str  # a key of the styles
+    verdict: str  # a key of the styles, or else undecided
     signs: str  # those of "−0+" that are left open
     exact: bool
+
+    @property
+    def kind(self) -> str:
+        """The key of its style."""
+        return (
+            self.verdict if self.verdict in _STYLES else _UNDECIDED.get(self.signs, "either sign")
+        )
 
 
 def plot_overview(cells: Sequence[Cell], title: str, ax: Axes | None) -> Axes:
@@ -50,10 +61,12 @@ def plot_overview(cells: Sequence[Cell], title: str, ax: Axes | None) -> Axes:
     for cell in cells:
         row = causes.index(cell.cause)
         column = effects.index(cell.effect)
-        fill, ink, _ = _STYLES[cell.verdict]
+        fill, ink, symbol = _STYLES[cell.kind]
         image[row, column] = to_rgba(fill)
         if size <= _MAX_WITH_SYMBOLS:
-            ax.text(column, row, _symbol(cell), color=ink, ha="center", va="center")
+            ax.text(
+                column, row, symbol + "*" * (not cell.exact), color=ink, ha="center", va="center"
+            )
     edges = np.arange(size + 1) - 0.5
     ax.pcolormesh(edges[: len(effects) + 1], edges[: len(causes) + 1], image, ec="white", lw=side)
 
@@ -74,24 +87,18 @@ def _margins(cells: Sequence[Cell]) -> tuple[list[Hashable], list[Hashable]]:
     return list(causes), [label for label in causes | effects if label in effects]
 
 
-def _symbol(cell: Cell) -> str:
-    symbol = "/".join(cell.signs) if len(cell.signs) == 2 else _STYLES[cell.verdict][2]
-    return symbol if cell.exact else f"{symbol}*"
-
-
 def _key(cells: Sequence[Cell], *, with_symbols: bool) -> list[tuple[Artist, str]]:
     from matplotlib.patches import Patch
 
-    counts = Counter(cell.verdict for cell in cells)
+    counts = Counter(cell.kind for cell in cells)
     entries: list[tuple[Artist, str]] = [
-        (Patch(fc=fill, ec=canvas.GREY, lw=0.5), f"{symbol}  {verdict} ({counts[verdict]})")
-        for verdict, (fill, _, symbol) in _STYLES.items()
-    ]
-    if with_symbols and any(len(cell.signs) == 2 for cell in cells):
-        fill = _STYLES["undecided"][0]
-        entries.append(
-            (Patch(fc=fill, ec=canvas.GREY, lw=0.5), "0/+  undecided between\nthese two")
+        (
+            Patch(fc=fill, ec=canvas.GREY, lw=0.5),
+            f"{symbol}  " * with_symbols + f"{kind} ({counts[kind]})",
         )
+        for kind, (fill, _, symbol) in _STYLES.items()
+        if counts[kind]
+    ]
     if with_symbols and not all(cell.exact for cell in cells):
         entries.append((Patch(visible=False), "*  outer region"))
     return entries

@@ -67,13 +67,21 @@ def plot_against_ratio(
         )
         entries[label] = ax.axvspan(-margin, place(least_ratio), color="#e3e3e3", lw=0, zorder=0)
     if least_ratio < breakdown < math.inf:
-        label = f"holds zero from {text.ratio(breakdown)}"
+        label = f"contains zero from {text.ratio(breakdown)}"
         entries[label] = ax.axvline(place(breakdown), color="black", ls="--", lw=1)
     if math.inf in ratios:
         ax.axvline(1.075 * span, color=canvas.GREY, ls=":", lw=1)
 
     labels = list(map(text.ratio, ratios))
     crowded = len(labels) > 12 or max(map(len, labels)) > 3
+    # A ratio that lies too near to the last labelled one keeps its tick, but gets no label.
+    room = span * (0.035 if crowded else 0.055)
+    last = -math.inf
+    for k, x in enumerate(map(place, ratios)):
+        if x - last < room:
+            labels[k] = ""
+        else:
+            last = x
     ax.set_xticks(list(map(place, ratios)), labels, rotation=90 if crowded else 0)
     ax.set_xlim(-margin, max(span, *map(place, ratios)) + margin)
     ax.set_xlabel("bound on the largest error variance over the smallest")

@@ -42,12 +42,17 @@ def warn_if_beyond(profile: Profile) -> None:
         warn_of_bound(float(profile.pvalue[0]), float(profile.statistic[0]))
 
 
-def warn_of_bound(pvalue: float, statistic: float | None = None) -> None:
+def warn_of_bound(pvalue: float, statistic: float | None = None, several: bool = False) -> None:
     """Warn that a p-value is an upper bound, unless no use could tell it from the true one."""
     if pvalue > _NEGLIGIBLE:
         least = "" if statistic is None else f"The statistic is at least {text.number(statistic)}. "
+        bound = (
+            f"Some of the p-values are upper bounds, of which the largest is {pvalue:.3g}."
+            if several
+            else f"The p-value is at most {pvalue:.3g}, which is what is returned."
+        )
         warn(
-            f"The p-value is at most {pvalue:.3g}, which is what is returned. {least}The search "
+            f"{bound} {least}The search "
             "stopped at its ceiling or its limits, since looking further would be costly.",
             SearchLimitWarning,
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxci import text
 from jaxci.checks import FIRM
 from jaxci.plots.variances import plot_variances
-from jaxci.results import markup
+from jaxci.results.report import Report, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +19,8 @@ _DOUBTFUL = 0.05
 _HEADER = ("variable", "error variance")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Check:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Check(Report):
     """The test of equal error variances.
 
     Attributes
@@ -49,26 +49,18 @@ class Check:
         ax
             The matplotlib axes to draw on. By default those of a new figure.
         """
-        return plot_variances(self.variances, self._verdict(), ax)
+        return plot_variances(self.variances, self._heading(), ax)
 
-    def __repr__(self) -> str:
-        table = text.table(_HEADER, self._rows(), _HEADER[1:])
-        return text.printable(f"{self._verdict()}\n{self._meaning()}\n\n{table}")
-
-    def _repr_html_(self) -> str:
-        return markup.block(
-            markup.paragraph(self._verdict(), strong=True),
-            markup.paragraph(self._meaning()),
-            markup.table(_HEADER, self._rows(), _HEADER[1:]),
-        )
-
-    def _verdict(self) -> str:
+    def _heading(self) -> str:
         if self.pvalue < FIRM:
             outcome = "rejected"
         else:
             outcome = "in doubt" if self.pvalue < _DOUBTFUL else "not rejected"
         test = f"statistic {self.statistic:.2f}, {text.pvalue(self.pvalue)}"
         return f"Equal error variances are {outcome} ({test})."
+
+    def _sentences(self) -> list[str]:
+        return self._meaning().splitlines()
 
     def _meaning(self) -> str:
         if self.doubts:
@@ -83,5 +75,6 @@ class Check:
             return "The regions rest on this assumption, so read them with care."
         return "The data are compatible with this assumption, which does not prove it."
 
-    def _rows(self) -> list[tuple[str, str]]:
-        return [(text.name(label), text.number(value)) for label, value in self.variances.items()]
+    def _table(self) -> Table:
+        rows = [(text.name(label), text.number(value)) for label, value in self.variances.items()]
+        return Table(_HEADER, rows, _HEADER[1:])

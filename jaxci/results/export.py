@@ -1,22 +1,20 @@
-"""Regions as CSV and JSON, for other programs to read."""
+"""Results as CSV and JSON, for other programs to read."""
 
 import json
 import math
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 from jaxci.results.regions import Regions
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def to_csv(regions: Regions) -> str:
-    """Return `Regions.to_frame` as CSV in which no cell is a formula to a spreadsheet."""
-    frame = regions.to_frame()
-    frame["intervals"] = [json.dumps(_finite(intervals)) for intervals in frame["intervals"]]
-    for column in ("cause", "effect", "target", "method"):
-        frame[column] = frame[column].map(_as_text)
-    return frame.to_csv(index=False, lineterminator="\n")
+def to_csv(frame: pd.DataFrame) -> str:
+    """Return a result's table as CSV in which no cell is a formula to a spreadsheet."""
+    return frame.astype(object).map(_as_cell).to_csv(index=False, lineterminator="\n")
 
 
 def to_json(regions: Regions, context: Mapping[str, Any]) -> str:
@@ -25,10 +23,12 @@ def to_json(regions: Regions, context: Mapping[str, Any]) -> str:
     return json.dumps(_finite(document), indent=2, allow_nan=False) + "\n"
 
 
-def _as_text(label: Any) -> Any:
-    """Put an apostrophe, a spreadsheet's mark for text, before what would start a formula."""
-    is_formula = isinstance(label, str) and label.lstrip().startswith(_FORMULA_STARTS)
-    return f"'{label}" if is_formula else label
+def _as_cell(value: Any) -> Any:
+    """Write a list as JSON. Put an apostrophe, a spreadsheet's mark for text, before a formula."""
+    if isinstance(value, list | tuple):
+        return json.dumps(_finite(value), ensure_ascii=False)
+    is_formula = isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{value}" if is_formula else value
 
 
 def _finite(value: Any) -> Any:

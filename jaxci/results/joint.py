@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxci import text
 from jaxci.errors import SearchLimitWarning, warn
@@ -53,15 +54,36 @@ class JointRegion:
         return self._joint.holds(_check_point(point))
 
     @one_blas_thread()
-    def pvalue(self, x: float, y: float) -> float:
+    def pvalue(self, x: ArrayLike, y: ArrayLike) -> float | np.ndarray:
         """Return the p-value of both values together. It reaches `alpha` just within the region.
 
-        If it is only an upper bound, a warning says so.
+        Parameters
+        ----------
+        x, y
+            Values of the first and the second target: numbers, or arrays that broadcast together.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A float for two numbers, and otherwise an array of the broadcast shape. A warning says
+            if a p-value is only an upper bound.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> from jaxci.targets import DirectEffect
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> joint = model.joint_region(DirectEffect(0, 1), DirectEffect(1, 0))
+        >>> joint.pvalue([0.45, 0.5], 0).round(2)
+        array([0.29, 1.  ])
         """
-        pvalue, exact = self._joint.pvalue(_check_point((x, y)))
-        if not exact:
-            caveats.warn_of_bound(pvalue)
-        return pvalue
+        points = _check_points(x, y)
+        if not points.size:
+            return np.zeros(points.shape[:-1])
+        pvalues, exact = self._joint.pvalues(points.reshape(-1, 2))
+        if not exact.all():
+            caveats.warn_of_bound(pvalues[~exact].max(), several=len(pvalues) > 1)
+        return float(pvalues[0]) if points.ndim == 1 else pvalues.reshape(points.shape[:-1])
 
     @one_blas_thread()
     def plot(self, ax: Axes | None = None, *, resolution: int = 41) -> Axes:
@@ -100,7 +122,7 @@ class JointRegion:
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("x", text.name(self.targets[0])), ("y", text.name(self.targets[1]))]
-        facts.append(("estimate", f"({', '.join(map(text.number, self.estimate))})"))
+        facts.append(("estimate", f"({', '.join(map(reading.number_or_none, self.estimate))})"))
         for axis, extent in zip("xy", self._joint.extents, strict=True):
             shadow = Region(
                 cause=None,
@@ -121,3 +143,17 @@ def _check_point(point: Iterable[float]) -> np.ndarray:
     if len(values) != 2 or not all(finite):
         raise ValueError(f"A point is two finite numbers, one for each target; got {point!r}.")
     return np.array(values, float)
+
+
+def _check_points(x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Return the points in the broadcast shape, with one more axis for the two targets."""
+    values = np.asarray(x), np.asarray(y)
+    if not all(one.dtype.kind in "fiub" and np.isfinite(one).all() for one in values):
+        raise ValueError(f"A point is two finite numbers, one for each target; got {(x, y)!r}.")
+    try:
+        return np.stack(np.broadcast_arrays(*values), axis=-1).astype(float)
+    except ValueError:
+        raise ValueError(
+            f"x and y must have shapes that broadcast together; got {values[0].shape} and "
+            f"{values[1].shape}. For a grid, pass x[None, :] and y[:, None]."
+        ) from None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.plots.partial_order import plot_partial_order
-from jaxci.results import markup
+from jaxci.results.report import Report, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ _HEADER = ("variable", "comes before, by the data", "comes before, by the knowle
 _MOST_NAMED = 12  # in one cell of the table
 
 
-class Precedence(Collection[tuple[Hashable, Hashable]]):
+class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     """The pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
     All of them hold at once at the model's level. Then b has no effect on a, and, if no knowledge
@@ -80,42 +80,36 @@ class Precedence(Collection[tuple[Hashable, Hashable]]):
         ax
             The matplotlib axes to draw on. By default those of a new figure.
         """
-        title = f"{self._count()}\n{self._assumption()}"
+        title = "\n".join(self._claims())
         return plot_partial_order(self._variables, self._leads_to, self._known, title, ax)
-
-    def __repr__(self) -> str:
-        lines = [f"{self._count()}, {self._assumption()}", *self._advice()]
-        header, rows = self._table()
-        return text.printable("\n".join([*lines, "", text.table(header, rows)] if rows else lines))
-
-    def _repr_html_(self) -> str:
-        header, rows = self._table()
-        return markup.block(
-            markup.paragraph(f"{self._count()}, {self._assumption()}", strong=True),
-            markup.paragraph(" ".join(self._advice())),
-            markup.table(header, rows) if rows else "",
-        )
 
     def _named(self, matrix: np.ndarray) -> list[tuple[Hashable, Hashable]]:
         return [(self._variables[a], self._variables[b]) for a, b in np.argwhere(matrix).tolist()]
 
-    def _count(self) -> str:
+    def _heading(self) -> str:
+        return ", ".join(self._claims())
+
+    def _claims(self) -> list[str]:
+        """Say how many pairs are ordered. The level applies only to those that the data add."""
         d = len(self._variables)
-        share = f"{len(self):,} of {d * (d - 1) // 2:,}"
-        return f"The order is settled for {share} pairs at {text.level(self._alpha)}"
-
-    def _assumption(self) -> str:
+        of_all = f"of {d * (d - 1) // 2:,} pairs"
+        stated = f"The knowledge orders {len(self.known):,} {of_all}"
         if self._rejected or math.isinf(self.variance_ratio):
-            return "by the knowledge alone"
+            return [stated, "and the data are not used"]
         if self.variance_ratio == 1:
-            return "if the error variances are equal"
-        return f"if the variance ratio is at most {text.ratio(self.variance_ratio)}"
+            assumption = "if the error variances are equal"
+        else:
+            assumption = f"if the variance ratio is at most {text.ratio(self.variance_ratio)}"
+        level = text.level(self._alpha)
+        if not self.known:
+            return [f"The order is settled for {len(self):,} {of_all} at {level}", assumption]
+        return [stated, f"and the data {len(self) - len(self.known):,} more at {level}", assumption]
 
-    def _advice(self) -> list[str]:
+    def _sentences(self) -> list[str]:
         if self._rejected:
             return [
                 f"The data reject a variance ratio of {text.ratio(self.variance_ratio)}, so they "
-                "add nothing here. Give the ratio that your",
+                "add nothing here. Give the ratio that your "
                 "measurements justify to method 'robust', or give tiers. "
                 "model.sensitivity() compares ratios.",
             ]
@@ -123,16 +117,15 @@ class Precedence(Collection[tuple[Hashable, Hashable]]):
             return ["Without a bound on the variances the data cannot order a pair. Give tiers."]
         return []
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
-        """Return one row a variable that precedes any, without a column that would be empty."""
-        sources = [self._leads_to & ~self._known, self._known]
-        used = [k for k, matrix in enumerate(sources) if matrix.any()]
+    def _table(self) -> Table:
+        """Return one row for each variable that precedes any."""
+        sources = self._leads_to & ~self._known, self._known
         rows = [
-            [text.name(variable), *(self._listed(sources[k][row]) for k in used)]
+            [text.name(variable), *(self._listed(source[row]) for source in sources)]
             for row, variable in enumerate(self._variables)
             if self._leads_to[row].any()
         ]
-        return [_HEADER[0], *(_HEADER[1 + k] for k in used)], list(map(list, text.abridged(rows)))
+        return Table(_HEADER, text.abridged(rows))
 
     def _listed(self, mask: np.ndarray) -> str:
         names = [self._variables[k] for k in np.flatnonzero(mask)]

@@ -10,7 +10,8 @@ from jaxci.plots.forest import Row
 TOTAL_EFFECT = "total effect"
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
 UNDECIDED = "undecided"
-VERDICTS = (*_VERDICTS.values(), UNDECIDED)
+ASSUMED = "assumed zero"
+VERDICTS = (*_VERDICTS.values(), UNDECIDED, ASSUMED)
 
 
 class Subject(Protocol):
@@ -43,6 +44,8 @@ class Readable(Subject, Protocol):
     def gap(self) -> float: ...
     @property
     def simultaneous(self) -> bool: ...
+    @property
+    def _assumed(self) -> bool: ...
 
 
 def subject(result: Subject, names: Mapping[Hashable, str] | None = None) -> str:
@@ -75,9 +78,25 @@ def signs(region: Readable) -> str:
     return "−" * negative + "0" * bool(region.includes_zero) + "+" * positive
 
 
-def verdict(region: Readable) -> str:
-    """Return one of `VERDICTS`."""
+def sign(region: Readable) -> str:
+    """Return what the region says of the effect's sign."""
     return _VERDICTS.get(signs(region), UNDECIDED)
+
+
+def verdict(region: Readable) -> str:
+    """Return one of `VERDICTS`: the sign, unless it is the user's own assumption."""
+    return ASSUMED if region._assumed else sign(region)
+
+
+def cells(region: Readable) -> list[str]:
+    """Return the sign, the region and a note, for a row of a table."""
+    return [verdict(region), notation(region), caveat(region)]
+
+
+def with_caveat(region: Readable) -> str:
+    """Return the region as a set, with what must be said of it."""
+    note = "assumed by the knowledge" if region._assumed else caveat(region)
+    return f"{notation(region)} ({note})" if note else notation(region)
 
 
 def notation(region: Readable) -> str:
@@ -98,7 +117,11 @@ def notation(region: Readable) -> str:
 
 def estimate(region: Readable) -> str:
     """Return the estimate. A method that leaves the direction open may have none."""
-    return "none" if math.isnan(region.estimate) else text.number(region.estimate)
+    return number_or_none(region.estimate)
+
+
+def number_or_none(value: float) -> str:
+    return "none" if math.isnan(value) else text.number(value)
 
 
 def caveat(region: Readable) -> str:
@@ -119,6 +142,7 @@ def row(region: Readable) -> Row:
         isolated_zero=has_isolated_zero(region),
         estimate=region.estimate,
         exact=region.exact,
+        assumed=region._assumed,
         notation=notation(region),
         series=procedure(region),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from jaxci import text
@@ -58,6 +58,7 @@ class Region:
     gap: float = 0.0
     target: str = reading.TOTAL_EFFECT
     simultaneous: bool = False
+    _assumed: bool = field(default=False, compare=False)  # the knowledge alone makes it zero
 
     def __contains__(self, value: float) -> bool:
         if value == 0:
@@ -100,8 +101,7 @@ class Region:
         return plot_row(reading.row(self), lines, text.name(self.target), ax)
 
     def __str__(self) -> str:
-        line = f"{self._heading()}: {reading.notation(self)}"
-        return text.printable(line if self.exact else f"{line} ({reading.caveat(self)})")
+        return text.printable(f"{self._heading()}: {reading.with_caveat(self)}")
 
     def __repr__(self) -> str:
         return f"<Region {self}>"

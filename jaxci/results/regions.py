@@ -24,10 +24,21 @@ _COLUMNS = (
 )
 
 
+def frame_of(regions: Iterable[Region]) -> pd.DataFrame:
+    """Return the table of `Regions.to_frame` for any regions."""
+    records = []
+    for region in regions:
+        parts = reading.pieces(region) or [(np.nan, np.nan)]
+        more = {"low": parts[0][0], "high": parts[-1][1], "sign": reading.sign(region)}
+        records.append(region.to_dict() | more)
+    return pd.DataFrame(records, columns=_COLUMNS)
+
+
 class Regions(Mapping[tuple[Hashable, Hashable], Region]):
     """A read-only mapping from ``(cause, effect)`` to its `Region`.
 
-    ``print`` shows every pair. A prompt or a notebook abridges a table of more than 200.
+    ``print`` shows every pair, the decided ones first. A prompt or a notebook abridges a table of
+    more than 200.
     """
 
     def __init__(self, regions: Iterable[Region]) -> None:
@@ -52,12 +63,7 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
             and the largest value in the region, zero included; there can be gaps between them.
             ``sign`` is "positive", "negative", "zero only" or "undecided".
         """
-        records = []
-        for region in self.values():
-            parts = reading.pieces(region) or [(np.nan, np.nan)]
-            more = {"low": parts[0][0], "high": parts[-1][1], "sign": reading.verdict(region)}
-            records.append(region.to_dict() | more)
-        return pd.DataFrame(records, columns=_COLUMNS)
+        return frame_of(self.values())
 
     def plot(
         self, ax: Axes | None = None, kind: Literal["overview", "forest"] = "overview"
@@ -122,16 +128,17 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         header = ["cause", "effect", "estimate", "sign", "region", "note"]
+        # Findings come first, then open questions, and last what the user assumed.
+        ranks = {"positive": 0, "negative": 0, "zero only": 1, reading.UNDECIDED: 2}
+        regions = sorted(self.values(), key=lambda one: ranks.get(reading.verdict(one), 3))
         rows = [
             [
-                text.name(region.cause),
-                text.name(region.effect),
-                reading.estimate(region),
-                reading.verdict(region),
-                reading.notation(region),
-                reading.caveat(region),
+                text.name(one.cause),
+                text.name(one.effect),
+                reading.estimate(one),
+                *reading.cells(one),
             ]
-            for region in self.values()
+            for one in regions
         ]
         if all(region.exact for region in self.values()):
             return header[:-1], [row[:-1] for row in rows]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,9 +12,10 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.plots.ratios import Column, plot_against_ratio
-from jaxci.results import markup, reading
+from jaxci.results import reading
 from jaxci.results.region import Region
-from jaxci.results.regions import Regions
+from jaxci.results.regions import frame_of
+from jaxci.results.report import Report, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 _HEADER = ("variance ratio", "sign", "region", "note")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Sensitivity:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Sensitivity(Report):
     """How a region depends on ρ, the bound on the largest error variance over the smallest.
 
     Read the region at the ρ that your knowledge of the measurements justifies.
@@ -36,7 +37,7 @@ class Sensitivity:
         A lower confidence bound on the true ratio. Taking it for ρ voids the guarantee, since the
         true ratio can be far larger.
     breakdown
-        The least ρ, from `least_ratio` on, whose region holds zero. It is infinite if none does.
+        The least ρ, from `least_ratio` on, whose region contains zero. It is infinite if none does.
     rejected
         The ratios that the data firmly reject. Their regions rest on the knowledge alone.
     """
@@ -48,8 +49,7 @@ class Sensitivity:
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``variance_ratio``, the columns of `Regions.to_frame`, and ``rejected``."""
-        rows = [Regions([region]).to_frame() for region in self.regions.values()]
-        frame = pd.concat(rows, ignore_index=True)
+        frame = frame_of(self.regions.values())
         frame.insert(0, "variance_ratio", list(self.regions))
         return frame.assign(rejected=[ratio in self.rejected for ratio in self.regions])
 
@@ -67,18 +67,6 @@ class Sensitivity:
         ]
         return plot_against_ratio(columns, self.least_ratio, self.breakdown, self._heading(), ax)
 
-    def __repr__(self) -> str:
-        sentences = [textwrap.fill(sentence, 100) for sentence in self._sentences()]
-        lines = [self._heading(), *sentences, "", text.table(*self._table())]
-        return text.printable("\n".join(lines))
-
-    def _repr_html_(self) -> str:
-        return markup.block(
-            markup.paragraph(self._heading(), strong=True),
-            *map(markup.paragraph, self._sentences()),
-            markup.table(*self._table()),
-        )
-
     def _heading(self) -> str:
         region = next(iter(self.regions.values()))
         pair = text.pair(region.cause, region.effect)
@@ -92,7 +80,7 @@ class Sensitivity:
                 f"The region excludes zero at plausible ratios below {text.ratio(self.breakdown)}."
             )
         else:
-            verdict = "The region holds zero at every plausible ratio."
+            verdict = "The region contains zero at every plausible ratio."
         bound = (
             f"The ratio is at least {text.ratio(self.least_ratio)}. The true one can be far "
             "larger, so taking that bound for it voids the guarantee: use what you know of the "
@@ -100,18 +88,17 @@ class Sensitivity:
         )
         return [verdict, bound]
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
-        rows = [
-            [
-                text.ratio(ratio),
-                reading.verdict(region),
-                reading.notation(region),
-                self._note(ratio),
-            ]
-            for ratio, region in self.regions.items()
-        ]
-        columns = 4 if any(row[-1] for row in rows) else 3
-        return list(_HEADER[:columns]), [row[:columns] for row in rows]
+    def _table(self) -> Table:
+        """Return one row for each run of ratios with the same region."""
+
+        def cells(ratio: float) -> list[str]:
+            return [*reading.cells(self.regions[ratio])[:2], self._note(ratio)]
+
+        rows = []
+        for shared, run in itertools.groupby(self.regions, cells):
+            first, *others = map(text.ratio, run)
+            rows.append([f"{first} to {others[-1]}" if others else first, *shared])
+        return Table(_HEADER, rows)
 
     def _note(self, ratio: float) -> str:
         notes = [reading.caveat(self.regions[ratio])]

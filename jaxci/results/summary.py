@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from jaxci import text
 from jaxci.results import markup
 from jaxci.results.check import Check
+from jaxci.sample.design import effective_number
+from jaxci.sample.sample import Sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +19,7 @@ class Summary:
     covariates: tuple[Hashable, ...]
     n: int
     dropped: int  # rows left out for missing values
+    design: tuple[tuple[str, str], ...] = ()  # facts of the clusters and the weights
     method: str
     alpha: float
     notes: tuple[str, ...]  # one plain line each: the method's settings, the knowledge
@@ -53,6 +56,7 @@ class Summary:
         facts = [("variables", text.names(self.variables))]
         if self.covariates:
             facts.append(("covariates", text.names(self.covariates)))
+        facts += self.design
         if self.dropped:
             facts.append(("rows left out", f"{self.dropped:,}, for missing values"))
         if self.order is not None:
@@ -60,3 +64,18 @@ class Summary:
         if self.plausible_orders is not None:
             facts.append(("plausible orderings", text.count(self.plausible_orders)))
         return facts + [("note", text.name(note)) for note in self.notes]
+
+
+def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:
+    """Return what the summary says of the clusters and the sampling weights."""
+    design = sample.design
+    facts = []
+    if sample.clusters is not None:
+        count = f"{len(sample.clusters[1]):,} in {text.name(design.cluster_column)}"
+        facts.append(("clusters", f"{count}; effective number {sample.effective_units:,.1f}"))
+    if design.weights is not None:
+        rows = sample.n if sample.weights is None else effective_number(sample.weights)
+        fact = f"{text.name(design.weight_column)}; effective number of rows {rows:,.0f}"
+        zeros = f"; {design.weightless:,} left out for a weight of 0" if design.weightless else ""
+        facts.append(("sampling weights", fact + zeros))
+    return tuple(facts)

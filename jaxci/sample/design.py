@@ -89,7 +89,7 @@ def effective_number(sizes: np.ndarray) -> float:
 def _column(name: Hashable, names: Sequence[Hashable], argument: str) -> int | None:
     if name is None:
         return None
-    if not isinstance(name, Hashable) or getattr(name, "shape", ()):
+    if not isinstance(name, Hashable) or getattr(name, "ndim", 0) > 0:
         raise ValueError(
             f"{argument} must be the name of one column of the data; got a {type(name).__name__}. "
             "Put the values in a column, and pass its name."

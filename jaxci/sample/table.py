@@ -102,7 +102,10 @@ def _from_other_library(data: Any) -> pd.DataFrame:
     columns = {}
     for label, dtype in frame.schema.items():
         column = frame.get_column(label)
-        if dtype.is_numeric() or dtype == nw.Boolean:
+        if dtype in (nw.Int64, nw.UInt64):  # as floats, long identifiers would merge
+            numbers = column.fill_null(0).to_numpy()
+            columns[label] = pd.arrays.IntegerArray(numbers, column.is_null().to_numpy())
+        elif dtype.is_numeric() or dtype == nw.Boolean:
             columns[label] = column.cast(dtype if dtype == nw.Float32 else nw.Float64).to_numpy()
         elif dtype == nw.String:
             columns[label] = column.to_numpy()

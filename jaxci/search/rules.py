@@ -46,6 +46,22 @@ class Rules:
             return waiting
         return waiting & (waiting.astype("f4") @ self.before.T.astype("f4") == 0)
 
+    def possible_paths(self, d: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return where some admissible graph could have an edge, and where a directed path."""
+        if self.graphs is not None:
+            return self.graphs.max(axis=0), np.max(list(map(closure, self.graphs)), axis=0)
+        ordered = (
+            ~np.eye(d, dtype=bool)
+            if self.before is None
+            else ~(self.before.T | np.eye(d, dtype=bool))
+        )
+        if self.orders is not None:
+            ordered &= allowed_edges(self.orders).any(axis=0)
+        if self.forbidden is None:
+            return ordered, ordered
+        edges = ordered & ~self.forbidden
+        return edges, closure(edges) & ordered
+
     def allow(self, first: int, second: int) -> bool:
         """Whether some admissible ordering puts `first` before `second`."""
         if self.orders is not None:

@@ -20,7 +20,7 @@ from jaxci.search.structures import Structures, best_structures
 MOST_HEADROOM = 40.0
 # Values far from the region are a courtesy, and get a small share of the limits.
 _FAR_MEMORY = 150_000_000
-_FAR_WORK = 250_000
+FAR_WORK = 250_000
 
 
 class Space:
@@ -74,7 +74,7 @@ class Space:
     @property
     def far_work(self) -> int:
         """The work that each of the wider lattices may take."""
-        return min(self.limits.work, _FAR_WORK)
+        return min(self.limits.work, FAR_WORK)
 
     def wider_lattices(self) -> Iterator[Lattice]:
         """Yield ever wider lattices, while they are cheap. Each is built once."""

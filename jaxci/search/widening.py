@@ -4,7 +4,8 @@ A model's lattice holds the orderings that can accept something. The best orderi
 effect size may lie outside it, and the lattice then gives only a bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,26 +34,28 @@ Test = Callable[[Lattice, int, np.ndarray], Tested]
 
 
 def widen(space: Space, test: Test, values: np.ndarray, alpha: float) -> Tested:
-    """Apply `test` on the model's lattice, and on wider ones to the values that are `beyond`.
+    """Apply `test` on the model's lattice, and on wider ones to the values that are `beyond`."""
+    own = test(space.lattice, space.limits.work, values)
+    wider = (partial(test, lattice, space.far_work) for lattice in space.wider_lattices())
+    return look_further(own, wider, values, alpha if space.headroom <= MOST_HEADROOM else np.inf)
 
-    `values` has one row a value. The result's ceiling is infinite if all of them are exact. A
-    `SearchLimitError` from a wider lattice just ends the widening.
+
+def look_further(
+    last: Tested, wider: Iterator[Callable[[np.ndarray], Tested]], values: np.ndarray, below: float
+) -> Tested:
+    """Apply the `wider` tests in turn to the values that are still `beyond`.
+
+    `values` has one row a value. Those that the first result leaves beyond are known to have
+    p-values under `below`, whatever rounding makes of them. The result's ceiling is infinite if all
+    the values are exact. A `SearchLimitError` from a wider test just ends the widening.
     """
-    last = test(space.lattice, space.limits.work, values)
     statistic, pvalue, exact, beyond = (np.array(field) for field in last[:4])
-    if space.headroom <= MOST_HEADROOM:
-        # The lattice holds all that accepts, so these are rejected, whatever rounding makes of it.
-        pvalue[beyond] = np.minimum(pvalue[beyond], np.nextafter(alpha, 0))
-
-    wider = space.wider_lattices()
+    pvalue[beyond] = np.minimum(pvalue[beyond], np.nextafter(below, 0))
     while beyond.any() and not last.out_of_work:
-        lattice = next(wider, None)
-        if lattice is None:
-            break
         rows = np.flatnonzero(beyond)
         try:
-            last = test(lattice, space.far_work, values[rows])
-        except SearchLimitError:
+            last = next(wider)(values[rows])
+        except (StopIteration, SearchLimitError):
             break
         # The earlier bounds still hold, and are the tighter ones if the work has run out.
         statistic[rows] = np.maximum(statistic[rows], last.statistic)

@@ -102,7 +102,15 @@ def test_the_demo(run):
         (("data.csv", "--tier", "a,", "--tier", "b"), 2, "commas between"),
         (("data.csv", "--before", "a,b,c"), 2, "two different names"),
         (("data.csv", "--before", "a,b", "--method", "partial"), 2, "no knowledge"),
-        (("data.csv", "--forbid", "a,b", "--method", "robust"), 2, "lrt or slrt"),
+        (("data.csv", "--forbid", "a,b", "--method", "two_stage"), 2, "lrt, slrt or robust"),
+        (("data.csv", "--cluster", "a"), 2, "--cluster needs --method robust"),
+        (("data.csv", "--sample-weight", "a", "--n", "9"), 2, "--sample-weight is for a table"),
+        (("data.csv", *PAIR, "--adjustments"), 2, "--adjustments needs --method robust"),
+        (("data.csv", "--confounding"), 2, "--confounding is for one pair"),
+        (("data.csv", *PAIR, "--direct", "--through", "b"), 2, "one at a time"),
+        (("data.csv", *PAIR, "--direct", "--confounding"), 2, "is for the total effect"),
+        (("data.csv", *PAIR, "--direct", "--method", "partial"), 2, "lrt, slrt or robust"),
+        (("data.csv", *PAIR, "--through", "z"), 1, "Unknown column 'z'"),
         (("data.csv", "--method", "robust", "--variance-ratio", "0.5"), 1, "--variance-ratio bou"),
         (("data.csv", "--n", "200"), 1, "Leave out --n"),
         (("data.csv", "--before", "a,b", "--before", "b,a"), 1, "cycle"),
@@ -190,8 +198,8 @@ def test_the_parser_knows_the_methods():
     assert sorted(parser.METHOD_NAMES) == sorted(METHODS)
     knowledge = jaxci.Knowledge(forbidden=[("a", "c")])
     for method in METHODS:
-        if method in parser.METHODS_WITH_FORBIDDEN_EDGES:
-            assert jaxci.fit(DATA, method, knowledge=knowledge).order == ("a", "b", "c")
+        if method in parser.METHODS_WITH_TARGETS:
+            assert jaxci.fit(DATA, method, knowledge=knowledge).region("c", "a").includes_zero
         else:
             with pytest.raises(ValueError, match="does not offer"):
                 jaxci.fit(DATA, method, knowledge=knowledge)

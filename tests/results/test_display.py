@@ -192,7 +192,7 @@ def test_print_spells_out_only_what_it_must():
 @pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@SUM(A1)", "\t=x"])
 def test_csv_has_no_formula(name):
     region = replace(REGION, cause=name, intervals=((-2.0, -1.0),))
-    (row,) = csv.DictReader(io.StringIO(export.to_csv(Regions([region]))))
+    (row,) = csv.DictReader(io.StringIO(export.to_csv(Regions([region]).to_frame())))
     assert (row["cause"], row["effect"], row["low"]) == (f"'{name}", "Akt", "-2.0")
     assert json.loads(row["intervals"]) == [[-2, -1]]
 

@@ -38,7 +38,7 @@ def test_precedences_name_their_source():
         ["<b>", "c", "data"],
     ]
     assert ("a", "c") in found and ("c", "a") not in found and len(found) == 3
-    assert "3 of 3 pairs at 95%" in str(found)
+    assert "The knowledge orders 1 of 3 pairs, and the data 2 more at 95%" in str(found)
     assert "&lt;b&gt;" in found._repr_html_() and "<b>" not in found._repr_html_()
 
 

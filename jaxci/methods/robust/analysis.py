@@ -9,27 +9,27 @@ from typing import ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxci.checks import FIRM, departures
+from jaxci.checks import FIRM, departures, few_rows
 from jaxci.checks.review import Review
 from jaxci.errors import AssumptionWarning, SearchLimitError, warn
-from jaxci.linalg import upper_factor
-from jaxci.methods.base import Analysis, Answer, Method, Pair, Problem, Tests, answer
-from jaxci.methods.robust.goals import Hull, Tails
+from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.joint import JointTest
+from jaxci.methods.any_target.quantity import Quantity, bind
+from jaxci.methods.base import Analysis, Answer, Joint, Method, Pair, Problem, TargetLike, Tests
+from jaxci.methods.robust.ellipsoids import EllipsoidPool, Stages
+from jaxci.methods.robust.equations import Equations
+from jaxci.methods.robust.influence import influence
 from jaxci.methods.robust.order import PartialOrder, least_ratio
-from jaxci.methods.robust.sandwich import Sandwich
+from jaxci.methods.robust.regressions import Sandwich
+from jaxci.methods.robust.total_effect import Found, TotalEffects, as_answer
 from jaxci.options import check_share
 from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
-from jaxci.search import unions
-from jaxci.search.adjustment import AdjustmentSearch, extreme_sets
+from jaxci.search.adjustment.sets import list_sets
 from jaxci.text import ratio as spelled
 
 MOST_VARIABLES = 500
 _LEAST_PVALUE = 1e-300
-# A p-value below alpha is sought among the sets that are possible at these shares of alpha in turn.
-_FAR_LEVELS = (1e-3, 1e-9, 0.0)
-_FAR_WORK = 250_000
-_SIZES_A_BRACKET = 100  # a bracket costs as much again for each so many effect sizes
 
 
 @dataclass(frozen=True)
@@ -82,11 +82,6 @@ class Robust(Method):
 
     def _analyse(self, problem: Problem) -> Analysis:
         sample, _, rules, limits = problem
-        if rules.removes_edges:
-            raise ValueError(
-                "The method 'robust' does not offer forbidden edges or candidate graphs. Give "
-                "knowledge of the order only, or use method 'lrt' or 'slrt'."
-            )
         return RobustAnalysis(self, problem, Review(sample, rules, limits, None))
 
 
@@ -104,27 +99,31 @@ class RobustAnalysis(Analysis):
 
     method: Robust
 
-    def __init__(self, method: Robust, problem: Problem, review: Review) -> None:
+    def __init__(
+        self, method: Robust, problem: Problem, review: Review, effects: TotalEffects | None = None
+    ) -> None:
         super().__init__(method, problem)
+        sample, alpha, rules, limits = problem
         self.review = review
-        self.partial_order = PartialOrder(problem.sample.factor, review, method.variance_ratio)
-        nothing_to_test = math.isinf(method.variance_ratio) or problem.rules.single
-        self.share = 0.0 if nothing_to_test else method.order_share
-        self.notes = self._notes()
-        self._sandwich = Sandwich(problem.sample)
+        self.partial_order = PartialOrder(sample.factor, review, method.variance_ratio)
+        # One candidate graph is a single structure, but it can have many orderings.
+        one_ordering = rules.single and rules.graphs is None
+        self.share = (
+            0.0 if math.isinf(method.variance_ratio) or one_ordering else method.order_share
+        )
+        self.t_alpha = (1 - self.share) * alpha
+        self.effects = effects or TotalEffects(Sandwich(sample), limits.work)
 
     def at_ratio(self, ratio: float) -> "RobustAnalysis":
         """Return the analysis for another variance ratio. It shares the work on the rows."""
-        other = RobustAnalysis(
-            replace(self.method, variance_ratio=ratio), self.problem, self.review
-        )
-        other._sandwich = self._sandwich
-        return other
+        method = replace(self.method, variance_ratio=ratio)
+        return RobustAnalysis(method, self.problem, self.review, self.effects)
 
     def warn_about_assumptions(self) -> None:
         sample = self.problem.sample
         if self.partial_order.rejected:
             warn(self._rejection(), AssumptionWarning)
+        few_rows.warn_if_few_clusters(sample)
         departures.warn_if_few_for_robust(
             sample, self.review.residuals, self.partial_order.uses_variances
         )
@@ -148,21 +147,21 @@ class RobustAnalysis(Analysis):
         return least_ratio(self.problem.sample.factor, self.review, self.problem.alpha)
 
     def regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
-        alpha = self.problem.alpha
-        return self._regions(pairs, solver, alpha, (1 - self.share) * alpha)
+        return self._regions(pairs, solver, self.problem.alpha, self.t_alpha)
 
     def simultaneous_regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
         """One first stage serves all pairs, zeros included. The t intervals share the rest."""
         alpha = self.problem.alpha
         zero_alpha = alpha if len(pairs) == 1 else self.share * alpha
-        t_alpha = (1 - self.share) * alpha / max(len(pairs), 1)
-        return self._regions(pairs, solver, zero_alpha, t_alpha)
+        return self._regions(pairs, solver, zero_alpha, self.t_alpha / len(pairs))
 
     def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
         """The p-value is the largest α whose region holds ψ, and the statistic is −2 log p."""
         self.require_no_solver(solver)
         cause, effect = pair
-        least, most = self._pvalue_bounds(pair, psi)
+        least, most = self.effects.pvalue_bounds(
+            self.partial_order, self.share, self.problem.alpha, pair, psi
+        )
         # Zero is also in the region wherever the cause need not come first.
         for bound in (least, most):
             bound[psi == 0] = np.maximum(bound[psi == 0], self.partial_order.pvalues[effect, cause])
@@ -174,95 +173,82 @@ class RobustAnalysis(Analysis):
         ceiling = float(statistic[~exact].min(initial=np.inf))
         return Tests(statistic, pvalue, exact, ceiling, -2 * math.log(self.problem.alpha))
 
+    def target_region(self, target: TargetLike) -> Answer:
+        quantity = bind(target, self.problem.sample)
+        if quantity.is_total_effect and quantity.pair is not None:
+            return self.regions([quantity.pair], "reduced")[0]
+        return ranges.region(self._pool([quantity]))
+
+    def target_profile(self, target: TargetLike, psi: np.ndarray) -> Tests:
+        quantity = bind(target, self.problem.sample)
+        if quantity.is_total_effect and quantity.pair is not None:
+            return self.profile(quantity.pair, psi, "reduced")
+        critical = -2 * math.log(self.problem.alpha)
+        return pvalues.profile_within_region(self._pool([quantity]), psi, critical)
+
+    def joint_region(self, first: TargetLike, second: TargetLike) -> Joint:
+        return JointTest(self._pool([bind(one, self.problem.sample) for one in (first, second)]))
+
+    def influence(self, pair: Pair) -> tuple[np.ndarray, Answer]:
+        sample = self.problem.sample
+        sample.rows("influence")  # refuses a sample without them
+        before = self.precedences_for_sets()
+        found = self.effects.hull(before, pair, self.t_alpha)
+        if found is None:
+            changes = np.zeros(
+                (sample.n if sample.clusters is None else len(sample.clusters[1]), 2)
+            )
+        else:
+            changes = influence(self.effects, before, pair, self.t_alpha, found)
+        return changes, self.answer(pair, found, self.problem.alpha)
+
+    def precedences_for_sets(self) -> np.ndarray:
+        """Return the precedences at the share of alpha that is spent on the order."""
+        return self.partial_order.at(self.share * self.problem.alpha)
+
+    def answer(self, pair: Pair, found: Found | None, zero_alpha: float) -> Answer:
+        """Add zero to a hull, unless the cause precedes the effect at the level `zero_alpha`."""
+        given = self.set_behind_estimate(pair)
+        if given is not None:
+            estimate = float(self.effects.sandwich.directions(given[None], pair)[1][0])
+        else:
+            estimate = 0.0 if self.partial_order.at(self.problem.alpha)[pair] else math.nan
+        return as_answer(found, not self.partial_order.at(zero_alpha)[pair[::-1]], estimate)
+
+    def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
+        """Return one possible adjustment set, if the cause is known to precede the effect."""
+        cause, effect = pair
+        order = self.partial_order
+        before = order.at(self.problem.alpha)
+        if not before[effect, cause]:
+            return None
+        return _earlier(order.placing.order, cause) if order.uses_variances else before[cause]
+
     def _regions(
         self, pairs: Sequence[Pair], solver: str, zero_alpha: float, t_alpha: float
     ) -> list[Answer]:
         self.require_no_solver(solver)
         answers = []
+        least_dof: dict[int, float] = {}  # by cause
         with Progress("Regions", len(pairs), "pairs") as progress:
-            for cause, effect in pairs:
-                inner, outer = self._hull((cause, effect), t_alpha)
-                found = answer(
-                    outer,
-                    zero=not self.partial_order.at(zero_alpha)[effect, cause],
-                    estimate=self._estimate(cause, effect),
-                    exact=inner == outer,
-                    gap=0.0 if inner == outer else unions.gap(inner, outer),
-                )
-                answers.append(found)
+            for pair in pairs:
+                found = self.effects.hull(self.precedences_for_sets(), pair, t_alpha)
+                answers.append(self.answer(pair, found, zero_alpha))
+                if found is not None:
+                    least_dof[pair[0]] = found.at_ends().dof.min(
+                        initial=least_dof.get(pair[0], np.inf)
+                    )
                 progress.show(len(answers))
+        few_rows.warn_if_slopes_rest_on_few_clusters(self.problem.sample, least_dof)
         return answers
 
-    def _hull(self, pair: Pair, t_alpha: float) -> tuple[unions.Intervals, unions.Intervals]:
-        """Return the hull of the sets that were visited, and one that holds all the others too."""
-        sample, alpha, _, limits = self.problem
-        before = self.partial_order.at(self.share * alpha)
-        if before[pair]:  # the effect precedes the cause
-            return (), ()
-        hull = Hull(t_alpha, self._inflation(*pair), sample.dof, sample.d)
-        unsettled = AdjustmentSearch(sample.factor, sample.dof, before, *pair).run(
-            hull, limits.work
+    def _pool(self, quantities: Sequence[Quantity]) -> EllipsoidPool:
+        equations = Equations(self.effects.sandwich)
+        pool = EllipsoidPool(
+            Stages(self.problem, self.partial_order, self.share, equations), quantities
         )
-        low, high = hull.ends(unsettled)
-        outer = float(low.min(initial=hull.low)), float(high.max(initial=hull.high))
-        return ((hull.low, hull.high),), (outer,)
-
-    def _pvalue_bounds(self, pair: Pair, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a lower and an upper bound on the largest α whose hull holds each ψ."""
-        sample, alpha, _, limits = self.problem
-        order = self.partial_order
-        least = np.zeros(len(psi))
-        most = np.ones(len(psi))
-        if order.known[pair]:
-            return least, np.zeros(len(psi))
-        inflation = self._inflation(*pair)
-        todo = np.arange(len(psi))
-        for level in (alpha, *(alpha * share for share in _FAR_LEVELS)):
-            tails = Tails(psi[todo], pair[0], order.pvalues, self.share, inflation)
-            # The sets that are not possible at this level give less than it.
-            tails.floor = np.nextafter(level, 0)
-            bound = tails.found
-            finished = True
-            before = order.at(self.share * level)
-            if not before[pair]:
-                work = limits.work if level == alpha else min(limits.work, _FAR_WORK)
-                search = AdjustmentSearch(sample.factor, sample.dof, before, *pair)
-                unsettled = search.run(tails, work // (1 + len(todo) // _SIZES_A_BRACKET))
-                bound = tails.bound(unsettled)
-                finished = not len(unsettled.dof)
-            least[todo] = np.maximum(least[todo], tails.found.min(axis=0))
-            most[todo] = np.minimum(most[todo], np.maximum(bound.min(axis=0), tails.floor))
-            todo = todo[least[todo] < most[todo]]
-            if not len(todo) or not finished:
-                break
-        if (most[todo] >= alpha).any():
-            # The work was spread over many sizes. The region's own search may rule out more.
-            _, outer = self._hull(pair, (1 - self.share) * alpha)
-            outside = todo[(psi[todo] < outer[0][0]) | (psi[todo] > outer[0][1])]
-            most[outside] = np.minimum(most[outside], np.nextafter(alpha, 0))
-        return least, most
-
-    def _inflation(self, cause: int, effect: int) -> float:
-        """Return the factor on all standard errors. It depends on no level, so regions nest."""
-        if self.problem.sample.table is None:
-            return 1.0
-        least, greatest = extreme_sets(self.partial_order.known, cause, effect)
-        sets = [least, greatest]
-        if math.isfinite(self.method.variance_ratio):  # the greedy order depends on the units
-            sets.append(_earlier(self.review.greedy_order, cause) & greatest)
-        distinct = {given.tobytes(): given for given in sets}.values()
-        return max(self._sandwich.inflation(given, cause, effect) for given in distinct)
-
-    def _estimate(self, cause: int, effect: int) -> float:
-        """Return the slope given one possible set, if the direction is settled."""
-        order = self.partial_order
-        before = order.at(self.problem.alpha)
-        if not before[effect, cause]:
-            return 0.0 if before[cause, effect] else math.nan
-        given = _earlier(order.placing.order, cause) if order.uses_variances else before[cause]
-        columns = [*np.flatnonzero(given), cause, effect]
-        upper = upper_factor(self.problem.sample.factor[:, columns])
-        return float(upper[-2, -1] / upper[-2, -2])
+        few_rows.warn_if_slopes_rest_on_few_clusters(self.problem.sample, pool.least_dof)
+        return pool
 
     def _rejection(self) -> str:
         known = self.problem.rules.description
@@ -276,7 +262,8 @@ class RobustAnalysis(Analysis):
             "model.sensitivity() shows the region at each ratio."
         )
 
-    def _notes(self) -> tuple[str, ...]:
+    @cached_property
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         ratio = self.method.variance_ratio
         if math.isinf(ratio):
             notes = ["assumes nothing of the error variances, so only knowledge gives an order"]
@@ -288,21 +275,54 @@ class RobustAnalysis(Analysis):
             notes = [f"assumes error variances within a ratio of {spelled(ratio)}"]
         if self.share:
             notes.append(f"{self.share:.0%} of alpha is spent on the order")
-        if self.problem.sample.table is None:
-            notes.append("without rows, assumes Gaussian tails (kurtosis 3) and a constant spread")
-        if self.problem.rules.orders is not None and not self.problem.rules.single:
-            notes.append("uses only the precedences that all candidate orderings share")
-        return tuple(notes)
+        return (*notes, *self._notes_on_errors(), *self._notes_on_knowledge())
+
+    def _notes_on_errors(self) -> list[str]:
+        sample = self.problem.sample
+        if sample.table is None:
+            return ["without rows, assumes Gaussian tails (kurtosis 3) and homoscedastic errors"]
+        if sample.clusters is not None:
+            notes = ["standard errors are by the cluster jackknife (CR3)"]
+        else:
+            notes = ["standard errors are HC2" + ", or classical if wider" * sample.is_simple]
+        if self._some_sets_are_unlisted():
+            notes.append(
+                f"some pairs have more than {self.effects.most_listed:,} adjustment sets; the "
+                "standard errors of those that are not examined rest on a safeguard that is "
+                "simulated, not proved"
+            )
+        return notes
+
+    def _notes_on_knowledge(self) -> list[str]:
+        rules = self.problem.rules
+        if rules.graphs is not None:
+            return ["total effects use only the ancestors that all candidate graphs share"]
+        notes = []
+        if rules.orders is not None and not rules.single:
+            notes.append(
+                "total effects use only the precedences that all candidate orderings share"
+            )
+        if rules.forbidden is not None:
+            notes.append("total effects leave the forbidden edges unused; other targets use them")
+        return notes
+
+    def _some_sets_are_unlisted(self) -> bool:
+        before = self.precedences_for_sets()
+        most = self.effects.most_listed
+        # A variable is open if it neither precedes the cause nor follows the cause or the effect.
+        unrelated = (~before & ~before.T).astype(float)
+        undecided = unrelated @ ~before - 1
+        suspects = np.argwhere(
+            (undecided > math.log2(most)) & ~before & ~np.eye(len(before), dtype=bool)
+        )
+        return any(list_sets(before, cause, effect, most) is None for cause, effect in suspects)
 
 
 def view_of(analysis: Analysis) -> RobustAnalysis:
-    """Return the analysis if it is robust, or else a robust one with its data and known order."""
+    """Return the analysis if it is robust, or else a robust one with its data and knowledge."""
     if isinstance(analysis, RobustAnalysis):
         return analysis
-    rules = analysis.problem.rules
-    # One candidate graph is a single structure, but it can have many orderings.
-    rules = replace(rules, single=rules.single and rules.graphs is None)
-    return RobustAnalysis(Robust(), analysis.problem._replace(rules=rules), analysis.review)
+    return RobustAnalysis(Robust(), analysis.problem, analysis.review)
 
 
 def _earlier(order: np.ndarray, variable: int) -> np.ndarray:

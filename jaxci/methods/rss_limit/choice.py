@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxci.methods.base import Analysis, Method, Problem
 from jaxci.methods.rss_limit.complete_graphs import LikelihoodAnalysis
-from jaxci.methods.rss_limit.ratio import RatioTest
+from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.restricted_graphs import RestrictedGraphAnalysis
 
 

@@ -4,18 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxci.errors import ConvergenceError, SearchLimitError
+from jaxci.errors import SearchLimitError
+from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.joint import JointTest
+from jaxci.methods.any_target.quantity import Quantity, bind
 from jaxci.methods.base import Analysis, Answer, Joint, Method, Pair, Problem, TargetLike, Tests
-from jaxci.methods.rss_limit import ranges
-from jaxci.methods.rss_limit.pvalues import PointTests
-from jaxci.methods.rss_limit.quantity import Quantity, bind
-from jaxci.methods.rss_limit.ratio import RatioTest
-from jaxci.methods.rss_limit.two_targets import JointTest
+from jaxci.methods.rss_limit.lattice_pool import LatticePool
+from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.unlisted import UnlistedAnalysis
 from jaxci.search.limits import MOST_VARIABLES
 from jaxci.search.space import MOST_HEADROOM, Space
-
-_ROUNDING = 1e-6  # two solvers that agree to this share of a p-value are both right
 
 
 class RatioAnalysis(Analysis):
@@ -64,24 +62,17 @@ class RatioAnalysis(Analysis):
         """Return the region for a target whose names are resolved."""
         if quantity.is_total_effect and quantity.pair is not None:
             return self.regions([quantity.pair], "reduced")[0]
-        return ranges.region(self.space, self.test, quantity)
+        return ranges.region(self.pool(quantity))
 
     def profile_of(self, quantity: Quantity, psi: np.ndarray) -> Tests:
         """Test each value `psi` of a target whose names are resolved."""
         if quantity.is_total_effect and quantity.pair is not None:
             return self.profile(quantity.pair, psi, "reduced")
-        tests = self.profile_by_structures(quantity, psi)
-        try:
-            region = ranges.region(self.space, self.test, quantity)
-        except ConvergenceError:
-            return tests  # an unbounded ratio has p-values, but no region to agree with
-        return _agreeing_with(region, tests, psi, self.test.alpha)
+        return pvalues.profile_within_region(self.pool(quantity), psi, self.test.shared_critical())
 
-    def profile_by_structures(self, quantity: Quantity, psi: np.ndarray) -> Tests:
-        """Test each value on one structure after another."""
-        found = PointTests(self.space, self.test, [quantity])(psi[:, None])
-        critical = self.test.shared_critical()
-        return Tests(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
+    def pool(self, quantity: Quantity) -> LatticePool:
+        """Return the structures that one target needs, or raise if they are too many."""
+        return LatticePool(self.space, self.test, [quantity])
 
     def joint_of(self, quantities: Sequence[Quantity]) -> Joint:
         """Return the region for two targets whose names are resolved."""
@@ -91,30 +82,10 @@ class RatioAnalysis(Analysis):
                 "The test's limit on the RSS is too large to compute with, so the joint region "
                 "would be the whole plane. Add rows, or use another method."
             )
-        return JointTest(space, self.test, quantities)
+        return JointTest(LatticePool(space, self.test, quantities))
 
     def _space_for(self, factor: np.ndarray, targets: int) -> Space:
         """Return the orderings that can accept some values of so many targets."""
         _, _, rules, limits = self.problem
         dof = self.test.most_dof(targets)
         return Space(factor, rules, limits, lambda best: float(self.test.headroom(best, dof)))
-
-
-def _agreeing_with(region: Answer, tests: Tests, psi: np.ndarray, alpha: float) -> Tests:
-    """Make the p-values reach alpha within the region, which another solver has found.
-
-    Outside it, mere bounds and rounding errors fall below alpha. A fit that is clearly accepted
-    there stands, since it shows the region to be too narrow.
-    """
-    inside = region.holds(psi)
-    tied = np.abs(tests.pvalue - alpha) <= _ROUNDING * alpha
-    raised = inside & (tests.pvalue < alpha)
-    lowered = ~inside & (tests.pvalue >= alpha) & (tied | ~tests.exact)
-    # A region's range proves no more than that the value is accepted, so 1 is the only bound.
-    missed = raised & ~tied
-    pvalue = np.select([missed, raised, lowered], [1, alpha, np.nextafter(alpha, 0)], tests.pvalue)
-    return tests._replace(
-        statistic=np.where(missed, min(tests.statistic.min(), 0), tests.statistic),
-        pvalue=pvalue,
-        exact=tests.exact & ~missed,
-    )

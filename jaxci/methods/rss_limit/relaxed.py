@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxci.methods.rss_limit.ratio import Counts, Numbers, RatioTest
+from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 
 
 @dataclass(frozen=True)

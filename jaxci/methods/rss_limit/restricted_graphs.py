@@ -13,12 +13,12 @@ from typing import NoReturn
 import numpy as np
 
 from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
+from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.quantity import Quantity, total_effect
 from jaxci.methods.base import Analysis, Answer, Joint, Pair, Tests, no_evidence, whole_line
-from jaxci.methods.rss_limit import ranges
 from jaxci.methods.rss_limit.complete_graphs import LikelihoodAnalysis
-from jaxci.methods.rss_limit.listing import value_at_best
+from jaxci.methods.rss_limit.lattice_pool import LatticePool, value_at_best
 from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
-from jaxci.methods.rss_limit.quantity import Quantity, total_effect
 from jaxci.methods.rss_limit.relaxed import RelaxedTest
 from jaxci.progress import Progress
 from jaxci.search import unions
@@ -37,7 +37,7 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         with Progress("Regions", len(pairs), "pairs") as progress:
             for count, pair in enumerate(pairs):
                 with suppress(SearchLimitError):
-                    answers[pair] = ranges.region(self.space, self.test, self._total_effect(pair))
+                    answers[pair] = ranges.region(self.pool(self._total_effect(pair)))
                 progress.show(count + 1)
         too_many = [pair for pair in pairs if pair not in answers]
         if too_many:
@@ -47,7 +47,8 @@ class RestrictedGraphAnalysis(RatioAnalysis):
     def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
         self.require_no_solver(solver)
         with suppress(SearchLimitError):
-            return self.profile_by_structures(self._total_effect(pair), psi)
+            pool = self.pool(self._total_effect(pair))
+            return pvalues.profile(pool, psi, self.test.shared_critical())
         return _as_bounds(self._relaxed.profile(pair, psi, "reduced"))
 
     def region_of(self, quantity: Quantity) -> Answer:
@@ -146,7 +147,10 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         """Give a relaxed region its estimate and its gap, from a few structures that are solved."""
         if not outer.intervals:  # zero alone, and no region is empty
             return outer._replace(estimate=0.0)
-        inner = ranges.region_over(self.space, self.test, quantity, self._witnesses(orders))
+        witnesses = LatticePool(
+            self.space, self.test, [quantity], structures=self._witnesses(orders)
+        )
+        inner = ranges.region(witnesses)
         gap = unions.gap(inner.intervals, outer.intervals)
         return outer._replace(estimate=inner.estimate, exact=False, gap=gap)
 

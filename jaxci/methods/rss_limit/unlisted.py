@@ -24,6 +24,7 @@ import numpy as np
 
 from jaxci.checks.review import Review
 from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
+from jaxci.methods.any_target.quantity import bind
 from jaxci.methods.base import (
     Analysis,
     Answer,
@@ -36,14 +37,13 @@ from jaxci.methods.base import (
     no_evidence,
     whole_line,
 )
-from jaxci.methods.rss_limit.listing import value_at_best
-from jaxci.methods.rss_limit.quantity import bind
-from jaxci.methods.rss_limit.ratio import RatioTest
+from jaxci.methods.rss_limit.lattice_pool import value_at_best
+from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.progress import Progress
-from jaxci.search.adjustment import AdjustmentSearch, Brackets
+from jaxci.search.adjustment.brackets import AdjustmentSearch, Brackets
+from jaxci.search.adjustment.precedence import Scale, place_all, thresholds
 from jaxci.search.greedy import greedy_order
 from jaxci.search.limits import Limits
-from jaxci.search.precedence import Scale, place_all, thresholds
 from jaxci.search.rules import Rules
 from jaxci.search.space import MOST_HEADROOM, Space
 

@@ -13,7 +13,7 @@ from jaxci.methods.robust.analysis import Robust, RobustAnalysis, view_of
 from jaxci.methods.robust.order import ROUNDING
 from jaxci.names import as_names
 from jaxci.progress import Progress
-from jaxci.search.precedence import thresholds
+from jaxci.search.adjustment.precedence import thresholds
 
 _ROUND_NUMBERS = (1, 1.2, 1.5, 2, 3, 5, 7)
 _MOST_DEFAULT_RATIOS = 8

@@ -1,6 +1,6 @@
 """A target with its names resolved, and the rows of B that it depends on."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -39,6 +39,13 @@ class Quantity(NamedTuple):
             in_reach = variable == effect if direct else ~members[:, effect]
             found |= members[:, cause] & in_reach
         return found
+
+
+def relevant_to_any(
+    quantities: Sequence[Quantity], members: np.ndarray, variable: np.ndarray
+) -> np.ndarray:
+    """Like `Quantity.relevant`, for several targets."""
+    return np.asarray(np.any([one.relevant(members, variable) for one in quantities], axis=0))
 
 
 def bind(target: TargetLike, sample: Sample) -> Quantity:

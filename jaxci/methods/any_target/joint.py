@@ -1,40 +1,33 @@
 """The region for two targets at once."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from jaxci.methods.any_target import costs
+from jaxci.methods.any_target.pool import WORK_A_FIT, Pool
+from jaxci.methods.any_target.pvalues import PointTests
 from jaxci.methods.base import Joint, Picture
-from jaxci.methods.rss_limit.listing import WORK_A_FIT
-from jaxci.methods.rss_limit.pvalues import PointTests
-from jaxci.methods.rss_limit.quantity import Quantity
-from jaxci.methods.rss_limit.ratio import RatioTest
 from jaxci.progress import Progress
 from jaxci.search import unions
-from jaxci.search.space import Space
 
 _FAR = 2.0  # the score of a node that no structure comes near
 
 
 class JointTest(Joint):
-    """Each structure accepts a patch of the plane, or a segment or a point if targets are settled.
+    """Each structure accepts a patch of the plane; if targets are settled, a segment or a point."""
 
-    `space` must reach the limit for two constraints.
-    """
-
-    def __init__(self, space: Space, test: RatioTest, quantities: Sequence[Quantity]) -> None:
-        self._tests = PointTests(space, test, quantities)
-        self._most_fits = space.limits.work // WORK_A_FIT
+    def __init__(self, pool: Pool) -> None:
+        self._tests = PointTests(pool)
+        self._most_fits = pool.work // WORK_A_FIT
         own = self._tests.own
-        slack = self._tests.allowed - own.structures.excess
-        self._plausible = slack >= 0
+        slack = pool.cost(self._tests.allowed)
+        self._plausible = self._tests.plausible
         ranges = [own.ranges(target, slack) for target in range(2)]
         for found in ranges:
             found.require_converged()
         # The box around what each structure accepts. Axes: structure, target.
         self._low = np.column_stack([found.low for found in ranges])
         self._high = np.column_stack([found.high for found in ranges])
-        self.estimate = tuple(own.value[0].tolist())
+        self.estimate = tuple(map(pool.estimate, own.value[self._plausible].T))
         self.extents = tuple(
             unions.union(low[self._plausible], high[self._plausible]) for low, high in ranges
         )
@@ -42,9 +35,9 @@ class JointTest(Joint):
     def holds(self, point: np.ndarray) -> bool:
         return bool(self._tests.accept(point[None])[0])
 
-    def pvalue(self, point: np.ndarray) -> tuple[float, bool]:
-        found = self._tests(point[None])
-        return float(found.pvalue[0]), bool(found.exact[0]) and self.exact
+    def pvalues(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = self._tests(points)
+        return found.pvalue, found.exact & self.exact
 
     def picture(self, resolution: int) -> Picture:
         own = self._tests.own
@@ -83,13 +76,14 @@ class JointTest(Joint):
                 near = (self._low[row] - step <= nodes) & (nodes <= self._high[row] + step)
                 todo = near.all(axis=2) & ~binary_erosion(score <= 1)
                 points = nodes[todo]
+                rows = np.full(len(points), row)
                 if len(points) <= fits_left:
-                    cost, solved = own.solve(np.full(len(points), row), points)
+                    cost, solved = costs.solve(own, rows, points)
                     fits_left -= len(points)
                 else:  # the whole box counts as accepted
                     cost = np.zeros(len(points))
                     solved = np.zeros(len(points), bool)
-                found = (own.structures.excess[row] + cost) / self._tests.allowed[row]
+                found = own.pool.excess(rows, cost) / self._tests.allowed[row]
                 exact &= not (~solved & (found <= 1) & (score[todo] > 1)).any()
                 score[todo] = np.minimum(score[todo], found)
                 progress.show(count + 1)

@@ -13,6 +13,7 @@ from jaxci import Knowledge, Robust
 from jaxci.checks.residuals import examine
 from jaxci.sample.sample import from_table
 from jaxci.study import simulate
+from tests.methods.robust import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 
@@ -93,20 +94,9 @@ class Plain:
                 if all(a in given for a, b in before if b in (*given, cause)):
                     yield given
 
-    def regression(self, given, cause, effect):
-        """Return the slope, its classical and its HC2 standard error, and the dof."""
+    def interval(self, given, cause, effect, alpha):
         design = np.column_stack([self.fixed, self.x[:, [*given, cause]]])
-        solver, residual = np.linalg.pinv(design), self.residual([*given, cause], effect)
-        dof, leverage = self.n - design.shape[1], np.einsum("rk,kr->r", design, solver)
-        classical = math.sqrt(residual @ residual / dof * (solver[-1] @ solver[-1]))
-        sandwich = math.sqrt(solver[-1] ** 2 @ (residual**2 / (1 - leverage)))
-        return solver[-1] @ self.x[:, effect], classical, sandwich, dof
-
-    def inflation(self, given, cause, effect):
-        _, classical, sandwich, dof = self.regression(given, cause, effect)
-        kurtosis = stats.kurtosis(self.residual(given, cause), fisher=False)
-        few = max(dof / kurtosis - 1, 1) if kurtosis > 6 else dof
-        return max(1, sandwich / classical) * stats.t.isf(0.025, few) / stats.t.isf(0.025, dof)
+        return reference.interval(self.x[:, effect], design, alpha)
 
     def region(self, cause, effect, alpha=0.05):
         share = 0.2 * math.isfinite(self.ratio)
@@ -114,14 +104,8 @@ class Plain:
         sets = list(self.sets(self.precedences(share * alpha), cause, effect))
         if not sets:
             return (), zero
-        admitted = list(self.sets(self.known, cause, effect))
-        probes = [admitted[0], admitted[-1]]
-        if share:
-            probes.append(set(self.greedy[: self.greedy.index(cause)]) & set(admitted[-1]))
-        inflation = max(self.inflation(given, cause, effect) for given in probes)
-        slope, error, _, dof = np.transpose([self.regression(s, cause, effect) for s in sets])
-        margin = stats.t.isf((1 - share) * alpha / 2, dof) * error * inflation
-        low, high = (slope - margin).min(), (slope + margin).max()
+        ends = [self.interval(given, cause, effect, (1 - share) * alpha) for given in sets]
+        low, high = np.min(ends), np.max(ends)
         return ((low, high),), zero or low <= 0 <= high
 
 
@@ -233,6 +217,42 @@ def test_a_rare_cause_with_its_own_spread(events):
     assert stats.binomtest(covered, 400, 0.95, alternative="less").pvalue > 0.01
 
 
+def rare_dose(seed, bystanders=0):
+    """The true set, {z}, lies between the least and the greatest, and has the largest error."""
+    rng = np.random.default_rng(seed)
+    z, noise, more = rng.normal(size=(3, 1000))
+    dose = rng.random(1000) < 0.15
+    y = dose + (0.3 + 2 * dose) * noise
+    return np.column_stack([dose + z, y, z, y + 0.2 * more, rng.normal(size=(1000, bystanders))])
+
+
+def test_a_set_between_the_extremes_has_its_own_error():
+    """One factor for all sets, from the least and the greatest, covers 0.81."""
+    known = Knowledge(before=[(0, 1)])
+    models = (jaxci.fit(rare_dose(seed), Robust(math.inf), knowledge=known) for seed in range(300))
+    covered = sum(1 in model.region(0, 1) for model in models)
+    assert stats.binomtest(covered, 300, 0.95, alternative="less").pvalue > 0.01
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_of_too_many_sets_covers_the_hull_of_their_list(seed):
+    data = rare_dose(seed, 11) if seed % 2 else simulate(15, 600, errors="t5", seed=seed).data
+    searched = jaxci.fit(data, Robust(math.inf))
+    listed = jaxci.fit(data, Robust(math.inf), max_work=10**7)
+    assert "safeguard" in repr(searched) and "safeguard" not in repr(listed)
+    region, exact = searched.region(0, 1), listed.region(0, 1)
+    ((low, high),), ((least, most),) = region.intervals, exact.intervals
+    assert low <= least + 1e-9 and most - 1e-9 <= high
+    assert region.width <= exact.width * (1 + region.gap + 1e-9) and region.gap < 0.05
+    psi = np.add.outer([least, most], [-1e-3, 1e-3]).ravel()
+    bounds, pvalues = searched.profile(0, 1, psi), listed.profile(0, 1, psi).pvalue
+    assert (bounds.pvalue >= pvalues * (1 - 1e-8)).all()
+    np.testing.assert_allclose(bounds.pvalue[bounds.exact], pvalues[bounds.exact])
+    found = searched.adjustments(0, 1)
+    assert not found.complete and "too many" in str(found) and len(found.to_frame()) < 2**13
+
+
 def test_heavy_tails_seldom_give_the_wrong_direction():
     """With the sample kurtosis as it is, about 8% do."""
     draws = (simulate(2, 510, effect=True, errors="lognormal", seed=s) for s in range(1000))
@@ -275,6 +295,16 @@ def test_candidate_orderings_give_the_precedences_that_they_share():
     knowledge = Knowledge(orders=[[0, 1, 2], [1, 0, 2]])
     model = jaxci.fit(simulate(3, 50).data, Robust(math.inf), knowledge=knowledge)
     assert set(model.precedence()) == {(0, 2), (1, 2)} and "share" in repr(model)
+
+
+def test_removed_edges_leave_a_total_effect_valid_and_the_summary_says_how():
+    data = simulate(3, 200).data
+    plain = jaxci.fit(data, Robust(math.inf))
+    model = jaxci.fit(data, Robust(math.inf), knowledge=Knowledge(forbidden=[(0, 1)]))
+    assert str(model.region(0, 1)) == str(plain.region(0, 1)) and "unused" in repr(model)
+    graphs = Knowledge(graphs=[[(0, 2), (2, 1)], [(0, 1), (2, 0)]])
+    model = jaxci.fit(data, Robust(math.inf), knowledge=graphs)
+    assert set(model.precedence()) == {(0, 1), (2, 1)} and "ancestors" in repr(model)
 
 
 def test_a_rejected_ratio_is_not_used():
@@ -334,11 +364,9 @@ def test_a_model_can_be_sent_to_another_process():
     [
         *((lambda x=x: Robust(x), "at least 1") for x in (0.5, math.nan, "inf", True, None)),
         (lambda: Robust(order_share=0), "order_share"),
-        (lambda: jaxci.fit(DATA, "robust", knowledge=Knowledge(forbidden=[(0, 1)])), "forbidden"),
-        (lambda: jaxci.fit(DATA, "robust", knowledge=Knowledge(graphs=[[(0, 1)]])), "graphs"),
         (lambda: jaxci.fit(DATA, "robust").orders(), "'robust'.*orderings.*precedence"),
-        (lambda: jaxci.fit(DATA, "robust").target_region(sum), "'robust'.*target_region"),
-        (lambda: jaxci.fit(DATA, "robust").influence(0, 1), "'robust'.*influence"),
+        (lambda: jaxci.fit(DATA).adjustments(0, 1), "'lrt'.*adjustments.*'robust'"),
+        (lambda: jaxci.fit_covariance(DATA.cov(), 50, "robust").influence(0, 1), "needs the rows"),
         (lambda: jaxci.fit(DATA, "robust").region(0, 1, solver="path_sum"), "'robust'.*solver"),
         (lambda: jaxci.fit(DATA).sensitivity(0, 1, [2, 0.5]), "at least 1"),
         (lambda: jaxci.fit(DATA).sensitivity(0, 1, []), "empty"),

@@ -11,12 +11,14 @@ so 0 ≤ N_P ≤ N_U in that sense. This bounds β_P, and its squared standard e
 Splitting a bracket on one variable tightens both, until L = U.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxci.linalg import upper_factor
 from jaxci.progress import Progress
+from jaxci.search.adjustment.sets import extreme_sets
 
 _MOST_IN_BATCH = 128
 _BATCH_ENTRIES = 2**17
@@ -75,6 +77,11 @@ class Brackets(NamedTuple):
         return np.asarray(np.maximum(product, np.diff(self.slope)[:, 0] ** 2))
 
 
+def join(parts: Sequence[Brackets]) -> Brackets:
+    """Return several batches of brackets as one."""
+    return Brackets(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 class Goal(Protocol):
     """What is sought among the sets."""
 
@@ -96,22 +103,11 @@ class _Open(NamedTuple):
         return _Open(self.brackets.take(rows), self.pivot[rows], self.promise[rows])
 
     def join(self, other: "_Open") -> "_Open":
-        fields = zip(self.brackets, other.brackets, strict=True)
         return _Open(
-            Brackets(*map(np.concatenate, fields)),
+            join([self.brackets, other.brackets]),
             np.concatenate([self.pivot, other.pivot]),
             np.concatenate([self.promise, other.promise]),
         )
-
-
-def extreme_sets(before: np.ndarray, cause: int, effect: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest set that could come before the cause, as masks.
-
-    ``before[m, k]`` says that k precedes m. It is transitive, and lets the cause come first.
-    """
-    greatest = ~before[:, cause] & ~before[:, effect]
-    greatest[[cause, effect]] = False
-    return before[cause].copy(), greatest
 
 
 class AdjustmentSearch:

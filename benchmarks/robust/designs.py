@@ -1,0 +1,215 @@
+"""Coverage in designs that strain the standard errors, and under hidden confounding.
+
+Each column is divided by its error's standard deviation, so that a variance ratio of 1 is true.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.signal import lfilter
+
+import jaxci
+from benchmarks import page, simulation
+
+N = 1000
+LOGNORMAL_SD = math.sqrt((math.e - 1) * math.e)
+X_FIRST = jaxci.Knowledge(before=[("x", "y")])
+
+
+class Drawn(NamedTuple):
+    """A table, the total effect of x on y in it, and the arguments that `fit` needs."""
+
+    data: pd.DataFrame
+    effect: float
+    options: dict[str, Any]
+
+
+def drawn(variables: dict[str, tuple[Any, float]], effect: float, **design: Any) -> Drawn:
+    """Take each variable with its error's standard deviation, and the columns of the design."""
+    data = pd.DataFrame({name: values / sd for name, (values, sd) in variables.items()} | design)
+    options: dict[str, Any] = {
+        name: name for name in ("cluster", "sample_weight") if name in design
+    }
+    options["covariates"] = [name for name in design if name not in options]
+    return Drawn(data, effect * variables["x"][1] / variables["y"][1], options)
+
+
+def rare_dose(rng: Generator, bystanders: int = 0) -> Drawn:
+    z, noise, more = rng.normal(size=(3, N))
+    dose = rng.random(N) < 0.15
+    y = dose + (0.3 + 2 * dose) * noise
+    variables = {
+        "x": (dose + z, math.sqrt(0.15 * 0.85)),
+        "y": (y, math.sqrt(0.85 * 0.3**2 + 0.15 * 2.3**2)),
+        "z": (z, 1),
+        "w": (y + 0.2 * more, 0.2),
+    }
+    return drawn(variables | {f"b{k}": (rng.normal(size=N), 1) for k in range(bystanders)}, 1)
+
+
+def heteroscedastic(rng: Generator, n: int = N, third: str = "") -> Drawn:
+    """The error's standard deviation follows the cause's own error."""
+    own, noise, z = rng.normal(size=(3, n))
+    noise *= np.sqrt((1 + 3 * own**2) / 4)
+    if third == "confounder":
+        return drawn({"x": (own + z, 1), "y": (0.5 * (own + z) + z + noise, 1), "z": (z, 1)}, 0.5)
+    if third == "mediator":
+        return drawn({"x": (own, 1), "y": (1.5 * own + z + noise, 1), "z": (own + z, 1)}, 1.5)
+    if third == "both":
+        y = own + noise
+        collider = y + 0.2 * rng.normal(size=n)
+        return drawn({"x": (own + 3 * z, 1), "y": (y, 1), "z": (z, 1), "w": (collider, 0.2)}, 1)
+    return drawn({"x": (own, 1), "y": (0.5 * own + noise, 1)}, 0.5)
+
+
+def lognormal_cause(rng: Generator, n: int = N) -> Drawn:
+    x = rng.lognormal(size=n)
+    return drawn({"x": (x, LOGNORMAL_SD), "y": (0.5 * x + x * rng.normal(size=n), math.e)}, 0.5)
+
+
+def clustered(rng: Generator, groups: int, kind: str = "equal") -> Drawn:
+    """Half of each error's variance is shared within a cluster. The rows are shuffled."""
+    chances = rng.lognormal(size=groups) if kind == "lognormal sizes" else np.ones(groups)
+    cluster = rng.choice(groups, N, p=chances / chances.sum())
+    x, noise, z = (rng.normal(size=(3, N)) + rng.normal(size=(3, groups))[:, cluster]) / 2**0.5
+    if kind == "4 treated":
+        treated = (x := 1.0 * (cluster < 4)), math.sqrt(4 / groups * (1 - 4 / groups))
+        return drawn({"x": treated, "y": (0.5 * x + noise, 1)}, 0.5, cluster=cluster)
+    if kind == "confounder":
+        variables = {"x": (x + z, 1), "y": (0.5 * (x + z) + z + noise, 1), "z": (z, 1)}
+        return drawn(variables, 0.5, cluster=cluster)
+    sd = 0.5 * (kind == "random slopes")
+    y = rng.normal(0.5, sd, groups)[cluster] * x + noise
+    return drawn({"x": (x, 1), "y": (y, math.hypot(1, sd))}, 0.5, cluster=cluster)
+
+
+def panel(rng: Generator, units: int) -> Drawn:
+    """Errors are autocorrelated within units, whose fixed effects confound x and y."""
+    x, noise = lfilter([1], [1, -0.8], rng.normal(size=(2, units, N // units))).reshape(2, -1)
+    unit = np.repeat(np.arange(units), N // units)
+    level = rng.normal(size=units)[unit]
+    found = drawn({"x": (x + level, 1), "y": (0.5 * x + 2 * level + noise, 1)}, 0.5, cluster=unit)
+    return found._replace(options=found.options | {"covariates": ["cluster"]})
+
+
+def informative_sampling(rng: Generator, groups: int = 0) -> Drawn:
+    """Rows whose two errors agree in sign are sampled more often."""
+    x, noise = rng.normal(size=(2, 2 * N))
+    design = {}
+    if groups:
+        design["cluster"] = rng.integers(groups, size=2 * N)
+        x, noise = ([x, noise] + rng.normal(size=(2, groups))[:, design["cluster"]]) / 2**0.5
+    chance = np.where(x * noise > 0, 0.8, 0.2)
+    found = drawn({"x": (x, 1), "y": (0.5 * x + noise, 1)}, 0.5, sample_weight=1 / chance, **design)
+    return found._replace(data=found.data[rng.random(2 * N) < chance])
+
+
+def time_series(rng: Generator) -> Drawn:
+    """A vector autoregression whose errors' volatility persists, with lags and blocks."""
+    volatility = np.exp(lfilter([0.15], [1, -0.9], rng.normal(size=N + 1)))
+    errors = volatility * rng.normal(size=(2, N + 1))
+    x = lfilter([1], [1, -0.7], errors[0])
+    y = lfilter([1], [1, -0.5], 0.5 * x + errors[1])
+    lags = {"x before": x[:-1], "y before": y[:-1]}
+    return drawn({"x": (x[1:], 1), "y": (y[1:], 1)}, 0.5, cluster=np.arange(N) // 40, **lags)
+
+
+def pooled_conditions(rng: Generator) -> Drawn:
+    """In half of the rows an experiment sets y, which cuts the edge from x."""
+    x, noise = rng.normal(size=(2, N))
+    condition = np.arange(N) % 2
+    y = np.where(condition, 2, 0.5 * x) + noise
+    return drawn({"x": (x, 1), "y": (y, 1)}, 0.5, condition=condition)
+
+
+DESIGNS: dict[str, Callable[[Generator], Drawn]] = {
+    "a rare dose with noisier outcomes; true set between the extremes": rare_dose,
+    "the same, with 22 open variables": partial(rare_dose, bystanders=20),
+    "heteroscedastic, n = 100": partial(heteroscedastic, n=100),
+    "heteroscedastic": heteroscedastic,
+    "heteroscedastic, with a confounder: the greatest set is true": partial(
+        heteroscedastic, third="confounder"
+    ),
+    "heteroscedastic, with a mediator: the least set is true": partial(
+        heteroscedastic, third="mediator"
+    ),
+    "heteroscedastic, with a confounder and a child of y": partial(heteroscedastic, third="both"),
+    "a lognormal cause that scales the error, n = 100": partial(lognormal_cause, n=100),
+    "a lognormal cause that scales the error": lognormal_cause,
+    **{
+        f"{groups} clusters, {kind}": partial(clustered, groups=groups, kind=kind)
+        for kind in ("equal", "lognormal sizes", "random slopes")
+        for groups in (10, 20, 50)
+    },
+    "20 clusters, with a confounder": partial(clustered, groups=20, kind="confounder"),
+    "30 clusters, of which 4 are treated": partial(clustered, groups=30, kind="4 treated"),
+    "a panel of 20 units, with fixed effects": partial(panel, units=20),
+    "informative sampling, with its weights": informative_sampling,
+    "the same, in 20 clusters": partial(informative_sampling, groups=20),
+    "a time series, with lags and 25 blocks": time_series,
+    "pooled conditions with different coefficients, which breaks an assumption": pooled_conditions,
+}
+SHARES = (0.08, 0.3, 0.7)
+
+
+def replicate(label: str | float, seed: int) -> simulation.Rows:
+    """Judge one data set of a design, or one with a confounder of this share."""
+    rng = np.random.default_rng(seed)
+    if not isinstance(label, str):
+        return [{"share": label, "covered": covers_with_a_confounder(rng, label)}]
+    data, effect, options = DESIGNS[label](rng)
+    equal = jaxci.fit(data, "robust", **options)
+    # Branch and bound would take most of a second for each data set with many open variables.
+    unbounded = jaxci.fit(
+        data, jaxci.Robust(math.inf), knowledge=X_FIRST, max_work=200_000, **options
+    )
+    region = unbounded.region("x", "y")
+    return [
+        {
+            "design": label,
+            "forwards": effect in equal.region("x", "y"),
+            "backwards": 0 in equal.region("y", "x"),
+            "unbounded": effect in region,
+            "gap": region.gap,
+        }
+    ]
+
+
+def covers_with_a_confounder(rng: Generator, share: float) -> bool:
+    """One confounder explains exactly this share of both variances, so the truth is at an end."""
+    hidden, own, noise = rng.normal(size=(3, N))
+    x = math.sqrt(share) * hidden + math.sqrt(1 - share) * own
+    y = 0.5 * x + math.sqrt(share / (1 - share)) * hidden + math.sqrt(1 - share) * noise
+    model = jaxci.fit({"x": x, "y": y}, jaxci.Robust(math.inf), knowledge=X_FIRST)
+    return 0.5 in model.confounding("x", "y").region(share)
+
+
+def tables(results: pd.DataFrame) -> dict[str, str]:
+    """Return the table of the designs, and that of the confounders."""
+    columns = ["forwards", "backwards", "unbounded"]
+    cells = results.dropna(subset="design").groupby("design", sort=False)
+    lines = [
+        [label, *(f"{rows[name].eq(True).mean():.3f}" for name in columns)] for label, rows in cells
+    ]
+    header = ["design", "ρ = 1", "ρ = 1, backwards", "ρ = ∞"]
+    note = (
+        f"{cells.size().min():,} data sets a row. With 22 open variables and `max_work=200000`, the "
+        f"median gap is {cells.gap.median().max():.1%}."
+    )
+    by_share = results.dropna(subset="share").groupby("share").covered
+    shares = [f"{share:.0%}" for share, _ in by_share]
+    covered = [f"{cell.eq(True).mean():.3f}" for _, cell in by_share]
+    return {
+        "designs": f"{page.table(header, lines)}\n\n{note}",
+        "confounding": page.table(["both shares", *shares], [["coverage", *covered]]),
+    }
+
+
+if __name__ == "__main__":
+    settings = [(label,) for label in (*DESIGNS, *SHARES)]
+    simulation.main(__doc__, replicate, settings, tables, "evidence.md")

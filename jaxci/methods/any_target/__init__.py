@@ -1,0 +1,10 @@
+"""Regions and p-values for any smooth function of the weights, whatever the method.
+
+A method supplies a `Pool` (pool.py): the structures that it leaves open, each with a chart in which
+the accepted fits are a ball. A target, with its names resolved, is a `Quantity` (quantity.py).
+
+- ranges.py gives the region: the union of the target's ranges over those balls.
+- pvalues.py tests a value. contenders.py bounds each structure's cost of that value, costs.py
+  replaces a bound by a fit, and ties.py finds where two targets move as one.
+- joint.py gives the region for two targets.
+"""

@@ -1,0 +1,85 @@
+"""The cost of giving the targets stated values, by a constrained fit or its fallbacks."""
+
+from operator import itemgetter
+
+import jax
+import numpy as np
+
+from jaxci.batches import charts as solvers
+from jaxci.fits.chart import Function
+from jaxci.fits.functions import stack
+from jaxci.methods.any_target.contenders import Contenders, Costs
+from jaxci.methods.any_target.pool import Pool, blocks
+from jaxci.methods.any_target.ranges import ranges_on
+
+_AGREEMENT = 1e-6  # two solvers whose costs differ by a smaller share are both right
+_BISECTIONS = 36  # of a radius, which is then known to about 1e-11 of the largest
+
+
+def solve(contenders: Contenders, rows: np.ndarray, points: np.ndarray) -> Costs:
+    """Fit each of the structures `rows` to its point, whose settled values must match."""
+    pool = contenders.pool
+    amount = np.zeros(len(rows))
+    exact = np.ones(len(rows), bool)
+    both = contenders.free[rows].sum(axis=1) == 2
+    if both.any():
+        function = stack(*(quantity.function for quantity in pool.quantities))
+        amount[both] = _fit(pool, function, rows[both], points[both])
+    # Where that failed, the cost of either constraint by itself is a lower bound.
+    failed = np.isnan(amount)
+    amount[failed] = 0
+    exact[failed] = False
+    for target in range(points.shape[1]):
+        alone = contenders.free[rows, target] & (~both | failed)
+        found = _solve_one(contenders, target, rows[alone], points[alone, target])
+        amount[alone] = np.maximum(amount[alone], found.amount)
+        exact[alone] &= found.exact
+    return Costs(amount, exact)
+
+
+def _solve_one(contenders: Contenders, target: int, rows: np.ndarray, values: np.ndarray) -> Costs:
+    """Fit one target. Where the fit fails, or its range contradicts it, bisect on the range."""
+    pool = contenders.pool
+    function = pool.quantities[target].function
+    slack = contenders.slack[rows]
+    amount = _fit(pool, function, rows, values)
+    exact = np.ones(len(rows), bool)
+    doubtful = np.isnan(amount)
+    if target in contenders.edge_ranges:
+        # A cost beyond the edge, for a value that is reached within it, is a local optimum.
+        low, high = (ends[rows] for ends in contenders.edge_ranges[target])
+        reached = np.isfinite(low) & (low <= values) & (values <= high)
+        doubtful |= reached & (amount > slack * (1 + _AGREEMENT))
+    if doubtful.any():
+        found = _bisect(pool, function, rows[doubtful], values[doubtful], slack[doubtful])
+        amount[doubtful], exact[doubtful] = found
+    return Costs(amount, exact)
+
+
+def _fit(pool: Pool, function: Function, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    amount = np.empty(len(rows))
+    for part in blocks(pool, len(rows)):
+        # The cells of a grid share a structure, whose chart is made once.
+        distinct, index = np.unique(rows[part], return_inverse=True)
+        fits = jax.tree.map(itemgetter(index), pool.charts(distinct))
+        amount[part] = solvers.costs(fits, function, values[part])
+    return amount
+
+
+def _bisect(
+    pool: Pool, function: Function, rows: np.ndarray, values: np.ndarray, slack: np.ndarray
+) -> Costs:
+    """Find the least slack whose range contains each value. This is slow, but needs no slope."""
+    inner = np.zeros(len(rows))
+    outer = np.sqrt(slack)
+    exact = np.zeros(len(rows), bool)
+    for _ in range(_BISECTIONS):
+        middle = (inner + outer) / 2
+        low, high = ranges_on(pool, rows, function, middle**2)
+        # A range that failed is the whole line, so `inner` stays a lower bound.
+        holds = (low <= values) & (values <= high)
+        exact = np.where(holds, np.isfinite(low), exact)
+        outer = np.where(holds, middle, outer)
+        inner = np.where(holds, inner, middle)
+    never_held = outer == np.sqrt(slack)
+    return Costs(np.where(never_held, slack, inner**2), exact)

@@ -1,0 +1,150 @@
+"""What each independent unit, a row or a cluster, contributes to a regression.
+
+The rows are held after the mean and the covariates are regressed out, in coordinates where the
+variables are orthonormal. Any residual of a regression among the variables is then a direction in
+d dimensions, and a product with the rows gives its values, whose squares sum to 1.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxci.linalg import upper_factor
+from jaxci.sample.sample import Sample
+
+_BLOCK_ENTRIES = 2**17  # a block stays in the cache
+LEAST_FREEDOM = 1e-8  # a unit whose leverage is nearer to 1 is fitted exactly
+_RIDGE = 1e-11
+
+
+class Directions(NamedTuple):
+    """Several regressions with equally many regressors, as unit vectors."""
+
+    span: np.ndarray  # (regressions, regressors, d): orthonormal
+    slopes: np.ndarray  # (regressions, slopes, d): r, a regressor's residual on the others
+    residual: np.ndarray  # (regressions, d): u, the outcome's residual
+
+
+class Terms(NamedTuple):
+    """The terms of a block of units: (regressions, slopes, units).
+
+    A slope is measured in units of |u| / |r|. Its terms are NaN for a cluster without which it
+    cannot be estimated.
+    """
+
+    score: np.ndarray  # the squares sum to the slope's sandwich variance
+    drop: np.ndarray  # the slope, less the slope without the unit
+    share: np.ndarray  # of Σ r²
+    residual_share: np.ndarray  # of Σ u², with one entry for all the slopes
+
+
+class Rows:
+    """Independent rows. The variance is HC2."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.count = sample.n
+        self.values = np.empty((sample.d, sample.n))
+        self.leverage = np.empty(sample.n)  # of the mean and the covariates
+        self._dof = sample.dof
+        done = 0
+        for block in sample.whitened_blocks():
+            fixed, variables = np.split(block / np.sqrt(sample.n), [-sample.d], axis=1)
+            self.values[:, done : done + len(block)] = variables.T
+            self.leverage[done : done + len(block)] = np.vecdot(fixed, fixed)
+            done += len(block)
+
+    def terms(self, directions: Directions) -> Iterator[Terms]:
+        """Yield the terms of all the rows, in their order."""
+        _, regressors, d = directions.span.shape
+        stacked = _stacked(directions)
+        size = max(_BLOCK_ENTRIES * d // stacked.size, 256)
+        for start in range(0, self.count, size):
+            block = slice(start, start + size)
+            along = (stacked.reshape(-1, d) @ self.values[:, block]).reshape(*stacked.shape[:2], -1)
+            span, r, u = np.split(along, [regressors, -1], axis=1)
+            freedom = (1 - self.leverage[block] - np.einsum("ckb,ckb->cb", span, span))[:, None]
+            # A row that is fitted exactly shows nothing of its error, so it gets the typical one.
+            exact = freedom < LEAST_FREEDOM
+            root = np.sqrt(np.maximum(freedom, LEAST_FREEDOM))
+            score = r * np.where(exact, (self._dof - regressors) ** -0.5, u / root)
+            yield Terms(score, score / root, r * r, u * u)
+
+
+class Clusters:
+    """Independent clusters. The variance is the jackknife's (CR3).
+
+    Leaving a cluster out also changes the fit of the mean and the covariates. That is worked out
+    once, and leaves at most d rows for each cluster. Fixed effects that are nested in the clusters
+    leave with their cluster, and so need no case of their own.
+    """
+
+    def __init__(self, sample: Sample, numbers: np.ndarray) -> None:
+        sizes = np.bincount(numbers)
+        self.count = len(sizes)
+        self.order = np.argsort(sizes, kind="stable")  # the clusters' numbers, as `terms` has them
+        rows = sample.whitened_rows()
+        rows /= np.sqrt(sample.n)
+        by_cluster = np.argsort(numbers, kind="stable")
+        starts = np.cumsum(sizes) - sizes
+        by_height: dict[int, list[np.ndarray]] = {}
+        for size in np.unique(sizes).tolist():
+            members = by_cluster[starts[sizes == size, None] + np.arange(size)]
+            summary = _summarise(*np.split(rows[members], [-sample.d], axis=2))
+            by_height.setdefault(summary.shape[2], []).append(summary)
+        self._groups = [np.concatenate(parts, axis=1) for parts in by_height.values()]
+
+    def terms(self, directions: Directions) -> Iterator[Terms]:
+        """Yield the terms of all the clusters, in `order`."""
+        count, regressors, d = directions.span.shape
+        stacked = _stacked(directions).swapaxes(1, 2)
+        for group in self._groups:
+            height = group.shape[2]
+            size = max(_BLOCK_ENTRIES // (count * height * d), 1)
+            for start in range(0, group.shape[1], size):
+                # Axes from here on: regression, cluster, row, direction.
+                plain, refitted = (
+                    (part.reshape(-1, d) @ stacked).reshape(count, len(part), height, -1)
+                    for part in group[:, start : start + size]
+                )
+                span, r, u = np.split(refitted, [regressors, -1], axis=3)
+                freedom = (1 + _RIDGE) * np.eye(height) - span @ span.swapaxes(2, 3)
+                inflated = np.linalg.solve(freedom, r)
+                lost = np.abs((inflated * r).sum(axis=2)) > 1 / LEAST_FREEDOM
+                drop = np.where(lost, np.nan, (inflated * u).sum(axis=2)).swapaxes(1, 2)
+                shares = np.square(plain[..., regressors:]).sum(axis=2).swapaxes(1, 2)
+                yield Terms(drop, drop, shares[:, :-1], shares[:, -1:])
+
+
+def units_of(sample: Sample) -> Rows | Clusters | None:
+    """Return the sample's independent units. A covariance has none."""
+    if sample.table is None:
+        return None
+    return Rows(sample) if sample.clusters is None else Clusters(sample, sample.clusters[0])
+
+
+def all_terms(units: Rows | Clusters, directions: Directions) -> Terms:
+    """Return the terms of all the units at once."""
+    blocks = zip(*units.terms(directions), strict=True)
+    return Terms(*(np.concatenate(field, axis=2) for field in blocks))
+
+
+def _stacked(directions: Directions) -> np.ndarray:
+    span, slopes, residual = directions
+    return np.concatenate([span, slopes, residual[:, None]], axis=1)
+
+
+def _summarise(fixed: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """Return roots of two cross-products for clusters of one size: (2, clusters, rows, d).
+
+    With F and V a cluster's rows of the covariates and the variables, the first is VᵀV. The second
+    is Vᵀ(I − FFᵀ)⁺V, which is what the variables' cross-product loses without the cluster.
+    """
+    refitted = variables
+    if fixed.shape[2]:
+        basis, singular, _ = np.linalg.svd(fixed, full_matrices=False)
+        freedom = 1 - singular**2
+        stretch = np.where(freedom < LEAST_FREEDOM, 0, np.maximum(freedom, LEAST_FREEDOM) ** -0.5)
+        refitted = variables + basis @ ((stretch - 1)[..., None] * (basis.mT @ variables))
+    both = np.stack([variables, refitted])
+    return upper_factor(both) if both.shape[2] > both.shape[3] else both

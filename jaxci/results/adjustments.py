@@ -1,0 +1,205 @@
+"""The regressions behind a robust region."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxci import text
+from jaxci.plots.specifications import plot_specifications
+from jaxci.results import reading
+from jaxci.results.region import Region
+from jaxci.results.report import Report, Table
+from jaxci.search.adjustment.sets import open_variables
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NUMBERS = ("estimate", "std_error", "dof", "low", "high")
+_HEADER = ("adjusted for", "estimate", "std. error", "dof", "low", "high", "note")
+_MOST_SHOWN = 32
+_MOST_NAMED = 12
+
+
+class OpenVariable(NamedTuple):
+    """A variable that may come before or after the cause, and the region in each case."""
+
+    name: Hashable
+    if_before: Region
+    if_after: Region
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Adjustments(Report):
+    """One regression for each adjustment set that the knowledge and the data leave possible.
+
+    Each regresses the effect on the cause, the covariates and that set.
+
+    Attributes
+    ----------
+    region
+        The hull of their intervals, with zero if the effect could come first.
+    complete
+        Whether all the sets are listed. If they are too many, only those examined are.
+    """
+
+    region: Region
+    complete: bool
+    _variables: tuple[Hashable, ...]
+    _covariates: tuple[Hashable, ...]
+    _given: np.ndarray  # (sets, variables)
+    _numbers: np.ndarray  # (sets, 5)
+    _alpha: float  # of each interval
+    _estimated: int | None  # the row behind the region's estimate
+    _open: OpenVariable | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the regressions, in the order of their estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a set. ``adjusted_for`` is a tuple of variables, without the covariates.
+            ``estimate`` is the slope of the cause, and ``low`` and ``high`` are the ends of its t
+            interval, which has ``std_error`` and ``dof`` degrees of freedom.
+
+        Examples
+        --------
+        >>> import math, jaxci
+        >>> model = jaxci.fit(jaxci.study.simulate(3, 500).data, jaxci.Robust(math.inf))
+        >>> sorted(model.adjustments(0, 1).to_frame()["adjusted_for"])
+        [(), (2,)]
+        """
+        frame = pd.DataFrame(self._numbers, columns=_NUMBERS, copy=True)
+        frame.insert(0, "adjusted_for", pd.Series(map(self._members, self._given), dtype=object))
+        return frame
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the specification curve: each set's interval, above marks for its members.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = model.adjustments("Erk", "Akt").plot()  # doctest: +SKIP
+        """
+        varying = open_variables(self._given)
+        title = f"{self._heading()}\n{reading.notation(self.region)}"
+        return plot_specifications(
+            estimates=self._numbers[:, 0],
+            ends=self._numbers[:, 3:],
+            members=self._given[:, varying],
+            names=[self._variables[k] for k in varying],
+            estimated=self._estimated,
+            title=title,
+            ax=ax,
+        )
+
+    def _to_dict(self) -> dict[str, Any]:
+        """Return all that the text says, as plain values."""
+        fork = self._open
+        return {
+            "complete": self.complete,
+            "alpha": self._alpha,
+            "sets": self.to_frame().to_dict("records"),
+            "behind_estimate": None
+            if self._estimated is None
+            else self._members(self._given[self._estimated]),
+            "matters_most": fork
+            and {
+                "variable": fork.name,
+                "if_before": fork.if_before.to_dict(),
+                "if_after": fork.if_after.to_dict(),
+            },
+        }
+
+    def _heading(self) -> str:
+        count = len(self._given)
+        sets = f"{count:,} {'' if self.complete else 'examined '}adjustment set{'s' * (count != 1)}"
+        return f"{reading.subject(self.region)}, {reading.procedure(self.region)}: {sets}"
+
+    def _sentences(self) -> list[str]:
+        region = self.region
+        cause, effect = text.name(region.cause), text.name(region.effect)
+        sentences = [f"The region is {reading.with_caveat(region)}."]
+        if not len(self._given):
+            return [*sentences, f"{effect} comes before {cause}, so no regression is needed."]
+        if not self.complete:
+            sentences.append(
+                "The sets are too many to list. These are the ones that the search examined."
+            )
+        if reading.has_isolated_zero(region):
+            sentences.append(f"It contains zero because {effect} could come before {cause}.")
+        lowest, highest = self._at_ends()
+        if lowest == highest and len(self._given) > 1:
+            sentences.append(f"Both ends come from adjusting for {self._in_words(lowest)}.")
+        elif lowest != highest:
+            sentences.append(
+                f"The lower end comes from adjusting for {self._in_words(lowest)}, and the upper "
+                "end from adjusting for "
+                f"{self._in_words(highest)}."
+            )
+        if self._estimated is not None:
+            sentences.append(
+                f"The estimate, {reading.estimate(region)}, adjusts for "
+                f"{self._in_words(self._estimated)}."
+            )
+        if self._open is not None:
+            name = text.name(self._open.name)
+            sentences.append(
+                f"The place of {name} in the order matters most. If it comes before {cause}, the "
+                f"region is {reading.with_caveat(self._open.if_before)}. If it comes after, the "
+                f"region is {reading.with_caveat(self._open.if_after)}."
+            )
+        if self._covariates:
+            sentences.append(f"Every regression also adjusts for {text.names(self._covariates)}.")
+        if self._alpha != region.alpha:
+            sentences.append(
+                f"Each interval has the level {text.level(self._alpha)}, since the rest of alpha "
+                "is spent on the order."
+            )
+        return sentences
+
+    def _table(self) -> Table:
+        if not len(self._given):
+            return Table(_HEADER, [])
+        lowest, highest = self._at_ends()
+        marks = {"lower end": lowest, "upper end": highest, "estimate": self._estimated}
+        count = len(self._given)
+        shown = set(range(count))
+        if count > _MOST_SHOWN:
+            shown = {*range(5), *range(count - 5, count), lowest, highest, self._estimated or 0}
+        rows = []
+        for row in sorted(shown):
+            if row and row - 1 not in shown:
+                rows.append(["..."] + [""] * 6)
+            estimate, error, dof, low, high = self._numbers[row]
+            numbers = [*map(text.number, (estimate, error)), f"{dof:,.1f}"]
+            numbers += map(text.number, (low, high))
+            note = ", ".join(word for word, marked in marks.items() if marked == row)
+            rows.append([self._in_words(row), *numbers, note])
+        return Table(_HEADER, rows, _HEADER[1:-1])
+
+    def _at_ends(self) -> tuple[int, int]:
+        return int(self._numbers[:, 3].argmin()), int(self._numbers[:, 4].argmax())
+
+    def _members(self, given: np.ndarray) -> tuple[Hashable, ...]:
+        return tuple(self._variables[k] for k in np.flatnonzero(given))
+
+    def _in_words(self, row: int) -> str:
+        members = self._members(self._given[row])
+        if not members:
+            return "the covariates alone" if self._covariates else "nothing"
+        more = f" and {len(members) - _MOST_NAMED} more" if len(members) > _MOST_NAMED else ""
+        return f"{{{text.names(members[:_MOST_NAMED])}{more}}}"

@@ -1,0 +1,238 @@
+"""How much hidden confounding a conclusion can bear."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxci import text
+from jaxci.methods.robust.confounding import Confounded, strength_of
+from jaxci.plots.contours import plot_contours
+from jaxci.process import one_blas_thread
+from jaxci.results import caveats, reading
+from jaxci.results.region import Region
+from jaxci.results.regions import frame_of
+from jaxci.results.report import Report, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HEADER = ("hidden confounder", "share of cause", "share of effect", "sign", "region", "note")
+_STRENGTHS_DRAWN = 13
+
+
+class Confounding(Report):
+    """The region for a total effect if there are hidden confounders of a stated strength.
+
+    Their strength is two partial R² values. The *cause's share* is how much of the cause's residual
+    variance they explain, given the covariates and the true adjustment set. The *effect's share* is
+    the same for the effect, given the cause too. Only the knowledge orders the variables here.
+    """
+
+    def __init__(
+        self, found: Confounded, subject: Mapping[str, Any], adjusted: tuple[Hashable, ...]
+    ) -> None:
+        self._found = found
+        self._subject = subject
+        self._adjusted = adjusted  # the variables that are in every adjustment set
+        self._unconfounded = Region(**found.unconfounded._asdict(), **subject)
+        caveats.warn_if_outer([self._unconfounded])
+
+    @property
+    @one_blas_thread()
+    def robustness_value(self) -> float:
+        """The least share, of both variances, at which the region contains zero.
+
+        It is 0 if the region contains zero anyway, as it does while the direction is open.
+        """
+        return self._found.robustness_value
+
+    @property
+    @one_blas_thread()
+    def benchmarks(self) -> pd.DataFrame:
+        """The ``cause_share`` and ``effect_share`` of a confounder as strong as an observed column.
+
+        There is one row for each covariate, and each variable that is in every adjustment set. The
+        shares are computed in the regression on just those.
+        """
+        shares = self._found.benchmarks
+        index = pd.Index(list(shares), name="column", tupleize_cols=False)
+        values = np.reshape(list(shares.values()), (-1, 2))
+        return pd.DataFrame(values, index, ["cause_share", "effect_share"])
+
+    @one_blas_thread()
+    def region(self, cause_share: float, effect_share: float | None = None) -> Region:
+        """Return the region that allows for hidden confounders up to the given strength.
+
+        Parameters
+        ----------
+        cause_share
+            The most of the cause's residual variance that they explain, from 0 to 1.
+        effect_share
+            The same for the effect. By default it equals `cause_share`.
+
+        Returns
+        -------
+        Region
+            It keeps the model's level if the two bounds are true.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> x_first = jaxci.Knowledge(before=[(0, 1)])
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, knowledge=x_first)
+        >>> print(model.confounding(0, 1).region(0.1))
+        0 → 1, 95% robust: [0.3321, 0.6679]
+        """
+        effect_share = cause_share if effect_share is None else effect_share
+        region = self._region(_share(cause_share, "cause"), _share(effect_share, "effect"))
+        caveats.warn_if_outer([region])
+        return region
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the regions without confounding, at the robustness value and at each benchmark.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``confounder``, ``cause_share`` and ``effect_share``, and then those of
+            `Regions.to_frame`.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> x_first = jaxci.Knowledge(before=[(0, 1)])
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, knowledge=x_first)
+        >>> model.confounding(0, 1).to_frame()["confounder"].tolist()
+        ['none', 'at the robustness value']
+        """
+        described = pd.DataFrame(
+            [case[:3] for case in self._cases],
+            columns=["confounder", "cause_share", "effect_share"],
+        )
+        return pd.concat([described, frame_of(case[3] for case in self._cases)], axis=1)
+
+    @one_blas_thread()
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw contours of the interval's end nearer to zero, with the benchmarks marked.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = model.confounding("Raf", "Mek").plot()  # doctest: +SKIP
+        """
+        found = self._found
+        marks = found.benchmarks
+        value = found.robustness_value
+        # A very strong benchmark would squeeze the line where zero enters into a corner.
+        near = [shares for shares in marks.values() if max(shares) <= max(5 * value, 0.5)]
+        largest = np.max([(value, value), *near], axis=0)
+        limits = np.clip(np.maximum(1.25 * largest, 2 * value), 0.05, (0.99, 1))
+        a, b = np.meshgrid(*np.linspace(0, limits, 121).T)
+        # The end depends on the two shares through the strength alone, and almost linearly.
+        strength = np.sqrt(a * b / (1 - a))
+        knots = np.linspace(0, 1, _STRENGTHS_DRAWN) ** 2 * strength.max()
+        knots = np.unique(np.append(knots, strength_of(value, value)))
+        ends = (
+            np.zeros(len(knots)) if found.is_reversed else list(map(found.end_towards_zero, knots))
+        )
+        title = self._heading() if found.is_directed else f"{self._heading()}\n{self._direction()}"
+        side = "upper" if sum(np.ravel(self._unconfounded.intervals)) < 0 else "lower"
+        return plot_contours(a, b, np.interp(strength, knots, ends), side, value, marks, title, ax)
+
+    def _region(self, cause_share: float, effect_share: float) -> Region:
+        found = self._found.region(strength_of(cause_share, effect_share))
+        return Region(**found._asdict(), **self._subject)
+
+    @cached_property
+    @one_blas_thread()
+    def _cases(self) -> list[tuple[str, float, float, Region]]:
+        cases = [("none", 0.0, 0.0, self._unconfounded)]
+        value = self._found.robustness_value
+        if value:
+            cases.append(("at the robustness value", value, value, self._at_robustness_value()))
+        for name, shares in self._found.benchmarks.items():
+            cases.append((f"as strong as {text.name(name)}", *shares, self._region(*shares)))
+        return cases
+
+    def _at_robustness_value(self) -> Region:
+        """Return that region with its end at zero exactly, as it is by definition."""
+        found = self._found.region(strength_of(*[self._found.robustness_value] * 2))
+        low, high = found.intervals[0]
+        interval = (0.0, high) if low + high > 0 else (low, 0.0)
+        found = found._replace(intervals=(interval,), includes_zero=True)
+        return Region(**found._asdict(), **self._subject)
+
+    def _heading(self) -> str:
+        region = self._unconfounded
+        return f"{reading.subject(region)}, {reading.procedure(region)}, with hidden confounders"
+
+    def _direction(self) -> str:
+        cause, effect = (text.name(self._subject[key]) for key in ("cause", "effect"))
+        if self._found.is_reversed:
+            return (
+                f"The knowledge puts {effect} before {cause}, so the effect is zero by assumption."
+            )
+        return f"The knowledge does not put {cause} before {effect}, so zero is always possible."
+
+    def _sentences(self) -> list[str]:
+        cause, effect = (text.name(self._subject[key]) for key in ("cause", "effect"))
+        if self._found.is_reversed:
+            return [self._direction()]
+        if not self._found.is_directed:
+            verdict = (
+                f"The robustness value is 0. {self._direction()} Hidden confounders void what the "
+                "error variances say of the order, so give tiers."
+            )
+        elif not self.robustness_value:
+            verdict = (
+                "The robustness value is 0: the region contains zero even without confounding."
+            )
+        else:
+            value = _percent(self.robustness_value)
+            verdict = (
+                f"The robustness value is {value}. The region excludes zero as long as hidden "
+                f"confounders explain less than {value} of the residual variance of both {cause} "
+                f"and {effect}."
+            )
+        if not self._found.benchmarks:
+            return [verdict, "There is no benchmark, since no column is in every adjustment set."]
+        columns = ["the covariates"] * (len(self._found.benchmarks) > len(self._adjusted))
+        columns += [f"{{{text.names(self._adjusted)}}}"] * bool(self._adjusted)
+        return [verdict, f"The benchmarks come from adjusting for {' and '.join(columns)} alone."]
+
+    def _table(self) -> Table:
+        rows = [
+            [label, _percent(a), _percent(b), *reading.cells(region)]
+            for label, a, b, region in self._cases
+        ]
+        return Table(_HEADER, text.abridged(rows), _HEADER[1:3])
+
+
+def _share(value: float, of: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value <= 1:
+        raise ValueError(
+            f"{of}_share is a share of the {of}'s residual variance, so it must lie between 0 and "
+            f"1; got {value!r}. For 5%, use 0.05."
+        )
+    return float(value)
+
+
+def _percent(share: float) -> str:
+    """Return a share in per cent, with two significant digits at least, unless it is negligible."""
+    decimals = 1 - math.floor(math.log10(100 * share)) if share > 1e-6 else 0
+    return f"{100 * share:.{max(decimals, 1)}f}%"

@@ -1,0 +1,50 @@
+"""The layout of a result that is a heading, a few sentences and a table."""
+
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from jaxci import text
+from jaxci.results import markup
+
+
+class Table(NamedTuple):
+    """Cells of plain text. `right` names the columns that are aligned to the right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    right: Collection[str] = ()
+
+    def without_empty_columns(self) -> "Table":
+        """Return the table without the columns, such as notes, in which no row has anything."""
+        used = [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
+        rows = [[row[k] for k in used] for row in self.rows]
+        return Table([self.header[k] for k in used], rows, self.right)
+
+
+class Report(ABC):
+    """Prints as text, and shows as HTML in a notebook, from the same three parts."""
+
+    @abstractmethod
+    def _heading(self) -> str: ...
+
+    @abstractmethod
+    def _sentences(self) -> list[str]: ...
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def __repr__(self) -> str:
+        sentences = (textwrap.fill(one, 100, break_on_hyphens=False) for one in self._sentences())
+        lines = [self._heading(), *sentences]
+        table = self._table().without_empty_columns()
+        return text.printable("\n".join([*lines, "", text.table(*table)] if table.rows else lines))
+
+    def _repr_html_(self) -> str:
+        table = self._table().without_empty_columns()
+        return markup.block(
+            markup.paragraph(self._heading(), strong=True),
+            *map(markup.paragraph, self._sentences()),
+            markup.table(*table) if table.rows else "",
+        )
