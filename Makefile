@@ -39,7 +39,7 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e . mpmath pytest pytest-xdist
+	$(BIN)/python -m pip install -q -e . pytest pytest-xdist
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

@@ -4,6 +4,7 @@ Under `vmap` a nested line search makes every problem wait for the slowest searc
 step. Here a rejected step is simply shortened and tried again in the next iteration.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,6 @@ from jax import Array, lax
 from jaxci.fits.chart import Function
 from jaxci.fits.starts import Minimum, select, unsolved
 
-_MEMORY = 5
 SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the decrease that the slope promises
 
 
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     step: Array  # to be tried next
     # The last steps s and the changes y in the gradient, newest first, scaled to sᵀy = 1. A pair
     # of zeros has no effect.
-    memory: Array  # (pairs, 2, unknowns)
+    memory: tuple[tuple[Array, Array], ...]
 
 
 def minimise(
@@ -33,11 +33,14 @@ def minimise(
     floor: float = 0.0,
     noise: float | Array = 0.0,
     most_iterations: int | Array = 500,
+    pairs: int = 5,
+    far_enough: Callable[[Array, Array], Array] | None = None,
 ) -> Minimum:
     """Descend until ‖gradient‖² ≤ tolerance · (floor + |value|).
 
     Scale the problem so that its Hessian is near the identity. `noise` is the objective's
-    rounding error, where that is more than its own size explains.
+    rounding error, where that is more than its own size explains. The memory holds `pairs` steps.
+    A descent also counts as converged once ``far_enough(point, value)``.
     """
     eps = float(jnp.finfo(start.dtype).eps)
 
@@ -60,12 +63,14 @@ def minimise(
 
         # Negative curvature would spoil the memory. Forget it, and lengthen the step to get away.
         convex = curvature > 0
-        pair = jnp.stack([step, change]) * lax.rsqrt(curvature)
-        memory = jnp.where(convex, jnp.concatenate([pair[None], state.memory[:-1]]), 0)
+        pair = step * lax.rsqrt(curvature), change * lax.rsqrt(curvature)
+        memory = jax.tree.map(lambda x: jnp.where(convex, x, 0), (pair, *state.memory[:-1]))
         escape = jnp.maximum(1, 2 * jnp.sqrt(step_square / steepness))
         onwards = -_newton(memory, jnp.where(convex, curvature / change_square, escape), gradient)
 
         converged = steepness <= tolerance * (floor + jnp.abs(value))
+        if far_enough is not None:
+            converged |= far_enough(point, value)
         moved = _State(Minimum(point, value, converged, last.iterations), gradient, onwards, memory)
         state = select(accepted, moved, state._replace(step=step / 4))
         return state._replace(found=state.found._replace(iterations=last.iterations + 1))
@@ -76,25 +81,25 @@ def minimise(
         return ~found.converged & (found.iterations < most_iterations) & alive
 
     zeros = jnp.zeros_like(start)
-    blank = _State(unsolved(start), zeros, zeros, jnp.zeros((_MEMORY, 2, len(start)), start.dtype))
+    blank = _State(unsolved(start), zeros, zeros, ((zeros, zeros),) * pairs)
     return lax.while_loop(unfinished, iterate, blank).found
 
 
-def _dots(*pairs: tuple[Array, Array]) -> Array:
+def _dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
     """Return several inner products from one kernel, which compiles faster than one each."""
-    return jnp.sum(jnp.stack([a * b for a, b in pairs]), axis=1)
+    products = [a * b for a, b in pairs]
+    zeros = [jnp.zeros((), product.dtype) for product in products]
+    return lax.reduce(products, zeros, lambda x, y: list(map(jnp.add, x, y)), (0,))
 
 
-def _newton(memory: Array, scale: Array, gradient: Array) -> Array:
+def _newton(memory: Sequence[tuple[Array, Array]], scale: Array, gradient: Array) -> Array:
     """Multiply by the estimate of the inverse Hessian: Nocedal's two-loop recursion."""
-
-    def remove(vector: Array, pair: Array) -> tuple[Array, Array]:
-        share = jnp.sum(pair[0] * vector)
-        return vector - share * pair[1], share
-
-    def restore(vector: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-        pair, share = item
-        return vector + (share - jnp.sum(pair[1] * vector)) * pair[0], None
-
-    vector, shares = lax.scan(remove, gradient, memory)
-    return lax.scan(restore, scale * vector, (memory, shares), reverse=True)[0]
+    vector = gradient
+    shares = []
+    for step, change in memory:
+        shares.append(jnp.sum(step * vector))
+        vector -= shares[-1] * change
+    vector *= scale
+    for (step, change), share in zip(memory[::-1], shares[::-1], strict=True):
+        vector += (share - jnp.sum(change * vector)) * step
+    return vector

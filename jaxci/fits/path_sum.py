@@ -27,6 +27,8 @@ from jaxci.fits.stretch import Shift, Stretch
 # these multiples of it, there is a second start, and then one for each position.
 SINGLE_START_COST = 0.9
 FEW_STARTS_COST = 2.0
+_PAIRS = 2  # of L-BFGS; more save few steps here, and make each one slower
+_MERGED = 0.003  # a start that comes this near the best minimum, relatively, is heading there
 
 
 def solve(stretch: Stretch, optimizer: Optimizer | None = None) -> Shift:
@@ -87,9 +89,17 @@ def _attempt(
     def objective(x: Array) -> Array:
         return cost(stretch, unit * x) / (2 * unit**2)
 
+    def repeats_best(x: Array, value: Array) -> Array:
+        # The first start can end on a saddle point, so the second is always followed to its end.
+        best = search.best
+        near = jnp.sum((unit * x - best.point) ** 2) <= _MERGED**2 * best.value
+        return (search.made > 1) & best.converged & near & (2 * unit**2 * value >= best.value)
+
     if optimizer is None:
         # The weights are then right to eps^0.65, and the cost to rounding.
-        found = lbfgs.minimise(objective, start / unit, eps**1.3)
+        found = lbfgs.minimise(
+            objective, start / unit, eps**1.3, pairs=_PAIRS, far_enough=repeats_best
+        )
         doubt = jnp.array(False)
     else:
         found = descend(optimizer, objective, start / unit)
