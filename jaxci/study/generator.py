@@ -1,4 +1,6 @@
-"""Random linear models, and data from them."""
+"""Linear structural equation models, random or given, and data from them."""
+
+from __future__ import annotations
 
 import math
 from dataclasses import dataclass
@@ -6,11 +8,14 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxci.names import position
 from jaxci.options import check_count
-from jaxci.study import laws
+from jaxci.study.error_distributions import DISTRIBUTIONS, spread
+from jaxci.study.given_weights import Matrix, as_matrix, causal_order
 
+_ERRORS = tuple(DISTRIBUTIONS)
 _GRAPHS = ("paper", "erdos_renyi")
 _MOST_DRAWS = 20_000
 # Values in one block of rows: small enough to stay in the processor's cache.
@@ -33,7 +38,7 @@ class Simulation:
     variances
         Shape (d,). Each variable's error variance.
     order
-        The ordering that was drawn, from source to sink.
+        A causal ordering of the variables, from source to sink.
     """
 
     data: pd.DataFrame
@@ -61,6 +66,7 @@ class Setting:
     errors: str = "gaussian"
     variance_ratio: float = 1.0
     graph: str = "paper"
+    weights: Matrix | None = None
 
     def __post_init__(self) -> None:
         if not (self.effect is None or isinstance(self.effect, bool | np.bool_)):
@@ -73,19 +79,36 @@ class Setting:
             "weight_sd": _check_number(self.weight_sd, "weight_sd", 0),
             "variance_spread": _check_number(self.variance_spread, "variance_spread", 0, 2),
             "effect": None if self.effect is None else bool(self.effect),
-            "errors": list(laws.LAWS)[position(self.errors, list(laws.LAWS), "error law")],
+            "errors": _ERRORS[position(self.errors, _ERRORS, "error distribution")],
             "variance_ratio": _check_number(self.variance_ratio, "variance_ratio", 1),
             "graph": _GRAPHS[position(self.graph, _GRAPHS, "graph")],
+            "weights": None if self.weights is None else as_matrix(self.weights),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.variance_spread and self.variance_ratio > 1:
             raise ValueError("Give variance_spread or variance_ratio, not both.")
+        if self.weights is not None:
+            self._check_against(np.array(self.weights))
         no_weights = self.graph == "paper" and self.beta == self.weight_sd == 0
         if self.effect and (self.density == 0 or no_weights):
             raise ValueError(
                 "effect=True needs edges, but these settings give none. Raise density above 0, "
                 "and give beta or weight_sd a value other than 0."
+            )
+
+    def _check_against(self, weights: np.ndarray) -> None:
+        """Refuse the other arguments where they contradict a caller's own weights."""
+        if len(weights) != self.d:
+            raise ValueError(f"d is {self.d}, but weights is {len(weights)} by {len(weights)}.")
+        for name in ("beta", "density", "weight_sd", "graph"):
+            if getattr(self, name) != getattr(Setting, name):
+                raise ValueError(f"{name} describes random weights. Give it or weights, not both.")
+        has_path = _has_path(weights != 0, causal_order(weights))
+        if self.effect not in (None, has_path):
+            raise ValueError(
+                f"effect is {self.effect}, but the weights have {'a' if has_path else 'no'} "
+                "directed path from variable 0 to variable 1. Leave effect at None."
             )
 
 
@@ -102,8 +125,9 @@ def simulate(
     errors: str = "gaussian",
     variance_ratio: float = 1.0,
     graph: str = "paper",
+    weights: ArrayLike | None = None,
 ) -> Simulation:
-    """Draw a random linear model, and n rows from it.
+    """Draw n rows from a linear structural equation model, which is random unless it is given.
 
     Parameters
     ----------
@@ -122,15 +146,19 @@ def simulate(
     seed
         A whole number. One seed gives the same weights whatever `n` and the errors are.
     errors
-        The errors' law: ``"gaussian"``, ``"uniform"``, ``"exponential"``, ``"t5"`` (Student's, with
-        5 degrees of freedom) or ``"lognormal"``, each centred and scaled. ``"heteroscedastic"``
-        errors are Gaussian, with their variance multiplied by 1/4 + 3m²/4, where m is what the
-        parents predict, standardised.
+        The errors' distribution: ``"gaussian"``, ``"uniform"``, ``"exponential"``, ``"t5"``
+        (Student's, with 5 degrees of freedom) or ``"lognormal"``, each centred and scaled.
+        ``"heteroscedastic"`` errors are Gaussian, with their variance multiplied by 1/4 + 3m²/4,
+        where m is what the parents predict, standardised.
     variance_ratio
         The largest error variance; the smallest is 1, and the others are log-uniform between.
     graph
         ``"paper"`` draws the weights by `beta` and `weight_sd`. ``"erdos_renyi"`` ignores those,
         and draws them uniformly from ±[0.5, 2], as the field's usual benchmark does.
+    weights
+        Your own model, as a d by d matrix without a directed cycle: ``weights[j, i]`` is the direct
+        effect of i on j. It replaces `beta`, `density`, `weight_sd` and `graph`. The variables are
+        numbered from 0, whatever labels the matrix has.
 
     Returns
     -------
@@ -147,16 +175,20 @@ def simulate(
     >>> simulation = simulate(6, 100, effect=False)
     >>> simulation.data.shape, float(simulation.total_effects[1, 0])
     ((100, 6), 0.0)
+    >>> chain = [[0, 0, 0], [0, 0, 0.5], [0.8, 0, 0]]  # 0 → 2 → 1
+    >>> float(simulate(3, 100, weights=chain).total_effects[1, 0])
+    0.4
     """
+    own = None if weights is None else as_matrix(weights)
     setting = Setting(
-        d, n, beta, density, weight_sd, variance_spread, effect, errors, variance_ratio, graph
+        d, n, beta, density, weight_sd, variance_spread, effect, errors, variance_ratio, graph, own
     )
     rng = np.random.default_rng(check_count(seed, "seed", least=0))
     order, weights = _draw_graph(setting, rng)
     variances = _draw_variances(setting, rng)
     total_effects = _propagate(weights, order, np.eye(setting.d))
 
-    values = laws.LAWS[setting.errors](rng, (setting.d, setting.n))
+    values = DISTRIBUTIONS[setting.errors](rng, (setting.d, setting.n))
     values *= np.sqrt(variances)[:, None]
     if setting.errors == "heteroscedastic":
         _let_spread_follow_parents(values, order, total_effects, variances)
@@ -180,6 +212,9 @@ def _check_number(value: float, name: str, low: float = -math.inf, high: float =
 
 def _draw_graph(setting: Setting, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return an ordering and weights that agree with ``setting.effect``."""
+    if setting.weights is not None:
+        given = np.array(setting.weights)
+        return causal_order(given), given
     d = setting.d
     for _ in range(_MOST_DRAWS):
         order = rng.permutation(d)
@@ -213,7 +248,7 @@ def _let_spread_follow_parents(
     for variable in order:
         deviation = math.sqrt(from_ancestors[variable] ** 2 @ variances)
         if deviation > 0:
-            errors[variable] *= laws.spread(from_ancestors[variable] @ errors / deviation)
+            errors[variable] *= spread(from_ancestors[variable] @ errors / deviation)
 
 
 def _has_path(edges: np.ndarray, order: np.ndarray) -> bool:

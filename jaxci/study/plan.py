@@ -2,7 +2,7 @@
 
 import hashlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -14,12 +14,13 @@ from jaxci.model import confidence_region
 from jaxci.names import as_names, position
 from jaxci.results.region import Region
 from jaxci.study.generator import Setting
+from jaxci.study.given_weights import as_matrices
 from jaxci.study.rivals import bootstrap_region, naive_region
 
 SETTING_COLUMNS = [field.name for field in fields(Setting)]
 # These enter a study's seeds and columns only where they are used, so that a study without them
 # keeps its data and its table.
-OPTIONAL = {"errors": "gaussian", "variance_ratio": 1.0, "graph": "paper"}
+OPTIONAL = {"errors": "gaussian", "variance_ratio": 1.0, "graph": "paper", "weights": None}
 
 # Called as procedure(data, cause, effect, alpha=alpha, seed=seed).
 Procedure = Callable[..., Region]
@@ -40,6 +41,15 @@ def as_grids(settings: Any) -> list[Any]:
     return list(settings)
 
 
+def with_weights(grids: list[Any], weights: Any) -> list[Any]:
+    """Give every setting a caller's own weights, if there are any."""
+    if weights is None:
+        return grids
+    if any(isinstance(grid, Mapping) and "weights" in grid for grid in grids):
+        raise ValueError("Give weights as an argument or within the settings, not both.")
+    return [{**grid, "weights": weights} if isinstance(grid, Mapping) else grid for grid in grids]
+
+
 def expand_settings(settings: Any) -> list[Setting]:
     """Return each distinct setting once. A list among a mapping's values is an axis of a grid."""
     expanded = []
@@ -51,13 +61,22 @@ def expand_settings(settings: Any) -> list[Setting]:
             )
         for name in grid:
             position(name, SETTING_COLUMNS, "setting")
-        if not {"d", "n"} <= set(grid):
+        if "n" not in grid or ("d" not in grid and grid.get("weights") is None):
             raise ValueError(f"Each setting needs 'd' and 'n'; got {dict(grid)!r}.")
-        axes: list[Any] = [(None,) if value is None else as_names(value) for value in grid.values()]
-        expanded += [Setting(**dict(zip(grid, v, strict=True))) for v in itertools.product(*axes)]
+        for values in itertools.product(*map(_axis, grid, grid.values())):
+            chosen = dict(zip(grid, values, strict=True))
+            if "d" not in chosen:
+                chosen["d"] = len(chosen["weights"])
+            expanded.append(Setting(**chosen))
     if not expanded:
         raise ValueError("There are no settings. Give at least one, such as {'d': 6, 'n': 500}.")
     return list(dict.fromkeys(expanded))
+
+
+def _axis(name: str, value: Any) -> Sequence[Any]:
+    if name == "weights":
+        return as_matrices(value)
+    return (None,) if value is None else as_names(value)
 
 
 def replication_seed(seed: int, setting: Setting, replication: int) -> int:

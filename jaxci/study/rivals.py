@@ -1,4 +1,4 @@
-"""The usual intervals after causal discovery. They do not keep their level."""
+"""The usual intervals after causal discovery. They do not reach their nominal coverage."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -28,9 +28,9 @@ def bootstrap_region(
 ) -> Region:
     """Return the percentile bootstrap interval, with a graph learned anew from each resample.
 
-    **This interval does not keep its level.** When edges are weak, the learner drops or reverses
-    them in most resamples, and the interval misses the effect far more often than `alpha` says.
-    It is here for comparison. For an analysis, use `jaxci.confidence_region`.
+    **This interval undercovers.** When edges are weak, the learner drops or reverses them in most
+    resamples, and the interval misses the effect far more often than `alpha` says. It is here for
+    comparison. For an analysis, use `jaxci.confidence_region`.
 
     Parameters
     ----------
@@ -95,11 +95,11 @@ def naive_region(
     covariates: Sequence[Hashable] = (),
     missing: str = "raise",
 ) -> Region:
-    """Learn a graph by greedy search, then return the interval that would hold if it were known.
+    """Learn a graph by greedy search, then return the interval that treats it as known.
 
-    **This interval does not keep its level.** It ignores that the same data chose the graph, and
-    so claims certainty that an effect is 0 whenever the search misses a path. It is here for
-    comparison. For an analysis, use `jaxci.confidence_region`.
+    **This interval undercovers.** It ignores that the same data chose the graph, and so claims
+    certainty that an effect is 0 whenever the search misses a path. It is here for comparison.
+    For an analysis, use `jaxci.confidence_region`.
 
     Parameters
     ----------

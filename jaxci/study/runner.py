@@ -18,6 +18,7 @@ from jaxci.study.plan import (
     expand_settings,
     replication_seed,
     resolve_methods,
+    with_weights,
 )
 from jaxci.study.replication import Replication, Row, failed, replicate
 
@@ -28,6 +29,7 @@ _COLUMNS = {
     "errors": "string",
     "variance_ratio": "float64",
     "graph": "string",
+    "weights": "object",
     **dict.fromkeys(["replication", "seed"], "int64"),
     "method": "string",
     **dict.fromkeys(["truth", "estimate"], "float64"),
@@ -52,6 +54,7 @@ def run(
     *,
     alpha: float = 0.05,
     progress: bool = True,
+    weights: Any = None,
 ) -> pd.DataFrame:
     """Simulate data sets, and record each method's region for the effect of variable 0 on 1.
 
@@ -78,6 +81,10 @@ def run(
         One minus the confidence level.
     progress
         Whether to show a progress bar.
+    weights
+        Your own model for every setting, as in `simulate`, or a list of models to try each. The
+        settings then need no ``"d"``. Number the cause 0 and the effect 1. A setting can instead
+        hold its own ``"weights"``.
 
     Returns
     -------
@@ -87,8 +94,8 @@ def run(
         `estimate`, `covered`, `includes_zero`, `width`, `exact`, `seconds` and `error`. A failure
         keeps its row, with the message in `error`. An `AssumptionWarning` is not a failure, and
         is not shown. After a keyboard interrupt the table holds the finished replications, and
-        its ``attrs["interrupted"]`` is True. The columns `errors`, `variance_ratio` and `graph` are
-        there if a setting names them.
+        its ``attrs["interrupted"]`` is True. The columns `errors`, `variance_ratio`, `graph` and
+        `weights` (a tuple of rows) are there if they were given.
 
     See Also
     --------
@@ -99,8 +106,14 @@ def run(
     >>> results = run({"d": 3, "n": [50, 200]}, ["lrt", "naive"], replications=5, progress=False)
     >>> len(results), int(results["error"].count())
     (20, 0)
+
+    The power to detect an effect of 0.5 with 2,000 rows:
+
+    >>> results = run({"n": 2000}, "lrt", 5, weights=[[0, 0], [0.5, 0]], progress=False)
+    >>> float(1 - results["includes_zero"].mean())
+    1.0
     """
-    grids = as_grids(settings)
+    grids = with_weights(as_grids(settings), weights)
     expanded = expand_settings(grids)
     procedures = resolve_methods(methods)
     replications = check_count(replications, "replications")

@@ -12,6 +12,11 @@ _OUTCOMES = ["covered", "includes_zero", "width", "exact", "seconds"]
 def summarize(results: pd.DataFrame) -> pd.DataFrame:
     """Reduce the table from `run` to one row for each setting and method.
 
+    Parameters
+    ----------
+    results
+        The table that `run` returns, or several of them joined by `pandas.concat`.
+
     Returns
     -------
     DataFrame
@@ -20,10 +25,10 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         replications, failures
             All rows, and those with an error.
         coverage, coverage_se
-            The share of all replications whose region holds the true effect, and its standard
+            The share of all replications whose region covers the true effect, and its standard
             error. A failure counts as a miss, so failing never improves coverage.
         includes_zero, includes_zero_se, width, width_se
-            The share of regions that hold zero and their mean width, with standard errors.
+            The share of regions that contain zero and their mean width, with standard errors.
         exact, seconds
             The share of exact regions, and the mean time. A method's first call in a process
             includes its compilation.

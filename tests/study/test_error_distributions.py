@@ -1,4 +1,4 @@
-"""Other error laws, variance ratios and Erdős–Rényi graphs."""
+"""Other error distributions, variance ratios and Erdős–Rényi graphs."""
 
 import numpy as np
 import pytest

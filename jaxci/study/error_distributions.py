@@ -1,17 +1,17 @@
-"""The laws of the errors in a simulation. Each has mean 0 and variance 1."""
+"""The distributions of the errors in a simulation. Each has mean 0 and variance 1."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-Law = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
+Sampler = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
 
 _LOGNORMAL_MEAN = math.exp(0.5)
 _LOGNORMAL_DEVIATION = math.sqrt(math.e * (math.e - 1))
 _SHARE_FROM_PARENTS = 0.75
 
-LAWS: dict[str, Law] = {
+DISTRIBUTIONS: dict[str, Sampler] = {
     "gaussian": lambda rng, shape: rng.standard_normal(shape),
     "uniform": lambda rng, shape: rng.uniform(-math.sqrt(3), math.sqrt(3), shape),
     "exponential": lambda rng, shape: rng.standard_exponential(shape) - 1,
