@@ -11,7 +11,8 @@ from jaxci.fits.devices import mesh_aware
 Result = TypeVar("Result")
 
 # The solvers are many small loops. Further optimisation takes long and does not speed them up.
-OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_LEVEL = "xla_backend_optimization_level"
+OPTIONS: dict[str, Any] = {_LEVEL: 1}
 if jax.__version_info__[:2] == (0, 10):
     # The older code generator takes half the time. Later versions refuse the option.
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
@@ -49,25 +50,31 @@ def compiled(
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         @lru_cache(MOST_PROGRAMS)
-        def program(key: Hashable, outermost: bool) -> Callable[..., Result]:
+        def program(key: Hashable, names: tuple[str, ...]) -> Callable[..., Result]:
             own = wraps(function)(lambda *arguments: function(*arguments))
-            options = (
-                known_options() if outermost else None
-            )  # JAX refuses options on an inner `jit`
+            options = {name: OPTIONS[name] for name in names}
             return jax.jit(own, static_argnums=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: object) -> Result:
             arrays = [value for k, value in enumerate(arguments) if k not in static]
             leaves, structure = jax.tree.flatten(arrays)
-            # Under a caller's `jit` even a constant becomes a tracer.
-            outermost = not any(map(_is_staged, (*leaves, jax.device_put(False))))
             key = structure, tuple(arguments[k] for k in static)
-            return program(key, outermost)(*arguments)
+            return program(key, _options_for(leaves))(*arguments)
 
         return mesh_aware(call, static)
 
     return decorate
+
+
+def _options_for(arrays: list[Any]) -> tuple[str, ...]:
+    """Return the names of the options that suit a call on these arrays."""
+    # JAX refuses options on an inner `jit`, where even a constant becomes a tracer.
+    if any(map(_is_staged, (*arrays, jax.device_put(False)))):
+        return ()
+    # A caller's batch can be large, and then repays the optimisation.
+    batched = any(isinstance(array, jax.core.Tracer) for array in arrays)
+    return tuple(name for name in known_options() if not (batched and name == _LEVEL))
 
 
 def _is_staged(value: Any) -> bool:

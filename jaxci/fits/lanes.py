@@ -33,9 +33,13 @@ def while_running(
     """Apply `step` while ``state.running``. It must not close over a traced value."""
     leaves, structure = jax.tree.flatten(problem)
 
-    @jax.jit  # so that it is traced once, however many times it is batched
+    # So that the step is traced once, however many times it is batched.
+    jitted = jax.jit(lambda leaves, state: step(jax.tree.unflatten(structure, leaves), state))
+
     def flat_step(leaves: Sequence[Array], state: State) -> State:
-        return step(jax.tree.unflatten(structure, leaves), state)
+        # `vmap` turns "no mesh" into an empty one, which the cache of traces would tell apart.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return jitted(leaves, state)
 
     @custom_vmap
     def single(leaves: Sequence[Array], state: State) -> State:
