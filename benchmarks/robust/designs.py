@@ -164,10 +164,7 @@ def replicate(label: str | float, seed: int) -> simulation.Rows:
         return [{"share": label, "covered": covers_with_a_confounder(rng, label)}]
     data, effect, options = DESIGNS[label](rng)
     equal = jaxci.fit(data, "robust", **options)
-    # Branch and bound would take most of a second for each data set with many open variables.
-    unbounded = jaxci.fit(
-        data, jaxci.Robust(math.inf), knowledge=X_FIRST, max_work=200_000, **options
-    )
+    unbounded = jaxci.fit(data, jaxci.Robust(math.inf), knowledge=X_FIRST, **options)
     region = unbounded.region("x", "y")
     return [
         {
@@ -175,7 +172,6 @@ def replicate(label: str | float, seed: int) -> simulation.Rows:
             "forwards": effect in equal.region("x", "y"),
             "backwards": 0 in equal.region("y", "x"),
             "unbounded": effect in region,
-            "gap": region.gap,
         }
     ]
 
@@ -197,10 +193,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         [label, *(f"{rows[name].eq(True).mean():.3f}" for name in columns)] for label, rows in cells
     ]
     header = ["design", "ρ = 1", "ρ = 1, backwards", "ρ = ∞"]
-    note = (
-        f"{cells.size().min():,} data sets a row. With 22 open variables and `max_work=200000`, the "
-        f"median gap is {cells.gap.median().max():.1%}."
-    )
+    note = f"{cells.size().min():,} data sets a row."
     by_share = results.dropna(subset="share").groupby("share").covered
     shares = [f"{share:.0%}" for share, _ in by_share]
     covered = [f"{cell.eq(True).mean():.3f}" for _, cell in by_share]

@@ -95,8 +95,9 @@ def main() -> None:
     ]
     table = page.table(["work", "statsmodels does", "jaxci", "statsmodels", "times as fast"], lines)
     note = (
-        f"One region allocates at most {peak_over_table(large[:100_000]):.1f} times the table's size "
-        f"at n = 100,000, and {peak_over_table(large):.1f} times at n = 1,000,000. {page.machine()}."
+        f"One region allocates at most {peak_over_table(large[:100_000]):.1f} times the table's "
+        f"size at n = 100,000, and {peak_over_table(large):.1f} times at n = 1,000,000. "
+        f"{page.machine()}."
     )
     page.rewrite(page.DOCS / "performance.md", {"robust": f"{table}\n\n{note}"})
 

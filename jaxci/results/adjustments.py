@@ -137,7 +137,8 @@ class Adjustments(Report):
             return [*sentences, f"{effect} comes before {cause}, so no regression is needed."]
         if not self.complete:
             sentences.append(
-                "The sets are too many to list. These are the ones that the search examined."
+                "The sets are too many to list. These are the ones that the search examined, and "
+                "the region can reach a little further, to allow for the others."
             )
         if reading.has_isolated_zero(region):
             sentences.append(f"It contains zero because {effect} could come before {cause}.")

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 
-from jaxci.methods.robust.regressions import SIDES, Regressions
+from jaxci.methods.robust.regressions import SIDES, Regressions, t_quantile
 from jaxci.search.adjustment.brackets import Brackets
 
 _TIE = 1e-9  # an improvement by less than this share counts as none
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     examined: Regressions
     unsettled: Brackets | None = None  # None if all the sets were listed
     inflation: Inflation = Inflation(1.0, np.inf)
+    stand_ins: Regressions | None = None  # sets that were recorded with inflated errors
 
 
 class Goal(ABC):
@@ -92,8 +93,8 @@ class Hull(Goal):
         return np.asarray(reach - self._reach - _TIE * self._reach.sum())
 
     def _reach_of(self, brackets: Brackets, inflation: Inflation) -> np.ndarray:
-        distinct, index = np.unique(np.minimum(brackets.dof, inflation.dof), return_inverse=True)
-        multiplier = -stdtrit(distinct, self.alpha / 2)[index] * inflation.factor
+        dof = np.minimum(brackets.dof, inflation.dof)
+        multiplier = t_quantile(dof, self.alpha) * inflation.factor
         # The bound on the bias, C S, is C √dof classical standard errors.
         low, high = brackets.interval_range(multiplier + self.strength * np.sqrt(brackets.dof))
         return np.column_stack([-low, high])

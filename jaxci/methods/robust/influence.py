@@ -56,7 +56,7 @@ def _approximate(sandwich: Sandwich, pair: Pair, found: Found) -> np.ndarray:
         kept = np.maximum(1 - score**2 / np.vecdot(score, score), 0)
         margin = (found.ends[row, 1] - slope) * np.sqrt(kept) / np.maximum(1 - share, 1e-12)
         reach = np.maximum(reach, SIDES * (slope - scale * drop)[:, None] + margin[:, None])
-    changes = SIDES * reach - found.inner
+    changes = SIDES * reach - [found.ends.min(), found.ends.max()]
     return np.asarray(changes[np.argsort(units.order)] if isinstance(units, Clusters) else changes)
 
 

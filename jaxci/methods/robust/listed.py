@@ -83,7 +83,8 @@ def _upper_bounds(sandwich: Sandwich, sets: np.ndarray, pair: Pair) -> Regressio
     of_scale = (u4 - 2 * r2u2 + r4) / 4 + rounding
     covariance = np.sqrt(variance * of_scale)
     sums = np.stack([r4 + rounding, variance, of_scale, covariance, covariance])
-    return sandwich.assemble(sets, slope, scale, sums)
+    bounds = sandwich.assemble(sets, slope, scale, sums)
+    return bounds._replace(dof=np.floor(bounds.dof))  # so that many share a t quantile
 
 
 def _fourth_moments(rows: Rows, basis: np.ndarray, size: int) -> np.ndarray | None:

@@ -45,7 +45,7 @@ class Regressions(NamedTuple):
 
     def margins(self, alpha: float, strength: float = 0.0) -> np.ndarray:
         """Return the t intervals' half-widths: (sets, kinds, sides)."""
-        return np.asarray(-stdtrit(self.dof, alpha / 2)[..., None] * self.errors(strength))
+        return np.asarray(t_quantile(self.dof, alpha)[..., None] * self.errors(strength))
 
     def ends(self, alpha: float, strength: float = 0.0) -> np.ndarray:
         """Return each set's interval: (sets, sides)."""
@@ -56,6 +56,12 @@ class Regressions(NamedTuple):
 def joined(parts: Sequence[Regressions]) -> Regressions:
     """Return several tables of regressions as one."""
     return Regressions(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def t_quantile(dof: np.ndarray, alpha: float) -> np.ndarray:
+    """Return the two-sided critical values. They are slow to compute, and many are equal."""
+    distinct, index = np.unique(dof, return_inverse=True)
+    return np.asarray(-stdtrit(distinct, alpha / 2)[index.reshape(dof.shape)])
 
 
 def effective_dof(sum_of_squared_shares: np.ndarray) -> np.ndarray:

@@ -23,12 +23,17 @@ _SIZES_A_BRACKET = 100  # a bracket costs as much again for each so many effect 
 
 
 class Found(NamedTuple):
-    """The hull of the examined sets, and one that allows for all the others too."""
+    """The hull of the recorded sets, and one that allows for the unsettled brackets too."""
 
     inner: tuple[float, float]
     outer: tuple[float, float]
-    examined: Regressions
+    outcome: Outcome
     ends: np.ndarray  # of the examined sets' intervals: (sets, sides)
+
+    @property
+    def examined(self) -> Regressions:
+        """The sets that were fitted."""
+        return self.outcome.examined
 
     def at_ends(self) -> Regressions:
         """Return the two examined sets that reach lowest and highest."""
@@ -76,8 +81,7 @@ class TotalEffects:
             return None
         hull = Hull(alpha, strength)
         outcome = self.sets(before, pair).pursue(hull)
-        examined = outcome.examined
-        return Found(hull.interval(), hull.interval(outcome), examined, hull.ends(examined))
+        return Found(hull.interval(), hull.interval(outcome), outcome, hull.ends(outcome.examined))
 
     def pvalue_bounds(
         self, order: PartialOrder, share: float, alpha: float, pair: Pair, psi: np.ndarray
@@ -109,9 +113,9 @@ class TotalEffects:
                 break
         if region is not None:
             # The work was spread over many sizes. The region's own search may rule out more.
-            outside = todo[(psi[todo] < region.outer[0]) | (psi[todo] > region.outer[1])]
+            outside = (psi < region.outer[0]) | (psi > region.outer[1])
             most[outside] = np.minimum(most[outside], np.nextafter(alpha, 0))
-        return least, np.maximum(least, most)
+        return least, most
 
     def _pursue(
         self, tails: Tails, before: np.ndarray, pair: Pair, work: int, region: Found | None
@@ -120,4 +124,4 @@ class TotalEffects:
         if isinstance(sets, ListedSets):
             return sets.pursue(tails)
         sets.work = work
-        return sets.pursue(tails, None if region is None else region.examined)
+        return sets.pursue(tails, None if region is None else region.outcome)

@@ -1,7 +1,9 @@
 """Pursue a goal through more adjustment sets than can be listed.
 
 Branch and bound knows only the classical standard errors. So it widens them by the largest factor
-that any examined set's own has shown, and the sets that could then matter are examined in turn.
+that any examined set's own has shown. The sets that could then matter are examined in turn; if
+they are too many, their widened intervals stand in for their own.
+
 Climbing from the best sets, one variable at a time, looks for still larger factors. That no
 unexamined set has a larger one is a safeguard's assumption, and is not proved.
 """
@@ -16,7 +18,8 @@ from jaxci.search.adjustment.sets import extreme_sets, neighbours
 
 _NEIGHBOURS = 12  # examined in one step of a climb
 _FITS_A_BATCH = 2  # examined while the branch and bound runs; the others wait for its end
-_LEAST_FITS = 100
+_LEAST_FITS = 64
+_MOST_FITS = 1000
 _PRODUCTS_A_UNIT_OF_WORK = 2000
 _NOTABLY = 1.02  # a factor that has grown by more is worth another search
 
@@ -30,12 +33,14 @@ class UnlistedSets:
         self.pair = pair
         self.work = work
 
-    def pursue(self, goal: Goal, known: Regressions | None = None) -> Outcome:
-        """Record in `goal` the sets that matter to it, starting with the `known` ones."""
+    def pursue(self, goal: Goal, earlier: Outcome | None = None) -> Outcome:
+        """Record in `goal` the sets that matter to it, starting with an `earlier` search's."""
         sample = self.sandwich.sample
         pursuit = _Pursuit(self, goal)
-        if known is not None:
-            pursuit.note(known)
+        if earlier is not None:
+            pursuit.note(earlier.examined)
+            if earlier.stand_ins is not None:
+                goal.record(earlier.stand_ins)
         pursuit.examine(np.stack(extreme_sets(self.before, *self.pair)))
         pursuit.climb()
         search = AdjustmentSearch(sample.factor, sample.dof, self.before, *self.pair)
@@ -47,8 +52,9 @@ class UnlistedSets:
             # A larger factor reopens brackets that were closed under the smaller one.
             if len(unsettled.dof) or pursuit.inflation.factor <= _NOTABLY * factor:
                 break
-        left = join([unsettled, pursuit.still_waiting()])
-        return Outcome(pursuit.examined(), left.take(pursuit.promise(left) > 0), pursuit.inflation)
+        stand_ins = pursuit.record_stand_ins()
+        unsettled = unsettled.take(pursuit.promise(unsettled) > 0)
+        return Outcome(pursuit.examined(), unsettled, pursuit.inflation, stand_ins)
 
 
 class _Pursuit:
@@ -59,11 +65,14 @@ class _Pursuit:
         self._goal = goal
         self._parts: list[Regressions] = []
         self._seen: set[bytes] = set()
-        self._waiting: list[Brackets] = []
+        self._waiting: list[Brackets] = []  # single sets that could matter
+        self._too_many_wait = False
         self.inflation = Inflation(0.0, np.inf)
         sample = sets.sandwich.sample
         cost = (sample.d + 20) ** 2 * (sample.d + sample.n * (sample.table is not None))
-        self._allowance = max(sets.work * _PRODUCTS_A_UNIT_OF_WORK // cost, _LEAST_FITS)
+        self._allowance = int(
+            np.clip(sets.work * _PRODUCTS_A_UNIT_OF_WORK // cost, _LEAST_FITS, _MOST_FITS)
+        )
         self._fits_while_searching = self._allowance // 4
 
     def examined(self) -> Regressions:
@@ -107,27 +116,42 @@ class _Pursuit:
                 return
             fits_left -= count
 
-    def still_waiting(self) -> Brackets:
-        """Return the single sets that could matter and are not examined, the best first."""
-        return self._most_promising_first(join(self._waiting))
-
     def examine_waiting(self) -> None:
         """Fit the waiting sets that could matter, the most promising first."""
-        fits_left = self._allowance // 2
+        if self._too_many_wait:
+            latest = join(self._waiting[-_FITS_A_BATCH:])  # the last to raise the record
+            self.examine(latest.least[:_NEIGHBOURS])
+            return
+        waiting = self._most_promising_first(join(self._waiting))
         count = _FITS_A_BATCH
-        waiting = self.still_waiting()
-        while len(waiting.dof) and fits_left > 0:
-            fits_left -= self.examine(waiting.least[: min(count, fits_left)])
+        while len(waiting.dof) and count <= self._allowance:
+            self.examine(waiting.least[:count])
             waiting = self._most_promising_first(waiting)
             count *= 2
         self._waiting = [waiting]
+
+    def record_stand_ins(self) -> Regressions | None:
+        """Record the sets that still wait with their inflated errors, and return them."""
+        waiting = join(self._waiting)
+        if not len(waiting.dof):
+            return None
+        stand_ins = _inflated(waiting, self.inflation)
+        self._goal.record(stand_ins)
+        return stand_ins
 
     def record(self, sets: Brackets) -> None:
         """Examine the most promising single sets of a batch, and keep the others waiting."""
         sets = self._most_promising_first(sets)
         if self._fits_while_searching > 0:
             self._fits_while_searching -= self.examine(sets.least[:_FITS_A_BATCH])
-        self._waiting.append(sets)
+        if not self._too_many_wait:
+            sets = self._most_promising_first(join([*self._waiting, sets]))
+            self._waiting = []
+            self._too_many_wait = len(sets.dof) > self._allowance // 2
+        if len(sets.dof) or not self._waiting:
+            self._waiting.append(sets)
+        if self._too_many_wait and len(sets.dof):
+            self._goal.record(_inflated(sets, self.inflation))
 
     def promise(self, brackets: Brackets) -> np.ndarray:
         """Return how far each bracket could improve on the record."""
@@ -141,3 +165,18 @@ class _Pursuit:
 
     def _are_new(self, sets: np.ndarray) -> np.ndarray:
         return np.array([given.tobytes() not in self._seen for given in sets], bool)
+
+
+def _inflated(sets: Brackets, inflation: Inflation) -> Regressions:
+    """Return single sets as regressions whose standard errors are the inflated classical ones."""
+    none = np.zeros((len(sets.dof), 1))
+    return Regressions(
+        given=sets.least,
+        slope=sets.slope[:, 0],
+        scale=sets.largest_error() * np.sqrt(sets.dof),
+        residual_dof=sets.dof,
+        dof=np.minimum(sets.dof, inflation.dof)[:, None],
+        variance=(inflation.factor * sets.largest_error()[:, None]) ** 2,
+        scale_variance=none,
+        covariance=np.dstack([none, none]),
+    )

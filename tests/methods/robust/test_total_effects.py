@@ -234,7 +234,6 @@ def test_a_set_between_the_extremes_has_its_own_error():
     assert stats.binomtest(covered, 300, 0.95, alternative="less").pvalue > 0.01
 
 
-@pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_the_search_of_too_many_sets_covers_the_hull_of_their_list(seed):
     data = rare_dose(seed, 11) if seed % 2 else simulate(15, 600, errors="t5", seed=seed).data
@@ -244,11 +243,11 @@ def test_the_search_of_too_many_sets_covers_the_hull_of_their_list(seed):
     region, exact = searched.region(0, 1), listed.region(0, 1)
     ((low, high),), ((least, most),) = region.intervals, exact.intervals
     assert low <= least + 1e-9 and most - 1e-9 <= high
-    assert region.width <= exact.width * (1 + region.gap + 1e-9) and region.gap < 0.05
-    psi = np.add.outer([least, most], [-1e-3, 1e-3]).ravel()
+    assert region.width <= exact.width * 1.05
+    psi = np.add.outer([low, least, most, high], [-1e-3, 1e-3]).ravel()
     bounds, pvalues = searched.profile(0, 1, psi), listed.profile(0, 1, psi).pvalue
     assert (bounds.pvalue >= pvalues * (1 - 1e-8)).all()
-    np.testing.assert_allclose(bounds.pvalue[bounds.exact], pvalues[bounds.exact])
+    assert (bounds.pvalue >= 0.05).tolist() == [size in region for size in psi]
     found = searched.adjustments(0, 1)
     assert not found.complete and "too many" in str(found) and len(found.to_frame()) < 2**13
 
