@@ -22,7 +22,7 @@ from .fits.objective import rss as rss
 from .fits.restricted import restricted_fit as restricted_fit
 from .fits.restricted import restricted_fit_grid as restricted_fit_grid
 from .fits.unrestricted import unrestricted_fit as unrestricted_fit
-from .knowledge import Knowledge as Knowledge
+from .knowledge.stated import Knowledge as Knowledge
 from .methods import LRT as LRT
 from .methods import Method as Method
 from .methods import PartialLRT as PartialLRT

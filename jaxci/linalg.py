@@ -5,7 +5,6 @@ before squaring. So everything starts from an upper triangular R with RᵀR = S.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,14 +19,8 @@ def upper_factor(matrix: np.ndarray) -> np.ndarray:
     # The raw form is transposed, and keeps its reflections below the diagonal. Masking them here
     # takes half the time of ``mode="r"`` on small matrices.
     raw = np.linalg.qr(matrix, mode="raw")[0].swapaxes(-1, -2)
-    columns = matrix.shape[-1]
-    rows = min(matrix.shape[-2], columns)
-    return np.where(_upper_triangle(rows, columns), raw[..., :rows, :], 0.0)
-
-
-@lru_cache(maxsize=64)
-def _upper_triangle(rows: int, columns: int) -> np.ndarray:
-    return ~np.tri(rows, columns, -1, dtype=bool)
+    rows = np.arange(min(matrix.shape[-2:]))
+    return np.where(rows[:, None] <= np.arange(matrix.shape[-1]), raw[..., : len(rows), :], 0.0)
 
 
 def row_blocks(values: np.ndarray, selection: np.ndarray | None) -> Iterator[np.ndarray]:
@@ -61,7 +54,7 @@ def factor_of_rows(
         done += len(block)
         # In place, which saves `upper_factor`'s copies of every block.
         reflected = lapack.dgeqrf(stacked, overwrite_a=True)[0]
-        factor = np.where(_upper_triangle(width, width), reflected[:width], 0.0)
+        factor = np.triu(reflected[:width])
     return factor
 
 

@@ -15,7 +15,8 @@ from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
 from jaxci.fits.targets import DirectEffect, Expression, Target
-from jaxci.knowledge import Knowledge
+from jaxci.knowledge.by_index import resolve
+from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import analyse, as_method, robust
 from jaxci.methods.base import Answer, Method, Pair, Problem, TargetLike
 from jaxci.names import as_names
@@ -34,8 +35,7 @@ from jaxci.results.sensitivity import Sensitivity
 from jaxci.results.summary import Summary, design_facts
 from jaxci.sample.sample import Sample, from_covariance, from_table
 from jaxci.search.limits import MAX_MEMORY, MAX_WORK, Limits
-from jaxci.search.resolution import resolve
-from jaxci.search.space import describe_count
+from jaxci.search.orderings.space import describe_count
 
 
 @one_blas_thread()

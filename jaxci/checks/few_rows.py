@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from scipy.special import chdtri, stdtr
 
 from jaxci.errors import AssumptionWarning, warn
+from jaxci.knowledge.rules import Rules
 from jaxci.names import listing
 from jaxci.sample.sample import Sample
-from jaxci.search.rules import Rules
 
 # The level is judged at 95%, so that the warning is about the data and not about alpha.
 _NOMINAL_MISSES = 0.05

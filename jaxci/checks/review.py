@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from jaxci.checks import departures, variances
-from jaxci.checks.caps import Caps, estimate_caps
 from jaxci.checks.residuals import Residuals, examine
+from jaxci.checks.variance_bounds import Caps, estimate_caps
 from jaxci.errors import SearchLimitError
+from jaxci.knowledge.rules import Rules, closure
 from jaxci.sample.sample import Sample
 from jaxci.search.adjustment.precedence import place_all
-from jaxci.search.greedy import greedy_order
 from jaxci.search.limits import Limits
-from jaxci.search.rules import Rules, closure
-from jaxci.search.space import Space
+from jaxci.search.orderings.greedy import greedy_order
+from jaxci.search.orderings.space import Space
 
 # A method without a lattice of its own should not wait long for the check's.
 _BORROWED_MEMORY = 150_000_000

@@ -8,12 +8,12 @@ from scipy.special import fdtri
 
 from jaxci import text
 from jaxci.checks import FIRM
-from jaxci.checks.law import Law
+from jaxci.checks.null_distribution import Law
 from jaxci.errors import AssumptionWarning, warn
+from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
 from jaxci.sample.sample import Sample
-from jaxci.search.greedy import greedy_order
-from jaxci.search.rules import Rules
+from jaxci.search.orderings.greedy import greedy_order
 
 
 class Variances(NamedTuple):

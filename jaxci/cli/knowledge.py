@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 from jaxci.cli.arguments import Options
 from jaxci.cli.data import Data
 from jaxci.files import tetrad
-from jaxci.knowledge import Knowledge, stated_precedences, tier_precedences
+from jaxci.knowledge.stated import Knowledge, stated_precedences, tier_precedences
 
 
 def gather_knowledge(

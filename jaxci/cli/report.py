@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxci._version import __version__
 from jaxci.cli.terminal import as_flags
-from jaxci.knowledge import Knowledge
+from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import PartialLRT, Robust
 from jaxci.model import Model
 from jaxci.plots import canvas

@@ -10,7 +10,7 @@ from jaxci.cli.arguments import Options
 from jaxci.cli.data import Data, load_data
 from jaxci.cli.knowledge import gather_knowledge
 from jaxci.files import tetrad
-from jaxci.knowledge import Knowledge
+from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Robust, as_method
 from jaxci.model import Model
 from jaxci.results.regions import Regions

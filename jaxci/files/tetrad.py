@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import decoding, unpacking
 from jaxci.files.cells import as_name
-from jaxci.knowledge import Edge, Knowledge, tier_precedences
+from jaxci.knowledge.stated import Edge, Knowledge, tier_precedences
 from jaxci.names import as_names, position
 
 # Tetrad's manual also has the spelling "requireddirect".

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxci.checks.review import Review
 from jaxci.checks.units import warn_about_units
+from jaxci.knowledge.rules import Rules
 from jaxci.sample.sample import Sample
 from jaxci.search.limits import Limits
-from jaxci.search.rules import Rules
-from jaxci.search.space import Space
-from jaxci.search.structures import charts
+from jaxci.search.orderings.space import Space
+from jaxci.search.orderings.structures import charts
 from jaxci.search.unions import Intervals
 
 Pair = tuple[int, int]

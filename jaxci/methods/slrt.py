@@ -18,7 +18,7 @@ from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.unlisted import best_fits
 from jaxci.options import check_count, check_share
 from jaxci.sample.sample import Sample
-from jaxci.search.structures import charts
+from jaxci.search.orderings.structures import charts
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,14 +12,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from jaxci.checks.law import Law
+from jaxci.checks.null_distribution import Law
 from jaxci.methods.base import Analysis, Answer, Method, Pair, Problem, Tests, answer
 from jaxci.options import check_share
 from jaxci.search import unions
-from jaxci.search.lattice import Lattice
-from jaxci.search.roots import RootFinder
-from jaxci.search.space import Space
-from jaxci.search.widening import Tested, widen
+from jaxci.search.effects.sets_before_cause import find_roots
+from jaxci.search.orderings.lattice import Lattice
+from jaxci.search.orderings.rejected_values import Tested, widen
+from jaxci.search.orderings.space import Space
 
 _LEAST_PVALUE = 1e-300
 
@@ -89,11 +89,10 @@ class _Analysis(Analysis):
     ) -> list[Answer]:
         self.require_no_solver(solver)
         lattice = self.space.lattice
-        finder = RootFinder(lattice, self.space.factor, many=len(pairs) > 1)
         zero_critical = self._law.quantile(zero_alpha)
         answers = []
         for cause, effect in pairs:
-            slope, error, dof, _ = self._regressions(lattice, finder, (cause, effect))
+            slope, error, dof, _ = self._regressions(lattice, (cause, effect))
             # A t quantile is costly, and the many sets have few sizes.
             distinct, index = np.unique(dof, return_inverse=True)
             margin = -stdtrit(distinct, t_alpha / 2)[index] * error
@@ -116,7 +115,7 @@ class _Analysis(Analysis):
         """Test each effect size under the sets that one lattice has. No work limit is needed."""
         cause, effect = pair
         rules = self.space.rules
-        found = self._regressions(lattice, RootFinder(lattice, self.space.factor), pair)
+        found = self._regressions(lattice, pair)
         found = _Regressions(*(field[np.argsort(found.excess)] for field in found))
         pvalue = np.array([self._largest_pvalue(found, size) for size in psi])
         reverse = self._tail(lattice.least_excess(effect, cause))
@@ -138,8 +137,8 @@ class _Analysis(Analysis):
     def _tail(self, excess: float) -> float:
         return self._law.tail(self._statistic(excess))
 
-    def _regressions(self, lattice: Lattice, finder: RootFinder, pair: Pair) -> _Regressions:
-        roots = finder(*pair)
+    def _regressions(self, lattice: Lattice, pair: Pair) -> _Regressions:
+        roots = find_roots(lattice, self.space.factor, *pair)
         variances = lattice.variances[lattice.target[roots.step]]
         dof = self.problem.sample.dof - (variances == 0).sum(axis=1)
         error = np.sqrt(variances[:, pair[1]] / dof) / roots.scale

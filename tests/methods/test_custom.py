@@ -10,7 +10,7 @@ from scipy import special
 import jaxci
 from jaxci.targets import DirectEffect, TotalEffect
 from tests import brute
-from tests.methods.test_knowledge import KINDS, N, rows
+from tests.knowledge.test_knowledge import KINDS, N, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 PSI = np.linspace(-0.5, 1, 7)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxci
-from jaxci.checks.law import Law
+from jaxci.checks.null_distribution import Law
 from jaxci.study import simulate
 from tests import brute
 

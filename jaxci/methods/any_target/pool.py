@@ -11,7 +11,7 @@ from jaxci.fits.chart import Chart, Function
 from jaxci.methods.any_target.quantity import Quantity
 from jaxci.names import listing
 from jaxci.progress import Progress
-from jaxci.search.structures import Structures
+from jaxci.search.orderings.structures import Structures
 
 WORK_A_FIT = 20  # a general fit counts as so many reduced ones
 # Far from the best fit, a target's range on one structure takes about as long as this many fits.

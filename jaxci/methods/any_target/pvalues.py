@@ -14,7 +14,7 @@ from jaxci.methods.any_target import costs, ranges
 from jaxci.methods.any_target.contenders import Contenders
 from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, require_finite
 from jaxci.methods.base import Answer, Tests
-from jaxci.search.widening import Tested, look_further
+from jaxci.search.orderings.rejected_values import Tested, look_further
 
 _BLOCK_CELLS = 2**18
 _POINTS_AN_ANSWER = 50  # so many points share one allowance of work

@@ -5,7 +5,7 @@ This method is not from the paper. docs/robust.md has its derivation.
 analysis.py joins its two stages. order.py finds precedences from the variances. total_effect.py
 then takes the hull of the t intervals of all adjustment sets, with these parts:
 
-- units.py splits a regression into the terms of independent rows or clusters;
+- unit_terms.py splits a regression into the terms of independent rows or clusters;
 - regressions.py turns those terms into each set's standard error;
 - goals.py says what is sought among the sets: the hull's ends, or p-values;
 - listed.py pursues a goal through a list of all the sets, and unlisted.py through too many.

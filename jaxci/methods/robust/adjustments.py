@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxci.knowledge.rules import closure
 from jaxci.methods.base import Analysis, Answer, Pair
 from jaxci.methods.robust.analysis import RobustAnalysis
 from jaxci.methods.robust.listed import ListedSets
 from jaxci.methods.robust.regressions import SIDES, Regressions, joined
 from jaxci.methods.robust.total_effect import as_answer
 from jaxci.search.adjustment.sets import open_variables
-from jaxci.search.rules import closure
 
 _ROWS_A_UNIT_OF_WORK = 100
 

@@ -19,14 +19,14 @@ from jaxci.batches.charts import CHUNK
 from jaxci.batches.gradients import gradients
 from jaxci.errors import SearchLimitError
 from jaxci.fits.chart import Chart
+from jaxci.knowledge.rules import Rules, allowed_edges, closure
 from jaxci.methods.any_target.pool import FITS_A_FAR_RANGE, Pool, most_structures
 from jaxci.methods.any_target.quantity import Quantity, relevant_to_any
 from jaxci.methods.base import Pair, Problem
 from jaxci.methods.robust.equations import Equations
 from jaxci.methods.robust.order import PartialOrder
-from jaxci.search.rules import Rules, allowed_edges, closure
-from jaxci.search.space import FAR_WORK, Space
-from jaxci.search.structures import Structures, distinct_structures
+from jaxci.search.orderings.space import FAR_WORK, Space
+from jaxci.search.orderings.structures import Structures, distinct_structures
 
 _FAR_LEVELS = (1e-6, 1e-30, 1e-298)  # rejected values are tested down to these shares of alpha
 _MOST_COST = 1e6

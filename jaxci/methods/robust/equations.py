@@ -14,8 +14,8 @@ from scipy.linalg import solve_triangular
 from jaxci.fits.chart import Chart
 from jaxci.linalg import upper_factor
 from jaxci.methods.robust.regressions import Sandwich, effective_dof
-from jaxci.methods.robust.units import Directions, all_terms
-from jaxci.search.structures import Structures
+from jaxci.methods.robust.unit_terms import Directions, all_terms
+from jaxci.search.orderings.structures import Structures
 
 _MOST_KEPT = 2**25  # numbers, in the equations that are kept for other structures
 

@@ -7,7 +7,7 @@ from jaxci.methods.base import Pair
 from jaxci.methods.robust.listed import ListedSets
 from jaxci.methods.robust.regressions import SIDES, Sandwich
 from jaxci.methods.robust.total_effect import Found, TotalEffects
-from jaxci.methods.robust.units import Clusters, all_terms
+from jaxci.methods.robust.unit_terms import Clusters, all_terms
 from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
 

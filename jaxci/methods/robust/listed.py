@@ -9,7 +9,7 @@ import numpy as np
 from jaxci.methods.base import Pair
 from jaxci.methods.robust.goals import Goal, Outcome
 from jaxci.methods.robust.regressions import Regressions, Sandwich
-from jaxci.methods.robust.units import LEAST_FREEDOM, Rows
+from jaxci.methods.robust.unit_terms import LEAST_FREEDOM, Rows
 from jaxci.search.adjustment.sets import open_variables
 
 _FIRST_FITS = 4

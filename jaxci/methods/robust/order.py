@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxci.checks import FIRM
 from jaxci.checks.review import Review
+from jaxci.knowledge.rules import closure
 from jaxci.search.adjustment.precedence import Placing, place_all, thresholds
-from jaxci.search.rules import closure
 
 # A variable that is just ready in one pass must not miss by rounding error in the next.
 ROUNDING = 1e-7

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from jaxci.errors import DataError
 from jaxci.methods.base import Pair
-from jaxci.methods.robust.units import Clusters, Directions, Rows, units_of
+from jaxci.methods.robust.unit_terms import Clusters, Directions, Rows, units_of
 from jaxci.sample.sample import Sample
 
 _BATCH_ENTRIES = 2**15

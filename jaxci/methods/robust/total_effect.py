@@ -12,7 +12,7 @@ from jaxci.methods.robust.regressions import SIDES, Regressions, Sandwich
 from jaxci.methods.robust.unlisted import UnlistedSets
 from jaxci.search import unions
 from jaxci.search.adjustment.sets import list_sets
-from jaxci.search.space import FAR_WORK
+from jaxci.search.orderings.space import FAR_WORK
 
 _WORK_A_SET = 400
 _FEW_SETS = 64

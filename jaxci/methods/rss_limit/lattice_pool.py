@@ -12,10 +12,15 @@ from jaxci.fits.chart import Chart
 from jaxci.methods.any_target.pool import FITS_A_FAR_RANGE, Pool, most_structures, require_finite
 from jaxci.methods.any_target.quantity import Quantity, relevant_to_any
 from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
-from jaxci.search.lattice import Lattice
 from jaxci.search.limits import ADVICE
-from jaxci.search.space import MOST_HEADROOM, Space, describe_count
-from jaxci.search.structures import Structures, charts, complete_graphs, distinct_structures
+from jaxci.search.orderings.lattice import Lattice
+from jaxci.search.orderings.space import MOST_HEADROOM, Space, describe_count
+from jaxci.search.orderings.structures import (
+    Structures,
+    charts,
+    complete_graphs,
+    distinct_structures,
+)
 
 
 class LatticePool(Pool):

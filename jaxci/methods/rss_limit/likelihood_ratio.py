@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxci.search.rules import Rules
-from jaxci.search.space import slack_at
+from jaxci.knowledge.rules import Rules
+from jaxci.search.orderings.space import slack_at
 
 Counts = int | np.ndarray
 Numbers = float | np.ndarray

@@ -13,7 +13,7 @@ from jaxci.methods.rss_limit.lattice_pool import LatticePool
 from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.unlisted import UnlistedAnalysis
 from jaxci.search.limits import MOST_VARIABLES
-from jaxci.search.space import MOST_HEADROOM, Space
+from jaxci.search.orderings.space import MOST_HEADROOM, Space
 
 
 class RatioAnalysis(Analysis):

@@ -13,6 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
+from jaxci.knowledge.rules import allowed_edges
 from jaxci.methods.any_target import pvalues, ranges
 from jaxci.methods.any_target.quantity import Quantity, total_effect
 from jaxci.methods.base import Analysis, Answer, Joint, Pair, Tests, no_evidence, whole_line
@@ -22,8 +23,7 @@ from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
 from jaxci.methods.rss_limit.relaxed import RelaxedTest
 from jaxci.progress import Progress
 from jaxci.search import unions
-from jaxci.search.rules import allowed_edges
-from jaxci.search.structures import Structures, charts
+from jaxci.search.orderings.structures import Structures, charts
 
 _WITNESSES = 6  # so many of the best structures are solved, to say how wide an outer region is
 

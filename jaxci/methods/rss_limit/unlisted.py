@@ -24,6 +24,7 @@ import numpy as np
 
 from jaxci.checks.review import Review
 from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
+from jaxci.knowledge.rules import Rules
 from jaxci.methods.any_target.quantity import bind
 from jaxci.methods.base import (
     Analysis,
@@ -42,10 +43,9 @@ from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.progress import Progress
 from jaxci.search.adjustment.brackets import AdjustmentSearch, Brackets
 from jaxci.search.adjustment.precedence import Scale, place_all, thresholds
-from jaxci.search.greedy import greedy_order
 from jaxci.search.limits import Limits
-from jaxci.search.rules import Rules
-from jaxci.search.space import MOST_HEADROOM, Space
+from jaxci.search.orderings.greedy import greedy_order
+from jaxci.search.orderings.space import MOST_HEADROOM, Space
 
 _FAR_LEVELS = (1.0, 1e-3, 1e-9)  # a rejected value's p-value is bounded by these shares of alpha
 _MOST_DEFICIT = 600.0  # exp of more would overflow

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxci.search.lattice import Lattice, ranges
+from jaxci.search.orderings.lattice import Lattice, ranges
 
 _FREE = -1e300  # stands for any expense so low that every completion is affordable
 

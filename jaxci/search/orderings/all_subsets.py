@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
-from jaxci.search.greedy import greedy_order
-from jaxci.search.lattice import Lattice
-from jaxci.search.rules import Rules
+from jaxci.search.orderings.greedy import greedy_order
+from jaxci.search.orderings.lattice import Lattice
 
 _MOST_VARIABLES = 11
-# With a correlation matrix of a larger determinant, any order keeps about twelve digits.
-_SAFE_DETERMINANT = 1e-8
 
 
 class _Layout(NamedTuple):
@@ -39,7 +37,8 @@ def from_all_sets(factor: np.ndarray, slack_at: Callable[[float], float]) -> Lat
     d = len(factor)
     masks, absent, toggled, first_node = _layout(d)
     levels = list(map(slice, first_node[:-1].tolist(), first_node[1:].tolist()))
-    order, lower = _accurate_order(factor)
+    order = greedy_order(factor, Rules())  # in this order, projections lose the fewest digits
+    lower = ordered_factors(factor, order)
     # D(A, k) = det S[A ∪ k] / det S[A].
     volumes = _relative_volumes(lower)[masks]
     variances = volumes[toggled]
@@ -79,15 +78,6 @@ def from_all_sets(factor: np.ndarray, slack_at: Callable[[float], float]) -> Lat
         first_node=kept.searchsorted(first_node),
         candidate=np.zeros(1, int),
     )
-
-
-def _accurate_order(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return an order in which projections keep their digits, and its lower triangular factor."""
-    lower = factor.T
-    if (lower.diagonal() ** 2 / np.vecdot(lower, lower)).prod() > _SAFE_DETERMINANT:
-        return np.arange(len(factor)), lower
-    order = greedy_order(factor, Rules())
-    return order, ordered_factors(factor, order)
 
 
 @cache

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from jaxci.errors import SearchLimitError
+from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
-from jaxci.search.counting import count_paths
-from jaxci.search.growth import build_lattice
-from jaxci.search.lattice import Lattice
 from jaxci.search.limits import Limits
-from jaxci.search.rules import Rules
-from jaxci.search.structures import Structures, best_structures
+from jaxci.search.orderings.counting import count_paths
+from jaxci.search.orderings.growth import build_lattice
+from jaxci.search.orderings.lattice import Lattice
+from jaxci.search.orderings.structures import Structures, best_structures
 
 # Beyond this logarithm of RSS over the best RSS, the fits come near the range of a float.
 MOST_HEADROOM = 40.0

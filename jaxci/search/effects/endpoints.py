@@ -13,13 +13,14 @@ import numpy as np
 from jaxci.batches import stretches as batches
 from jaxci.batches.inversion import widest_by_path_sum
 from jaxci.batches.stretches import Stretches
-from jaxci.search import envelope, unions
-from jaxci.search.branching import Search
-from jaxci.search.goal import score_with
-from jaxci.search.lattice import Lattice
-from jaxci.search.paths import Paths, begin
-from jaxci.search.roots import Roots
-from jaxci.search.work import Meter, envelope_time
+from jaxci.search import unions
+from jaxci.search.effects import exponential_bound
+from jaxci.search.effects.branch_and_bound import Search
+from jaxci.search.effects.paths import Paths, begin
+from jaxci.search.effects.scoring import score_with
+from jaxci.search.effects.sets_before_cause import Roots
+from jaxci.search.effects.work_meter import Meter, envelope_time
+from jaxci.search.orderings.lattice import Lattice
 
 _TIE = 1e-9  # a half-width that is larger by less than this share counts as equal
 _FAVOURITES = 2  # roots at each end of a cause's region
@@ -48,7 +49,7 @@ def accepted_effects(
         goal = _Widest([roots[cause] for cause in causes], lattice.d, solver, meter)
         paths = begin(lattice, goal.roots.step)
         if meter.by_time:
-            paths = paths._replace(bound=envelope.largest_reach(lattice, effect, paths))
+            paths = paths._replace(bound=exponential_bound.largest_reach(lattice, effect, paths))
             meter.count_table(envelope_time(lattice))
         unsettled = Search(lattice, causes, effect, meter).run(paths, goal)
         found.update(zip(causes, goal.results(unsettled), strict=True))

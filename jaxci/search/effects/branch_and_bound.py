@@ -2,7 +2,7 @@
 
 `Search.run` follows the steps under "Branch and bound" in docs/algorithm.md. A partial stretch is
 bounded by solving it exactly, with one further term that stands for all the ways to finish it: a
-chord from `bounds`. The bound therefore tightens as the stretch grows.
+chord from tabulated_bounds.py. So the bound tightens as the stretch grows.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxci.batches.stretches import Stretches
 from jaxci.progress import Progress
-from jaxci.search import bounds
-from jaxci.search.goal import Goal
-from jaxci.search.lattice import Lattice
-from jaxci.search.paths import Paths, as_stretches, extend, finish_cheapest, join
-from jaxci.search.work import Meter, table_time
+from jaxci.search.effects import tabulated_bounds
+from jaxci.search.effects.paths import Paths, as_stretches, extend, finish_cheapest, join
+from jaxci.search.effects.scoring import Goal
+from jaxci.search.effects.work_meter import Meter, table_time
+from jaxci.search.orderings.lattice import Lattice
 
 _BATCH = 128  # paths that are extended together
 _FEW_ROOTS = 16
@@ -98,7 +98,9 @@ class Search:
         if favourites.size:
             table = self._tables.current
             with np.errstate(over="ignore", invalid="ignore"):  # a poor guess does no harm
-                guesses = bounds.follow(table, self.lattice, self.effect, favourites, budget)
+                guesses = tabulated_bounds.follow(
+                    table, self.lattice, self.effect, favourites, budget
+                )
             self._settle(guesses, goal)
         return _batches(roots, goal)
 
@@ -205,7 +207,9 @@ class _Tables:
         """Make the next table the current one."""
         knots = self._knots.pop()
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows is unbounded
-            self.current = bounds.tabulate(self._lattice, self._effect, self._inside, knots)
+            self.current = tabulated_bounds.tabulate(
+                self._lattice, self._effect, self._inside, knots
+            )
         self._meter.count_table(self._time(knots))
         self._spent_before = self._meter.spent
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxci.batches.stretches import Stretches, effort
 from jaxci.fits.reduced import SINGLE_START_COST
-from jaxci.search.lattice import Lattice
+from jaxci.search.orderings.lattice import Lattice
 
 # The mean error variance over the geometric mean. Equal variances stay below this even with the
 # fewest rows; variances that span a factor of about 50 pass it.
@@ -38,7 +38,7 @@ def table_time(lattice: Lattice, steps: int, knots: int) -> float:
 
 
 def envelope_time(lattice: Lattice) -> float:
-    """Return about how many microseconds the bound of `envelope` takes."""
+    """Return about how many microseconds the bound of exponential_bound.py takes."""
     return 0.1 * len(lattice.source) + 40 * lattice.d
 
 

@@ -1,7 +1,6 @@
 """The search against full enumeration, and at its limits."""
 
 import itertools
-import math
 import warnings
 
 import jax
@@ -12,21 +11,13 @@ from scipy import optimize
 import jaxci
 from jaxci import progress
 from jaxci.batches import stretches as batches
-from jaxci.search import bounds, branching, envelope, limits, paths, subsets
-from jaxci.search.growth import build_lattice
-from jaxci.search.rules import Rules
+from jaxci.search.effects import branch_and_bound, exponential_bound, paths, tabulated_bounds
+from jaxci.search.orderings import all_subsets
 from jaxci.study import simulate
 from tests import brute
+from tests.search.cases import HARD
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
-HARD = {
-    "strong": {"n": 100},
-    "weak": {"n": 300, "beta": 0.1},
-    "independent": {"n": 200, "density": 0.0},
-    "few rows": {"n": 12},
-    "fewest rows": {"n": 8},
-    "unequal": {"n": 30, "variance_spread": 1.95, "beta": 1.0},
-}
 
 
 def enumerate_orderings(cov, n):
@@ -71,8 +62,8 @@ def in_different_units(d):
 @pytest.mark.parametrize("grown", [False, True])
 def test_pruning_loses_nothing(kind, seed, grown, monkeypatch):
     if grown:
-        monkeypatch.setattr(subsets, "_MOST_VARIABLES", 0)
-    monkeypatch.setattr(branching, "_BATCH", 4)  # so that bounds decide, even at this size
+        monkeypatch.setattr(all_subsets, "_MOST_VARIABLES", 0)
+    monkeypatch.setattr(branch_and_bound, "_BATCH", 4)  # so that bounds decide, even at this size
     data, n = simulate(7, **HARD[kind], seed=seed).data, HARD[kind]["n"]
     listed, model = enumerate_orderings(brute.covariance(data), n), jaxci.fit(data)
     for pair, region in model.regions([(0, 1), (2, 1), (1, 0), (3, 4)]).items():
@@ -86,7 +77,7 @@ def test_pruning_loses_nothing(kind, seed, grown, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["weak", "independent", "few rows", "unequal"])
 def test_effect_sizes_that_share_a_search_each_get_their_best_ordering(kind, monkeypatch):
-    monkeypatch.setattr(branching, "_BATCH", 4)
+    monkeypatch.setattr(branch_and_bound, "_BATCH", 4)
     data, n = simulate(6, **HARD[kind], seed=1).data, HARD[kind]["n"]
     cov, model = brute.covariance(data), jaxci.fit(data)
     orders = np.array(list(itertools.permutations(range(6))))
@@ -131,7 +122,7 @@ def test_the_exponential_bound_holds_for_every_root(kind):
     for cause, effect in itertools.permutations(range(7), 2):
         roots = paths.begin(lattice, lattice.steps_placing(cause, effect))
         if roots.size:
-            bound = envelope.largest_reach(lattice, effect, roots)
+            bound = exponential_bound.largest_reach(lattice, effect, roots)
             every, _ = paths.extend(lattice, effect, roots, enough=10**6)
             reach = batches.widest(paths.as_stretches(lattice, effect, every), every.slack)
             assert (reach <= bound[every.task]).all()
@@ -170,32 +161,6 @@ def test_all_sachs_pairs_are_exact_within_the_work_that_they_share(alpha):
     assert all(region.exact for region in regions.values())
 
 
-def steps_of(lattice):
-    """Name each step by its two sets, and give its regret, detour and variances."""
-    sets = [frozenset(np.flatnonzero(row == 0).tolist()) for row in lattice.variances]
-    steps = zip(lattice.source, lattice.target, lattice.variable, lattice.regret, strict=True)
-    return {
-        (sets[a], sets[b], k): [regret, lattice.detour[a], *lattice.variances[a]]
-        for a, b, k, regret in steps
-    }
-
-
-@pytest.mark.parametrize("d", range(2, 12))
-@pytest.mark.parametrize("kind", ["strong", "weak", "unequal", "ties"])
-def test_all_sets_give_the_grown_lattice(d, kind, monkeypatch):
-    cov = np.eye(d) if kind == "ties" else brute.covariance(simulate(d, **HARD[kind], seed=d).data)
-    arguments = np.linalg.cholesky(cov).T, Rules(), lambda best: 0.01 * best, limits.MAX_MEMORY
-    assert subsets.are_few(d, limits.MAX_MEMORY)
-    direct = build_lattice(*arguments)
-    monkeypatch.setattr(subsets, "_MOST_VARIABLES", 0)
-    grown = build_lattice(*arguments)
-    assert direct.best == pytest.approx(grown.best, rel=1e-12)
-    np.testing.assert_array_equal(direct.first_node, grown.first_node)
-    found, expected = steps_of(direct), steps_of(grown)
-    assert found.keys() == expected.keys()
-    np.testing.assert_allclose([found[k] for k in expected], list(expected.values()), 1e-10, 1e-10)
-
-
 def test_the_two_term_bound_is_safe_and_tight():
     own, rest, ratio = 10.0 ** np.random.default_rng(0).uniform(-5, 5, (3, 400))
     own[:20] = 0
@@ -207,7 +172,7 @@ def test_the_two_term_bound_is_safe_and_tight():
         found = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-14})
         return -min(found.fun, loss(0), loss(1))
 
-    excess = bounds.gain(own, rest, ratio) / np.vectorize(largest)(own, rest, ratio) - 1
+    excess = tabulated_bounds.gain(own, rest, ratio) / np.vectorize(largest)(own, rest, ratio) - 1
     assert excess.min() > -1e-13 and excess.max() < 1e-4
 
 
@@ -236,35 +201,6 @@ def test_a_fit_that_fails_widens_the_region(monkeypatch):
     assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
 
 
-def test_counts_beyond_enumeration():
-    assert jaxci.fit_covariance(np.eye(14), 100).count_orders() == math.factorial(14)
-    tiers = jaxci.Knowledge(tiers=np.arange(60).reshape(15, 4))
-    assert jaxci.fit_covariance(np.eye(60), 100, knowledge=tiers).count_orders() == 24**15
-
-
-def test_a_count_past_the_work_limit_is_an_upper_bound():
-    data = simulate(10, 500, beta=0.2).data
-    exact = jaxci.fit(data).count_orders()
-    with pytest.warns(jaxci.SearchLimitWarning, match="between") as caught:
-        most = jaxci.fit(data, max_work=2000).count_orders()
-    least = int(str(caught[0].message).split()[3].replace(",", ""))
-    assert least < exact < most
-
-
-def test_a_lattice_that_cannot_fit_is_refused():
-    with pytest.raises(jaxci.SearchLimitError, match=r"max_memory.*tiers.*covariates"):
-        jaxci.fit(simulate(40, 500, density=0.0).data, max_memory=5e7)
-
-
-def test_more_than_64_variables():
-    simulation = simulate(70, 2000, density=0.9, beta=0.3, effect=True)
-    region = jaxci.confidence_region(simulation.data, 0, 1)
-    assert region.exact and simulation.total_effects[1, 0] in region
-    brute.assert_same(
-        region, jaxci.confidence_region(simulation.data.iloc[:, ::-1], 0, 1), 1e-5 * region.width
-    )
-
-
 def test_new_data_pairs_and_levels_compile_nothing():
     traces = []
 
@@ -289,7 +225,7 @@ def test_new_data_pairs_and_levels_compile_nothing():
 
 
 def test_long_work_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(subsets, "_MOST_VARIABLES", 0)  # only a grown lattice can take long
+    monkeypatch.setattr(all_subsets, "_MOST_VARIABLES", 0)  # only a grown lattice can take long
     data = simulate(8, 100, beta=0.1).data
     jaxci.fit(data).regions()
     assert capsys.readouterr() == ("", "")

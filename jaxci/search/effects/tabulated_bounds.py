@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxci.search.lattice import Lattice
-from jaxci.search.paths import Paths, advance, coefficients, join
+from jaxci.search.effects.paths import Paths, advance, coefficients, join
+from jaxci.search.orderings.lattice import Lattice
 
 _BLOCK_CELLS = 512  # sets × knots; a block stays in the cache
 _TINY = 1e-30  # keeps a quotient finite, and changes no bound

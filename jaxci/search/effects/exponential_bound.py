@@ -12,8 +12,8 @@ docs/algorithm.md has the proof, under "Work".
 
 import numpy as np
 
-from jaxci.search.lattice import Lattice
-from jaxci.search.paths import Paths, coefficients
+from jaxci.search.effects.paths import Paths, coefficients
+from jaxci.search.orderings.lattice import Lattice
 
 # The best λs is about the number of steps that share the slack. These are λ times the whole slack,
 # over d − 1. The large ones serve the roots whose regret leaves little of it.

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxci.batches.stretches import Stretches
 from jaxci.fits.chart import Chart
+from jaxci.knowledge.rules import Rules, allowed_edges
 from jaxci.linalg import ordered_factors
-from jaxci.search.lattice import Lattice
-from jaxci.search.rules import Rules, allowed_edges
+from jaxci.search.orderings.lattice import Lattice
 
 # From the members of sets, (steps, d), and the variables placed next: whose regressions matter.
 Relevance = Callable[[np.ndarray, np.ndarray], np.ndarray]

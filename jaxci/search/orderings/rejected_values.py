@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.errors import SearchLimitError
-from jaxci.search.lattice import Lattice
-from jaxci.search.space import MOST_HEADROOM, Space
+from jaxci.search.orderings.lattice import Lattice
+from jaxci.search.orderings.space import MOST_HEADROOM, Space
 
 
 class Tested(NamedTuple):

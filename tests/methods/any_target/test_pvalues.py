@@ -12,7 +12,7 @@ import jaxci
 from jaxci import Knowledge
 from jaxci.targets import DirectEffect, TotalEffect
 from tests import brute
-from tests.methods.test_knowledge import KINDS, N, graphs, rows, total
+from tests.knowledge.test_knowledge import KINDS, N, graphs, rows, total
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 COV = brute.covariance(rows(0))

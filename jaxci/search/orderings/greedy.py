@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxci.knowledge.rules import Rules
 from jaxci.linalg import cholesky_columns
-from jaxci.search.rules import Rules
 
 
 def greedy_order(factor: np.ndarray, rules: Rules) -> np.ndarray:

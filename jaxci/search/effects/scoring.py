@@ -1,4 +1,4 @@
-"""What a branch and bound maximises. `widest` and `cheapest` each define one such goal."""
+"""What a branch and bound maximises. endpoints.py and profiles.py each define one such goal."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxci.batches.stretches import Stretches
-from jaxci.search.paths import Paths
+from jaxci.search.effects.paths import Paths
 
 
 class Goal(Protocol):

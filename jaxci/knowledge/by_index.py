@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 
-from jaxci.knowledge import Edge, Knowledge, stated_precedences
+from jaxci.knowledge.rules import Rules, agree, allowed_edges, closure
+from jaxci.knowledge.stated import Edge, Knowledge, stated_precedences
 from jaxci.names import listing
-from jaxci.search.rules import Rules, agree, allowed_edges, closure
 
 
 def resolve(

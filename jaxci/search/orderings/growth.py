@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.errors import SearchLimitError
+from jaxci.knowledge.rules import Rules
 from jaxci.linalg import condition_on, ordered_factors
 from jaxci.progress import Progress
-from jaxci.search import subsets
-from jaxci.search.greedy import greedy_order, step_costs, variances_given
-from jaxci.search.lattice import Lattice, Level, prune, regrets
 from jaxci.search.limits import ADVICE, MOST_VARIABLES
-from jaxci.search.rules import Rules
+from jaxci.search.orderings import all_subsets
+from jaxci.search.orderings.greedy import greedy_order, step_costs, variances_given
+from jaxci.search.orderings.lattice import Lattice, Level, prune, regrets
 
 _ROUNDING = 1e-9  # of the limit, so that rounding cannot cut the greedy order itself
 _STEP_BYTES = 17  # a source, a target, a variable and a cost
@@ -39,8 +39,8 @@ def build_lattice(
             "the pairs that matter."
         )
     unknown = rules.before is None and rules.forbidden is None and rules.orders is None
-    if unknown and subsets.are_few(len(factor), max_memory):
-        return subsets.from_all_sets(factor, slack_at)
+    if unknown and all_subsets.are_few(len(factor), max_memory):
+        return all_subsets.from_all_sets(factor, slack_at)
     if rules.orders is None:
         levels = _grow(factor, rules, slack_at, max_memory)
     else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.batches.stretches import Stretches
-from jaxci.search.lattice import Lattice
+from jaxci.search.orderings.lattice import Lattice
 
 
 class Paths(NamedTuple):

@@ -10,7 +10,7 @@ from jaxci import Knowledge
 from jaxci.study import simulate
 from jaxci.targets import DirectEffect, TotalEffect
 from tests import brute
-from tests.methods.test_knowledge import KINDS, N, rows
+from tests.knowledge.test_knowledge import KINDS, N, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 quiet = pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")

@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxci.batches import stretches as batches
 from jaxci.batches.stretches import Stretches
-from jaxci.search.branching import Search
-from jaxci.search.goal import score_with
-from jaxci.search.lattice import Lattice, ranges
-from jaxci.search.paths import Paths, begin
-from jaxci.search.roots import Roots
-from jaxci.search.work import Meter
+from jaxci.search.effects.branch_and_bound import Search
+from jaxci.search.effects.paths import Paths, begin
+from jaxci.search.effects.scoring import score_with
+from jaxci.search.effects.sets_before_cause import Roots
+from jaxci.search.effects.work_meter import Meter
+from jaxci.search.orderings.lattice import Lattice, ranges
 
 _TIE = 1e-10  # an excess that is smaller by less than this share counts as equal
 _ROUNDING = 1e-15  # of the slack, from which an excess is found as a difference

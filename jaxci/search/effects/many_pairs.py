@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.progress import Progress
-from jaxci.search.lattice import Lattice
-from jaxci.search.roots import RootFinder
-from jaxci.search.widest import Accepted, accepted_effects
-from jaxci.search.work import Meter, is_lopsided
+from jaxci.search.effects.endpoints import Accepted, accepted_effects
+from jaxci.search.effects.sets_before_cause import find_roots
+from jaxci.search.effects.work_meter import Meter, is_lopsided
+from jaxci.search.orderings.lattice import Lattice
 
 _MOST_ENTRIES = 2**25  # causes × steps × d in one search; more would fill the memory
 _FEW_VARIABLES = 8  # even solving all their stretches takes only seconds
@@ -37,13 +37,14 @@ def accepted_by_pair(
     Each pair may take `max_work`. But on a lopsided lattice most would take it all, and to little
     purpose, so there the pairs share it.
     """
-    finder = RootFinder(lattice, factor, many=len({effect for _, effect in pairs}) > 1)
     found: dict[tuple[int, int], Accepted] = {}
     with Progress("Regions", len(pairs), "pairs") as progress:
 
         def search(group: _Group, meter: Meter) -> bool:
             """Answer a group's pairs, and return whether all are exact."""
-            roots = {cause: finder(cause, group.effect) for cause in group.causes}
+            roots = {
+                cause: find_roots(lattice, factor, cause, group.effect) for cause in group.causes
+            }
             answers = accepted_effects(lattice, roots, group.effect, solver, meter)
             found.update({(cause, group.effect): answers[cause] for cause in group.causes})
             progress.show(len(found))
