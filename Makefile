@@ -28,6 +28,7 @@ study: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.robust.speed
 	$(BIN)/python -m benchmarks.robust.sparse
 
 $(BIN)/python:

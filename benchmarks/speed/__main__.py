@@ -1,4 +1,4 @@
-"""Measure speed and memory in one run, on quiet Linux. Rewrites docs/performance.md."""
+"""Measure speed and memory on quiet Linux, and rewrite their tables in docs/performance.md."""
 
 import argparse
 import multiprocessing
@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from benchmarks import page
-from benchmarks.speed import fits, processes, regions
+from benchmarks.speed import bounded, first_calls, fits, generic, processes, regions
 from benchmarks.speed.report import Report, against, duration, size
 
 Result = TypeVar("Result")
@@ -64,34 +64,38 @@ class Run:
         self._paper: dict[int, regions.PaperTiming] = {}
         self._curves: dict[float, dict[int, regions.Timing]] = defaultdict(dict)
 
-    def jobs(self) -> dict[str, Callable[[], None]]:
-        """Return the jobs by name. Those that compare with the baseline come right after it."""
+    def sections(self) -> dict[str, list[Callable[[], None]]]:
+        """Return each section's jobs. No two sections write to one table."""
         return {
-            "baseline": self._baseline,
-            **{name: partial(self._region, name) for name in REGIONS},
-            "plot": self._plot,
-            "units": self._units,
-            "profile": self._profile,
-            "Sachs": self._sachs,
-            "cold start": self._cold_start,
-            **{
-                f"grid, d = {d}": partial(self._fits, fits.measure, d, "20 good orderings")
-                for d in (6, 12)
-            },
-            "random": partial(self._fits, fits.measure_random_orderings, 12, "40 random orderings"),
-            "own target": partial(
-                self._fits, fits.measure_own_target, 12, "a user's own target", 5
-            ),
-            "first calls": self._first_calls,
-            **{name: partial(self._growth, name) for name in GROWTH},
-            "refusal": self._refusal,
+            "regions": [
+                self._baseline,  # the jobs that compare with it come right after it
+                *(partial(self._region, name) for name in REGIONS),
+                self._plot,
+                self._units,
+                self._profile,
+                self._sachs,
+                self._cold_start,
+                self._refusal,
+            ],
+            "core": [
+                *(partial(self._fits, fits.measure, d, "20 good orderings") for d in (6, 12)),
+                partial(self._fits, fits.measure_random_orderings, 12, "40 random orderings"),
+                partial(self._fits, fits.measure_own_target, 12, "a user's own target", 5),
+                self._generic,
+                *(partial(self._bounded, d) for d in (4, 6)),
+                self._one_infeasible,
+                self._first_calls,
+            ],
+            "growth": [partial(self._growth, name) for name in GROWTH],
         }
 
     def _count(self, full: int) -> int:
         return 1 if self._quick else full
 
-    def _compare(self, work: str, seconds: float, *other: Any, remark: str = "") -> None:
-        self._report.add("comparisons", work, duration(seconds) + remark, against(seconds, *other))
+    def _compare(
+        self, work: str, seconds: float, *other: Any, remark: str = "", table: str = "comparisons"
+    ) -> None:
+        self._report.add(table, work, duration(seconds) + remark, against(seconds, *other))
 
     def _baseline(self) -> None:
         cap = 1 if self._quick else 12
@@ -144,12 +148,15 @@ class Run:
             if theirs is not None and ours is not None
         ]
         self._report.note(
+            "comparisons",
             f"On {len(distances)} data sets the baseline's endpoints lie within "
-            f"{max(distances):.4f} of ours."
+            f"{max(distances):.4f} of ours.",
         )
         capped = sum(len(paper.results) for paper in self._paper.values()) - len(distances)
         if capped:
-            self._report.note(f"On {capped} more it reached its cap, and its time so far counts.")
+            self._report.note(
+                "comparisons", f"On {capped} more it reached its cap, and its time so far counts."
+            )
 
     def _units(self) -> None:
         slowest = apart(regions.in_different_units, (11,) if self._quick else (11, 12, 13, 14))
@@ -158,13 +165,10 @@ class Run:
             self._compare(name, seconds, *self._paper_at(10), remark=f"; gaps up to {gap:.1%}")
 
     def _profile(self) -> None:
-        measure = partial(processes.profiles, data_sets=self._count(7), sizes=1000)
-        with processes.earlier_version() as source:
-            earlier, expected = measure(source)
-        seconds, statistics = measure(processes.ROOT)
-        np.testing.assert_allclose(statistics, expected, rtol=1e-7, atol=1e-7)
-        other = np.median(earlier), f"commit {processes.EARLIER}"
-        self._compare("a profile, d = 12, 1,000 effect sizes", np.median(seconds), *other)
+        together, singly = apart(regions.profile, self._count(7))
+        self._compare(
+            "a profile, d = 12, 1,000 effect sizes", together, singly, "a loop of p-values"
+        )
 
     def _sachs(self) -> None:
         one, every = apart(regions.sachs_warm, self._count(11))
@@ -185,21 +189,53 @@ class Run:
         found = apart(measure, d, data_sets=self._count(count))
         for row in [found] if isinstance(found, fits.Figures) else found:
             self._report.add(
-                "comparisons",
+                "core",
                 f"{row.fits:,} fits, d = {d}, {what}, `{row.solver}`",
                 f"{duration(row.seconds)}; compiling {duration(row.compile_seconds)}"
                 + "; some unconverged" * (not row.converged),
                 f"{row.ratio:,.0f} times as fast as the SciPy loop ({duration(row.scipy_seconds)})",
             )
 
+    def _generic(self) -> None:
+        row = apart(generic.measure, self._count(5))
+        work = "1,000 fits, d = 12, 20 random orderings, `path_sum`"
+        self._compare(work, row.seconds, row.optimistix_seconds, "optimistix", table="core")
+        self._report.note(
+            "core",
+            f"Against optimistix the data sets' ratios run from {row.ratios.min():.0f} to "
+            f"{row.ratios.max():.0f}. Our RSS is the lower in {row.better:.1%} of those fits, and "
+            f"the higher in {row.worse:.1%}.",
+        )
+
+    def _bounded(self, d: int) -> None:
+        row = apart(bounded.measure, d, self._count(3))
+        self._report.add(
+            "core",
+            f"360 fits with no negative weight, d = {d}",
+            duration(row.seconds),
+            f"{against(row.seconds, row.plain_seconds, 'the SLSQP loop')}; "
+            f"{against(row.seconds, row.scipy_seconds, 'with analytic gradients')}",
+        )
+        self._report.note(
+            "core",
+            f"At d = {d} SLSQP solves {row.feasible} fits, and beats our RSS in {row.missed}.",
+        )
+
+    def _one_infeasible(self) -> None:
+        spoilt, feasible = apart(bounded.one_infeasible, self._count(5))
+        work = "64 such fits, d = 4, of which one is infeasible; the worst data set"
+        self._compare(work, spoilt, feasible, "with none", table="core")
+
     def _first_calls(self) -> None:
-        with processes.earlier_version() as source:
-            # The versions take turns, so that a slow minute hits both.
-            rounds = [(fits.first_calls(), fits.first_calls(source)) for _ in range(self._count(5))]
-        for name in fits.FIRST_CALLS:
-            seconds, earlier = np.median([[now[name], then[name]] for now, then in rounds], axis=0)
-            other = earlier, f"commit {processes.EARLIER}"
-            self._compare(f"a first call, with compiling: {name}", seconds, *other)
+        # The calls take turns, so that a slow minute hits them all.
+        rounds = [
+            [apart(first_calls.measure, name) for name in first_calls.NAMES]
+            for _ in range(self._count(2))
+        ]
+        seconds = dict(zip(first_calls.NAMES, np.min(rounds, axis=0), strict=True))
+        other = seconds.pop(first_calls.RIVAL), first_calls.RIVAL
+        for name, own in seconds.items():
+            self._compare(f"a first call, with compiling: {name}", own, *other, table="core")
 
     def _growth(self, name: str) -> None:
         work, count = GROWTH[name]
@@ -217,32 +253,34 @@ class Run:
     def _refusal(self) -> None:
         seconds, peak = apart(regions.refusal)
         self._report.note(
+            "comparisons",
             f"Forty variables without edges are refused after {duration(seconds)}, at a peak of "
-            f"{size(peak)}."
+            f"{size(peak)}.",
         )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="try each job, on a copy of the page")
-    parser.add_argument("only", nargs="*", help="with --quick, the jobs to try")
+    parser.add_argument("sections", nargs="*", help="regions, core or growth; by default all")
     arguments = parser.parse_args()
-    if arguments.only and not arguments.quick:
-        parser.error("a part of the jobs would leave the page incomplete; add --quick")
     docs = page.DOCS
     if arguments.quick:
         docs = Path(shutil.copytree(docs, tempfile.mkdtemp(), dirs_exist_ok=True))
 
-    jobs = Run(Report(docs), arguments.quick).jobs()
-    started = time.perf_counter()
+    sections = Run(Report(docs), arguments.quick).sections()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"unknown section {min(unknown)!r}; choose from {', '.join(sections)}")
     failed = []
-    for name in arguments.only or jobs:
-        print(f"{time.perf_counter() - started:4.0f} s: {name}", flush=True)
-        try:
-            jobs[name]()
-        except Exception:  # the other rows are still worth having
-            traceback.print_exc()
-            failed.append(name)
+    for name in dict.fromkeys(arguments.sections or sections):
+        started = time.perf_counter()
+        for job in sections[name]:
+            try:
+                job()
+            except Exception:  # the other rows are still worth having
+                traceback.print_exc()
+                failed.append(f"a job of {name}")
+        print(f"The section {name} took {time.perf_counter() - started:.0f} s.", flush=True)
     print(f"Wrote {docs / 'performance.md'}.", *(f"Failed: {name}." for name in failed))
     return bool(failed)
 

@@ -1,18 +1,12 @@
-"""Time batches of fits in jaxci against a loop over SciPy's BFGS, and time the first calls.
+"""Time batches of fits in jaxci against a loop over SciPy's BFGS.
 
-Run ``python -m benchmarks.speed.fits``. In `measure`, each data set gives 2,000 fits: its 20 best
-orderings near the true one that have the cause before the effect, at 100 effect sizes around the
-estimate.
+In `measure`, each data set gives 2,000 fits: its 20 best orderings near the true one that have the
+cause before the effect, at 100 effect sizes around the estimate.
 """
 
-import os
-import subprocess
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,35 +14,14 @@ import numpy as np
 
 import jaxci
 from benchmarks.speed.baseline import RestrictedFit
+from benchmarks.speed.regions import timed
 from jaxci.study.generator import Simulation, simulate
 
 SOLVERS = ("path_sum", "reduced")
 CAUSE, EFFECT = 0, 1
 _HALF_WIDTH = 0.5  # of the grid of effect sizes; the regions are about a third as wide
 _REPEATS = 3
-_SCIPY_SHARE = 5  # in the rows with hard fits, SciPy solves every fifth size, and is scaled up
-
-# Each runs in a new process, after the imports and with the data at hand.
-FIRST_CALLS = {
-    "grid": "jaxci.restricted_fit_grid(cov, orders, 0, 1, psis).rss.block_until_ready()",
-    "target": "model.target_region(jaxci.targets.MediatedEffect(0, 1, through=[2]))",
-    "graph knowledge": "known.region(0, 1), known.pvalue(0, 1, 0.3)",
-}
-_FIRST_CALL = """
-import time, warnings, jax, numpy as np, jaxci, jaxci.targets
-warnings.simplefilter("ignore")
-jax.config.update("jax_enable_x64", True)
-drawn = jaxci.study.simulate(6, 1000, effect=True, seed=0)
-cov, psis = np.cov(drawn.data.to_numpy().T), np.linspace(0, 1, 100)
-orders = np.tile(drawn.order, (20, 1))
-absent = [(i, j) for j, i in np.argwhere(drawn.weights == 0).tolist() if i != j][::4]
-model = jaxci.fit(drawn.data)
-known = jaxci.fit(drawn.data, knowledge=jaxci.Knowledge(forbidden=absent))
-jax.jit(abs)(0.0)
-started = time.perf_counter()
-{call}
-print(time.perf_counter() - started)
-"""
+_SCIPY_SHARE = 5  # SciPy solves every fifth size, and its time is scaled up
 
 
 class Problem(NamedTuple):
@@ -78,18 +51,21 @@ def measure(d: int, data_sets: int = 10, orderings: int = 20, sizes: int = 100) 
 
 
 def measure_random_orderings(d: int = 12, data_sets: int = 3) -> Figures:
-    """Return the figures of `path_sum` on 40 random orderings × 50 effect sizes in [−0.5, 1].
+    """Return the figures of `path_sum` on 40 random orderings × 50 effect sizes."""
+    problems = [random_problem(d, seed, 40) for seed in range(data_sets)]
+    return _compare(problems, {"path_sum": partial(grid, solver="path_sum")})[0]
 
-    The cause comes before the effect in all of them, since SciPy has nothing to do otherwise.
+
+def random_problem(d: int, seed: int, orderings: int) -> Problem:
+    """Return random orderings, and 50 effect sizes in [−0.5, 1].
+
+    The cause comes before the effect in all of them, since there is nothing to solve otherwise.
     """
-    problems = []
-    for seed in range(data_sets):
-        rng = np.random.default_rng(seed)
-        orders = np.array([rng.permutation(d) for _ in range(40)])
-        backward = (orders == CAUSE).argmax(axis=1) > (orders == EFFECT).argmax(axis=1)
-        orders[backward] = orders[backward, ::-1]
-        problems.append(Problem(_simulated(d, seed)[1], orders, np.linspace(-0.5, 1, 50)))
-    return _compare(problems, {"path_sum": partial(grid, solver="path_sum")}, _SCIPY_SHARE)[0]
+    rng = np.random.default_rng(seed)
+    orders = np.array([rng.permutation(d) for _ in range(orderings)])
+    backward = (orders == CAUSE).argmax(axis=1) > (orders == EFFECT).argmax(axis=1)
+    orders[backward] = orders[backward, ::-1]
+    return Problem(simulated(d, seed)[1], orders, np.linspace(-0.5, 1, 50))
 
 
 def measure_own_target(d: int = 12, data_sets: int = 5) -> Figures:
@@ -112,43 +88,26 @@ def measure_own_target(d: int = 12, data_sets: int = 5) -> Figures:
 
     problems = []
     for seed in range(data_sets):
-        simulation, cov = _simulated(d, seed)
+        simulation, cov = simulated(d, seed)
         truth = np.linalg.inv(np.eye(d) - simulation.weights)[EFFECT, CAUSE]
         problems.append(
             Problem(cov, np.array([simulation.order]), truth + np.linspace(-1, 1, 1000))
         )
-    return _compare(problems, {"constrained_fit": solve}, _SCIPY_SHARE)[0]
-
-
-def first_calls(source: str | Path | None = None) -> dict[str, float]:
-    """Return the seconds that each of `FIRST_CALLS` takes, compiling included.
-
-    `source` is a folder that holds another version of jaxci, to time in place of this one.
-    """
-    source = source or Path(jaxci.__file__).parents[1]
-    environment = os.environ | {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return {
-        name: float(
-            subprocess.check_output(
-                [sys.executable, "-c", _FIRST_CALL.format(call=call)], cwd=source, env=environment
-            )
-        )
-        for name, call in FIRST_CALLS.items()
-    }
+    return _compare(problems, {"constrained_fit": solve})[0]
 
 
 def _compare(
-    problems: list[Problem], solvers: dict[str, Callable[[Problem], jaxci.Fit]], share: int = 1
+    problems: list[Problem], solvers: dict[str, Callable[[Problem], jaxci.Fit]]
 ) -> list[Figures]:
-    """Time each solver against SciPy, which is given one in `share` of the effect sizes."""
-    sampled = slice(share // 2, None, share)
-    loops = [_timed(partial(scipy_loop, p._replace(psis=p.psis[sampled]))) for p in problems]
+    """Time each solver against SciPy, which is given a sample of the effect sizes."""
+    sampled = slice(_SCIPY_SHARE // 2, None, _SCIPY_SHARE)
+    loops = [timed(partial(scipy_loop, p._replace(psis=p.psis[sampled]))) for p in problems]
     expected = np.array([rss for rss, _ in loops])
-    scipy_seconds = share * np.array([elapsed for _, elapsed in loops])
+    scipy_seconds = _SCIPY_SHARE * np.array([elapsed for _, elapsed in loops])
     figures = []
     for name, solve in solvers.items():
-        _, first_seconds = _timed(partial(solve, problems[0]))
-        runs = [[_timed(partial(solve, p)) for _ in range(_REPEATS)] for p in problems]
+        _, first_seconds = timed(partial(solve, problems[0]))
+        runs = [[timed(partial(solve, p)) for _ in range(_REPEATS)] for p in problems]
         seconds = np.median([[elapsed for _, elapsed in run] for run in runs], axis=1)
         fits = [run[0][0] for run in runs]
         rss = np.array([fit.rss for fit in fits])
@@ -168,14 +127,15 @@ def _compare(
     return figures
 
 
-def _simulated(d: int, seed: int) -> tuple[Simulation, np.ndarray]:
+def simulated(d: int, seed: int) -> tuple[Simulation, np.ndarray]:
+    """Return a data set from the paper's generator, and its covariance."""
     simulation = simulate(d, 1000, beta=0.5, effect=True, seed=seed)
     return simulation, np.cov(simulation.data.to_numpy(), rowvar=False, bias=True)
 
 
 def draw_problem(d: int, seed: int, orderings: int, sizes: int) -> Problem:
     """Simulate a sparse model with a true effect, and choose the grid of fits."""
-    simulation, cov = _simulated(d, seed)
+    simulation, cov = simulated(d, seed)
 
     def rss(order: tuple[int, ...]) -> float:
         return np.sum(np.diag(np.linalg.cholesky(cov[np.ix_(order, order)])) ** 2)
@@ -208,22 +168,7 @@ def grid(problem: Problem, solver: str) -> jaxci.Fit:
         return jaxci.Fit(*map(np.asarray, fit))
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    return work(), time.perf_counter() - started
-
-
-def main() -> None:
-    for row in [*measure(6), *measure(12), measure_random_orderings(), measure_own_target()]:
-        print(
-            f"d = {row.d:2}, {row.solver:8}: {1e3 * row.seconds:6.1f} ms for {row.fits} fits, "
-            f"{row.ratio:4.0f} times SciPy's {row.scipy_seconds:.2f} s; "
-            f"compiling {row.compile_seconds:.1f} s; converged: {row.converged}; "
-            f"RSS within {row.disagreement:.0e}"
-        )
-    for name, seconds in first_calls().items():
-        print(f"first call, {name}: {seconds:.1f} s")
-
-
-if __name__ == "__main__":
-    main()
+def median_seconds(work: Callable[..., object], *arguments: object) -> float:
+    """Return the median time of a call, after one that is not timed."""
+    runs = [timed(lambda: jax.block_until_ready(work(*arguments))) for _ in range(1 + 2 * _REPEATS)]
+    return float(np.median([seconds for _, seconds in runs[1:]]))

@@ -106,6 +106,23 @@ def in_different_units(sizes: Sequence[int]) -> dict[str, tuple[float, float]]:
     return {name: tuple(np.max(rows, axis=0)) for name, rows in runs.items()}
 
 
+def profile(data_sets: int) -> tuple[float, float]:
+    """Return the median time of a profile over 1,000 sizes at d = 12, and of its p-values singly.
+
+    The loop takes every twentieth size, and its time is scaled up.
+    """
+    warnings.simplefilter("ignore")
+    times = []
+    for seed in range(data_sets):
+        model = jaxci.fit(data_set(seed, 12).data)
+        psi = model.region(0, 1).estimate + np.linspace(-0.5, 0.5, 1000)
+        model.profile(0, 1, psi[::20])
+        singly = sum(timed(model.pvalue, 0, 1, size)[1] for size in psi[10::20])
+        times.append((timed(model.profile, 0, 1, psi)[1], 20 * singly))
+    together, singly = np.median(times, axis=0)
+    return float(together), float(singly)
+
+
 def sachs_warm(repeats: int) -> tuple[float, float]:
     """Return the median time of one pair, over all pairs, and that of all 90 together."""
     warnings.simplefilter("ignore")

@@ -10,6 +10,7 @@ from benchmarks import page
 
 HEADERS = {
     "comparisons": ["work", "time", "compared with"],
+    "core": ["work", "time", "compared with"],
     "regions": [
         "data",
         "median",
@@ -25,12 +26,15 @@ HEADERS = {
 
 
 class Report:
-    """The rows so far. Each is written at once, so that a later failure loses nothing."""
+    """The rows so far. Each is written at once, so that a later failure loses nothing.
+
+    A table that gets no row stays as it is on the page.
+    """
 
     def __init__(self, docs: Path) -> None:
         self._docs = docs
         self._rows: dict[str, list[tuple[object, ...]]] = {name: [] for name in HEADERS}
-        self._notes = [f"{page.machine()}."]
+        self._notes = {name: [f"{page.machine()}."] for name in HEADERS}
 
     def add(self, table: str, *cells: object) -> None:
         """Add a row to a table."""
@@ -38,9 +42,9 @@ class Report:
         self._rows[table].append(cells)
         self._write()
 
-    def note(self, sentence: str) -> None:
-        """Add a sentence below the comparisons."""
-        self._notes.append(sentence)
+    def note(self, table: str, sentence: str) -> None:
+        """Add a sentence below a table."""
+        self._notes[table].append(sentence)
         self._write()
 
     def draw(self, lines: Mapping[str, Mapping[int, np.ndarray]]) -> None:
@@ -64,8 +68,11 @@ class Report:
         figure.savefig(self._docs / "figures" / "time-against-d.png", dpi=100)
 
     def _write(self) -> None:
-        tables = {name: page.table(HEADERS[name], rows) for name, rows in self._rows.items()}
-        tables["comparisons"] += "\n\n" + " ".join(self._notes)
+        tables = {
+            name: page.table(HEADERS[name], rows) + "\n\n" + " ".join(self._notes[name])
+            for name, rows in self._rows.items()
+            if rows
+        }
         page.rewrite(self._docs / "performance.md", tables)
 
 

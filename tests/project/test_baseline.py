@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import jaxci
-from benchmarks.speed import baseline, fits
+from benchmarks.speed import baseline, bounded, fits
 from jaxci.study.generator import simulate
 
 STEP = 0.01
@@ -44,3 +44,12 @@ def test_the_benchmark_of_fits_compares_equal_answers():
     figures = fits.measure(4, data_sets=1, orderings=12, sizes=25)
     assert [row.solver for row in figures] == ["path_sum", "reduced"]
     assert all(row.fits == 300 and row.converged and row.disagreement < 1e-8 for row in figures)
+
+
+def test_the_slsqp_loops_solve_the_fits_with_no_negative_weight():
+    # The effect of 0 on 1 is 0.5 at an RSS of 2. The other ordering allows none.
+    cov = np.array([[1.0, 0.5], [0.5, 1.25]])
+    problem = fits.Problem(cov, np.array([[0, 1], [1, 0]]), np.array([-0.2, 1.0]))
+    for analytic in (True, False):
+        found = bounded.slsqp_loop(problem, analytic=analytic)
+        np.testing.assert_allclose(found, [[np.inf, 2.25], [np.inf, np.inf]])
