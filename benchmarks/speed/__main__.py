@@ -197,7 +197,7 @@ class Run:
             )
 
     def _generic(self) -> None:
-        row = apart(generic.measure, self._count(5))
+        row = apart(generic.measure, self._count(3))
         work = "1,000 fits, d = 12, 20 random orderings, `path_sum`"
         self._compare(work, row.seconds, row.optimistix_seconds, "optimistix", table="core")
         self._report.note(
@@ -227,12 +227,7 @@ class Run:
         self._compare(work, spoilt, feasible, "with none", table="core")
 
     def _first_calls(self) -> None:
-        # The calls take turns, so that a slow minute hits them all.
-        rounds = [
-            [apart(first_calls.measure, name) for name in first_calls.NAMES]
-            for _ in range(self._count(2))
-        ]
-        seconds = dict(zip(first_calls.NAMES, np.min(rounds, axis=0), strict=True))
+        seconds = {name: apart(first_calls.measure, name) for name in first_calls.NAMES}
         other = seconds.pop(first_calls.RIVAL), first_calls.RIVAL
         for name, own in seconds.items():
             self._compare(f"a first call, with compiling: {name}", own, *other, table="core")

@@ -19,6 +19,13 @@ class Fit(NamedTuple):
         Whether the solver met its tolerance. If not, do not use the other fields.
     iterations
         The solver's steps, over all its starts.
+
+    Examples
+    --------
+    >>> from jaxci import unrestricted_fit
+    >>> fit = unrestricted_fit([[1.0, 0.5], [0.5, 1.25]], [0, 1])
+    >>> fit.weights.tolist(), float(fit.rss), bool(fit.converged)
+    ([[0.0, 0.0], [0.5, 0.0]], 2.0, True)
     """
 
     weights: Array

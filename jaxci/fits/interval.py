@@ -72,6 +72,13 @@ def lrt_interval(
     alpha : float
         One minus the confidence level.
 
+    Returns
+    -------
+    Interval
+        A named tuple. `low` and `high` are the outer endpoints of the region's intervals, which may
+        have gaps between them, and are both 0 if it has none. `includes_zero` says whether 0 is in
+        the region. If `converged` is False, the endpoints are NaN.
+
     Examples
     --------
     >>> found = lrt_interval([[1.0, 0.5], [0.5, 1.25]], 1000, [[0, 1], [1, 0]], cause=0, effect=1)

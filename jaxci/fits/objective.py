@@ -27,6 +27,11 @@ def rss(weights: MatrixLike, cov: MatrixLike) -> Array:
     cov : array, shape (d, d)
         The covariance matrix S.
 
+    Returns
+    -------
+    array, shape ()
+        The residual sum of squares per row, summed over the d structural equations.
+
     Examples
     --------
     >>> float(rss([[0, 0], [0.5, 0]], [[1.0, 0.5], [0.5, 1.25]]))
@@ -55,7 +60,12 @@ def path_sum_objective(
     weights : array, shape (d, d)
         B, where ``B[j, i]`` is the direct effect of i on j.
     cov, order, cause, effect, psi
-        As in `restricted_fit`. Invalid traced arguments give NaN.
+        As in `restricted_fit`.
+
+    Returns
+    -------
+    array, shape ()
+        The RSS of `path_sum_weights`. Invalid traced arguments give NaN.
 
     Examples
     --------

@@ -4,6 +4,8 @@ Give the variables by name for `Model.target_region`, and by index to call a tar
 pass it to `constrained_fit`. Targets and numbers combine by + - * /.
 """
 
+from __future__ import annotations
+
 import math
 import numbers
 import operator
@@ -45,7 +47,23 @@ class Expression(ABC):
     __array_ufunc__ = None  # so that a NumPy number on the left leaves the arithmetic to us
 
     def __call__(self, weights: ArrayLike) -> Array:
-        """Return the value at the weights B. The variables are read as positions in B."""
+        """Return the target's value at a weight matrix.
+
+        Parameters
+        ----------
+        weights : array, shape (d, d)
+            B, where ``B[j, i]`` is the direct effect of i on j. The target's variables are read as
+            positions in B.
+
+        Returns
+        -------
+        array, shape ()
+
+        Examples
+        --------
+        >>> float(TotalEffect(0, 1)([[0, 0], [0.5, 0]]))
+        0.5
+        """
         weights = jnp.asarray(weights, dtype=float)
         d = len(weights)
         recorded = _positions_read.get()
@@ -58,31 +76,31 @@ class Expression(ABC):
 
         return self._bind(index, d)(weights)
 
-    def __add__(self, other: "Operand") -> "Composite":
+    def __add__(self, other: Operand) -> Composite:
         return _combine(self, "+", other)
 
-    def __radd__(self, other: float) -> "Composite":
+    def __radd__(self, other: float) -> Composite:
         return _combine(other, "+", self)
 
-    def __sub__(self, other: "Operand") -> "Composite":
+    def __sub__(self, other: Operand) -> Composite:
         return _combine(self, "-", other)
 
-    def __rsub__(self, other: float) -> "Composite":
+    def __rsub__(self, other: float) -> Composite:
         return _combine(other, "-", self)
 
-    def __mul__(self, other: "Operand") -> "Composite":
+    def __mul__(self, other: Operand) -> Composite:
         return _combine(self, "*", other)
 
-    def __rmul__(self, other: float) -> "Composite":
+    def __rmul__(self, other: float) -> Composite:
         return _combine(other, "*", self)
 
-    def __truediv__(self, other: "Operand") -> "Composite":
+    def __truediv__(self, other: Operand) -> Composite:
         return _combine(self, "/", other)
 
-    def __rtruediv__(self, other: float) -> "Composite":
+    def __rtruediv__(self, other: float) -> Composite:
         return _combine(other, "/", self)
 
-    def __neg__(self) -> "Composite":
+    def __neg__(self) -> Composite:
         return _combine(-1, "*", self)
 
     @abstractmethod
@@ -98,7 +116,7 @@ class Expression(ABC):
         """Return the description with every variable that it involves."""
 
     @abstractmethod
-    def _parts(self) -> tuple["Target", ...]:
+    def _parts(self) -> tuple[Target, ...]:
         """Return the built-in targets in the expression."""
 
 
@@ -139,7 +157,7 @@ class Composite(Expression):
     def _in_full(self) -> str:
         return self._write(lambda part: part._in_full())
 
-    def _parts(self) -> tuple["Target", ...]:
+    def _parts(self) -> tuple[Target, ...]:
         sides = (side for side in (self.left, self.right) if isinstance(side, Expression))
         return tuple(part for side in sides for part in side._parts())
 
@@ -206,7 +224,7 @@ class Target(Expression):
     def _in_full(self) -> str:
         return f"{self._describe()} ({self.cause} → {self.effect})"
 
-    def _parts(self) -> tuple["Target", ...]:
+    def _parts(self) -> tuple[Target, ...]:
         return (self,)
 
     def _others(self) -> tuple[Hashable, ...]:
@@ -256,6 +274,16 @@ def _path_sums(start: Array, weights: Array) -> Array:
 class TotalEffect(Target):
     """The effect along all directed paths from `cause` to `effect`.
 
+    Parameters
+    ----------
+    cause, effect
+        Two variables: names for a `Model`, or indices to call the target on a weight matrix.
+
+    Returns
+    -------
+    target
+        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
+
     Examples
     --------
     >>> weights = [[0, 0, 0], [2, 0, 0], [1, 3, 0]]  # 0 → 1 → 2, and 0 → 2
@@ -275,6 +303,16 @@ class TotalEffect(Target):
 class DirectEffect(Target):
     """The weight of the edge from `cause` to `effect`.
 
+    Parameters
+    ----------
+    cause, effect
+        Two variables: names for a `Model`, or indices to call the target on a weight matrix.
+
+    Returns
+    -------
+    target
+        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
+
     Examples
     --------
     >>> float(DirectEffect(0, 2)([[0, 0, 0], [2, 0, 0], [1, 3, 0]]))
@@ -291,7 +329,19 @@ class DirectEffect(Target):
 
 @dataclass(frozen=True)
 class MediatedEffect(Target):
-    """The effect along the paths that pass at least one of the variables in `through`.
+    """The indirect effect, along the paths that pass at least one of the variables in `through`.
+
+    Parameters
+    ----------
+    cause, effect
+        Two variables: names for a `Model`, or indices to call the target on a weight matrix.
+    through
+        The mediators: one variable, or several.
+
+    Returns
+    -------
+    target
+        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
 
     Examples
     --------
@@ -324,6 +374,18 @@ class MediatedEffect(Target):
 @dataclass(frozen=True)
 class ControlledEffect(Target):
     """The total effect while an intervention keeps the variables in `holding` fixed.
+
+    Parameters
+    ----------
+    cause, effect
+        Two variables: names for a `Model`, or indices to call the target on a weight matrix.
+    holding
+        The variables to hold fixed. No path through any of them counts.
+
+    Returns
+    -------
+    target
+        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
 
     Examples
     --------

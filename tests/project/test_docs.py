@@ -1,6 +1,7 @@
 """The examples in the README and the docs run, and the pages agree with the package."""
 
 import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -52,3 +53,20 @@ def test_the_reference_lists_every_public_name():
     names = [name for module in modules for name in module.__all__]
     names += [name for name in vars(jaxci.Model) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+CORE = [
+    thing
+    for module in (jaxci, jaxci.study, jaxci.targets)
+    for thing in (getattr(module, name) for name in module.__all__)
+    if getattr(thing, "__module__", "").startswith(("jaxci.fits", "jaxci.study"))
+]
+
+
+@pytest.mark.parametrize("thing", CORE, ids=lambda thing: thing.__name__)
+def test_help_on_the_core_is_complete_and_readable(thing):
+    text = inspect.getdoc(thing)
+    assert ">>>" in text and ("Attributes" in text or ("Parameters" in text and "Returns" in text))
+    for parameter in inspect.signature(thing).parameters.values():
+        assert re.search(rf"\b{parameter.name}\b", text), parameter.name
+        assert len(str(parameter)) < 80
