@@ -45,6 +45,7 @@ _MOST_STEEPENING = 0.5  # in the logarithm of a gradient's length
 _GENERIC_STARTS = 12
 _INTERIOR_STARTS = 4
 _GROUP = 32  # lanes; Gauss-Newton takes about as many steps in each, so few of them wait
+_BOUNDED_GROUP = 4  # under inequalities a step is costly, and their number varies widely
 
 
 def fit_under(
@@ -106,7 +107,8 @@ def nearest(
     blank = unsolved(constraints.chart.origin(), met)
     attempt = partial(_attempt, solver)
     schedule = _schedule(constraints)
-    return best_of_starts(attempt, schedule, constraints, blank, possible & ~met, _GROUP)
+    group = _GROUP if constraints.inequality is None else _BOUNDED_GROUP
+    return best_of_starts(attempt, schedule, constraints, blank, possible & ~met, group)
 
 
 def _schedule(constraints: Constraints) -> list[Stage]:
