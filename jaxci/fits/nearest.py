@@ -123,7 +123,6 @@ def _schedule(constraints: Constraints) -> list[Stage]:
         Stage(0 if _built_in(constraints) else d * (d - 1), _one_weight, _rugged),
         # Bounds can hold a solution where a linear problem would have it, beside a better one.
         Stage(d, _mirrored, _solved if bounded else _solved_in_doubt),
-        Stage(2 * d if bounded else 0, _mirrored, _solved_among_rivals),
     ]
 
 
@@ -152,8 +151,7 @@ def _one_weight(constraints: Constraints, search: Search, k: Array) -> Start:
 
 
 def _mirrored(constraints: Constraints, search: Search, k: Array) -> Start:
-    d = len(constraints.chart.place)
-    return _at(mirror(search.best.point, d, k % d))
+    return _at(mirror(search.best.point, len(constraints.chart.place), k))
 
 
 def _at(point: Array) -> Start:
@@ -178,17 +176,13 @@ def _solved_in_doubt(constraints: Constraints, search: Search) -> Array:
     return (search.doubt >= _CURVED) & search.best.converged
 
 
-def _solved_among_rivals(constraints: Constraints, search: Search) -> Array:
-    return (search.doubt >= _RIVALS) & search.best.converged
-
-
 def _rugged(constraints: Constraints, search: Search) -> Array:
     """Whether a user's function is flat at the unrestricted fit, or has rival solutions.
 
     Where no start converges although there is a slope, ψ is most likely out of range, and more
     starts would only be slow.
     """
-    return (search.doubt == _FLAT) | _solved_among_rivals(constraints, search)
+    return (search.doubt == _FLAT) | ((search.doubt >= _RIVALS) & search.best.converged)
 
 
 def _built_in(constraints: Constraints) -> bool:
