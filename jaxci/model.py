@@ -55,24 +55,27 @@ def fit(
 ) -> "Model":
     """Find the causal orderings that the data leave open, ready for questions about effects.
 
-    Every method assumes a linear system without hidden confounders, and independent rows. The
-    default also assumes Gaussian errors with one common variance, so the columns' units matter:
-    do not standardise them. `Robust` assumes less.
+    Every method assumes a linear structural equation model on a directed acyclic graph (DAG),
+    with no hidden confounders and the same coefficients in all rows. The default also assumes
+    independent rows and Gaussian errors with one common variance, so the columns' units matter:
+    do not standardise them. `Robust` assumes less, and is the method for most real tables.
 
     Parameters
     ----------
     data
-        One row an observation: a pandas, polars or Arrow table, a dict of columns, an array or
-        nested lists. An array's columns are named 0 … d−1. It is not changed.
+        A pandas, polars or Arrow table, a dict of columns, an array or nested lists, with
+        one row for each observation. An array's columns are named 0 … d−1. A variable of
+        text or categories with two levels is read as 0 and 1, and a warning says which
+        level is 1. The data are not changed.
     method
         ``"lrt"``, ``"slrt"``, ``"two_stage"``, ``"partial"`` or ``"robust"``; or `LRT`,
-        `SplitLRT`, `TwoStage`, `PartialLRT` or `Robust` with its settings; or a `Method` of your
-        own.
+        `SplitLRT`, `TwoStage`, `PartialLRT` or `Robust` with its settings; or a `Method` of
+        your own.
     alpha
         One minus the confidence level.
     covariates
-        Columns known to be upstream of all the others, with any distribution. They are regressed
-        out.
+        Columns known to be upstream of all the others, with any distribution. Every
+        regression adjusts for them. Text, categories and dates become fixed effects.
     center
         Whether to estimate the mean. False asserts that it is zero.
     knowledge
@@ -80,24 +83,31 @@ def fit(
     missing
         ``"raise"`` refuses NaN. ``"drop"`` leaves out incomplete rows, with a warning.
     max_work
-        About the most fits for one region. At the limit the region is an outer one, and says so.
-        If the error variances are very unequal, the pairs of one call share it.
+        Roughly the largest number of fits for one region. At this limit the region is
+        conservative, which means a superset of the exact one, and a warning says so. If the
+        error variances are very unequal, the pairs of one call share the limit.
     max_memory
-        About the most bytes for the search. Past it, `SearchLimitError` is raised; with knowledge,
-        a limit on the RSS gives outer regions instead.
+        Roughly the largest number of bytes for the search. Past it, `SearchLimitError` is
+        raised; with knowledge, the likelihood ratio tests give conservative regions
+        instead.
     cluster
-        For `Robust`, the column that labels groups of dependent rows, by text, numbers or dates.
-        Name it among the `covariates` too for fixed effects.
+        For `Robust`, the column that labels groups of dependent rows, by text, numbers or
+        dates. For fixed effects, name it among the `covariates` too.
     sample_weight
-        For `Robust`, the column of sampling weights. Their scale does not matter, and a row of
-        weight 0 is left out.
+        For `Robust`, the column of sampling weights. Their scale does not matter, and a row
+        of weight 0 is left out.
+
+    Returns
+    -------
+    Model
+        Ask it for regions, p-values and checks.
 
     Examples
     --------
-    >>> from jaxci import study
-    >>> model = fit(study.simulate(4, 1000, effect=True).data)
-    >>> 0 in model.region(0, 1)
-    False
+    >>> import jaxci
+    >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
+    >>> print(model.region(0, 1))
+    0 → 1, 95% LRT: [0.4059, 0.5864]
     """
     method = as_method(method)
     alpha = check_alpha(alpha)
@@ -125,16 +135,26 @@ def fit_covariance(
     max_work: int = MAX_WORK,
     max_memory: int = MAX_MEMORY,
 ) -> "Model":
-    """Like `fit`, from a covariance matrix. The split LRT and `Model.influence` need the rows.
+    """Like `fit`, from a covariance matrix.
+
+    The split LRT and `Model.influence` need the rows. Without them, `Robust` must assume
+    homoscedastic errors with Gaussian tails.
 
     Parameters
     ----------
     cov
-        Shape (d, d); a DataFrame gives the names. Its divisor, n or n − 1, changes no region.
+        A matrix of shape (d, d). A DataFrame gives the names. Whether its divisor is n or n
+        − 1 changes no region.
     n
-        The number of rows behind it.
+        The sample size.
     center
-        Whether the mean was estimated from those rows.
+        Whether the mean was estimated from the same rows.
+    method, alpha, covariates, knowledge, max_work, max_memory
+        As in `fit`.
+
+    Returns
+    -------
+    Model
 
     Examples
     --------
@@ -150,12 +170,44 @@ def fit_covariance(
 def confidence_region(
     data: Any, cause: Hashable, effect: Hashable, *, solver: str = "reduced", **options: Any
 ) -> Region:
-    """Return the region for one total effect: ``fit(data, **options).region(cause, effect)``."""
+    """Return the confidence region for one total effect, in one call.
+
+    Parameters
+    ----------
+    data
+        A table, as in `fit`.
+    cause, effect
+        The names of two variables.
+    solver
+        As in `Model.region`.
+    **options
+        Any further arguments of `fit`.
+
+    Returns
+    -------
+    Region
+        The same as ``fit(data, **options).region(cause, effect)``.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+    >>> print(jaxci.confidence_region(data, 0, 1, method="two_stage"))
+    0 → 1, 95% two-stage: [0.4285, 0.5637]
+    """
     return fit(data, **options).region(cause, effect, solver=solver)
 
 
 class Model:
-    """The data, a method, and the orderings that it leaves open. `fit` makes one."""
+    """The data, a method, and the orderings that it leaves open. `fit` makes one.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+    >>> model.order
+    (0, 1)
+    """
 
     def __init__(
         self,
@@ -212,8 +264,29 @@ class Model:
     def region(self, cause: Hashable, effect: Hashable, *, solver: str = "reduced") -> Region:
         """Return the confidence region for the total effect of `cause` on `effect`.
 
-        Both solvers give the same region. ``"path_sum"`` takes the paper's slower way: it tests a
-        grid of effect sizes under the plausible orderings, then refines the endpoints.
+        The total effect is the change in the effect's mean when an intervention raises the cause by
+        one unit.
+
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+        solver
+            For the likelihood ratio tests. Both choices give the same answer. ``"path_sum"`` is
+            the paper's slower way, which fits a grid of effect sizes under each ordering.
+
+        Returns
+        -------
+        Region
+            A union of intervals. It also contains zero if the effect could come before the
+            cause.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> print(model.region(0, 1))
+        0 → 1, 95% LRT: [0.4225, 0.5775]
         """
         return next(iter(self.regions([(cause, effect)], solver=solver).values()))
 
@@ -225,10 +298,29 @@ class Model:
         solver: str = "reduced",
         simultaneous: bool = False,
     ) -> Regions:
-        """Return the regions of the given ``(cause, effect)`` pairs, or of all.
+        """Return the confidence regions for the total effects of several pairs.
 
-        By default each region has the confidence level by itself. With ``simultaneous=True`` they
-        all hold at once with it, so that you may pick among them after looking.
+        Parameters
+        ----------
+        pairs
+            A list of ``(cause, effect)`` pairs. By default all ordered pairs.
+        solver
+            As in `region`.
+        simultaneous
+            Whether all the regions must cover at once, so that you may pick among them after
+            looking. By default each has the confidence level by itself.
+
+        Returns
+        -------
+        Regions
+            A mapping from each pair to its `Region`.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> print(model.regions()[1, 0])
+        1 → 0, 95% LRT: {0}
         """
         simultaneous = _check_flag(simultaneous, "simultaneous")
         solver = check_solver(solver)
@@ -247,15 +339,29 @@ class Model:
 
     @one_blas_thread()
     def target_region(self, target: TargetLike) -> Region:
-        """Return the confidence region for another quantity, by a limit on the RSS.
+        """Return the confidence region for another quantity, such as a direct or mediated effect.
 
-        The LRT, the split LRT and a `Method` of your own offer this.
+        The LRT, the split LRT, `Robust` and a `Method` of your own offer this.
 
         Parameters
         ----------
         target
-            One of `jaxci.targets`, arithmetic on them, or any smooth JAX function from the weights
-            to a scalar. ``B[j, i]`` is the direct effect of ``variables[i]`` on ``variables[j]``.
+            One of `jaxci.targets`, arithmetic on them, or any smooth JAX function from the
+            weights to a scalar. ``B[j, i]`` is the direct effect of ``variables[i]`` on
+            ``variables[j]``.
+
+        Returns
+        -------
+        Region
+            The union of the target's intervals under all plausible orderings.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> from jaxci.targets import DirectEffect
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> print(model.target_region(DirectEffect(0, 1)))
+        0 → 1 (direct effect), 95% LRT: [0.4225, 0.5775]
         """
         found = self._analysis.target_region(target)
         region = Region(**found._asdict(), **self._target_subject(target))
@@ -269,7 +375,27 @@ class Model:
 
     @one_blas_thread()
     def target_profile(self, target: TargetLike, psi: ArrayLike) -> Profile:
-        """Like `profile`, for the values `psi` of any target that `target_region` takes."""
+        """Test several values of a target, as `profile` does for a total effect.
+
+        Parameters
+        ----------
+        target
+            As in `target_region`.
+        psi
+            The values to test.
+
+        Returns
+        -------
+        Profile
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> from jaxci.targets import DirectEffect
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.target_profile(DirectEffect(0, 1), [0.45, 0.6]).pvalue.round(3)
+        array([0.287, 0.007])
+        """
         values = check_sizes(psi)
         tests = self._analysis.target_profile(target, values)
         profile = Profile(psi=values, **tests._asdict(), **self._target_subject(target))
@@ -277,14 +403,51 @@ class Model:
         return profile
 
     def target_pvalue(self, target: TargetLike, psi: float = 0.0) -> float:
-        """Like `pvalue`, for a target. It is at least `alpha` just within `target_region`."""
+        """Return the p-value of one value of a target.
+
+        Parameters
+        ----------
+        target
+            As in `target_region`.
+        psi
+            The value to test.
+
+        Returns
+        -------
+        float
+            It is at least `alpha` exactly when `psi` is in `target_region`.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> from jaxci.targets import DirectEffect
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> round(model.target_pvalue(DirectEffect(0, 1), 0.45), 3)
+        0.287
+        """
         return _only_pvalue(self.target_profile(target, _one_value(psi, "target_profile")))
 
     @one_blas_thread()
     def joint_region(self, first: TargetLike, second: TargetLike) -> JointRegion:
-        """Return the pairs of values of two targets that the data do not rule out together.
+        """Return the joint confidence region for two targets.
 
-        The result has ``(x, y) in region``, ``pvalue(x, y)`` and ``plot()``.
+        Parameters
+        ----------
+        first, second
+            Two targets, as in `target_region`.
+
+        Returns
+        -------
+        JointRegion
+            It offers ``(x, y) in region``, ``pvalue(x, y)`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> from jaxci.targets import DirectEffect
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> (0.5, 0) in model.joint_region(DirectEffect(0, 1), DirectEffect(1, 0))
+        True
         """
         joint = self._analysis.joint_region(first, second)
         names = _in_full(first, "first target"), _in_full(second, "second target")
@@ -296,9 +459,28 @@ class Model:
     def profile(
         self, cause: Hashable, effect: Hashable, psi: ArrayLike, *, solver: str = "reduced"
     ) -> Profile:
-        """Test each effect size in `psi`, under the ordering that suits it best.
+        """Test each of several effect sizes, under the ordering that suits it best.
 
-        Far from the region a value can be a mere bound. `Profile.exact` marks those.
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+        psi
+            The total effects to test.
+        solver
+            As in `region`.
+
+        Returns
+        -------
+        Profile
+            Far from the region, a p-value can be an upper bound. `Profile.exact` marks those.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.profile(0, 1, [0.4, 0.45, 0.5]).pvalue.round(3)
+        array([0.007, 0.287, 1.   ])
         """
         pair = self._sample.pair(cause, effect)
         sizes = check_sizes(psi)
@@ -308,9 +490,27 @@ class Model:
         return profile
 
     def pvalue(self, cause: Hashable, effect: Hashable, psi: float = 0.0) -> float:
-        """Return the p-value of one effect size. It is at least `alpha` just within the region.
+        """Return the p-value of one effect size.
 
-        A tiny p-value that would be costly to find is replaced by an upper bound, with a warning.
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+        psi
+            The total effect to test.
+
+        Returns
+        -------
+        float
+            It is at least `alpha` exactly when `psi` is in the region. A tiny p-value that
+            would be costly to find is replaced by an upper bound, with a warning.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> round(model.pvalue(0, 1, 0.45), 3)
+        0.287
         """
         return _only_pvalue(self.profile(cause, effect, _one_value(psi, "profile")))
 
@@ -324,9 +524,30 @@ class Model:
         limit: int = 20,
         solver: str = "reduced",
     ) -> Surface:
-        """Test each effect size under the `limit` best plausible orderings with the cause first.
+        """Test each effect size under each of the best orderings that put the cause first.
 
-        If none of them is plausible, the best one stands in.
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+        psi
+            The total effects to test.
+        limit
+            The largest number of plausible orderings to show. If none is plausible, the best
+            one is shown.
+        solver
+            As in `region`.
+
+        Returns
+        -------
+        Surface
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.surface(0, 1, [0.4, 0.5]).statistic.round(1)
+        array([[10.,  0.]])
         """
         pair = self._sample.pair(cause, effect)
         sizes = check_sizes(psi)
@@ -343,11 +564,32 @@ class Model:
 
     @one_blas_thread()
     def influence(self, cause: Hashable, effect: Hashable) -> pd.DataFrame:
-        """Return how leaving out each row moves the outer endpoints of the LRT's intervals.
+        """Return how leaving out each row, or each cluster, moves the ends of a region.
 
-        The columns ``low`` and ``high`` hold the change to first order, with the orderings that
-        set the endpoints held fixed. They are 0 if the region is zero alone. A gross outlier
-        stands out, but its change can be far larger than the first order says: refit without it.
+        What the data say of the order is held fixed. Under the LRT the changes are first-order
+        approximations: an outlier stands out, but its true effect can be far larger, so fit again
+        without it. Under `Robust` the largest changes come from refitting, 200 of them in a small
+        table and at least 4, and the others are approximate.
+
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The changes in ``low`` and ``high``, the outermost ends of the intervals, with one
+            row for each row or cluster of the data. They are 0 if the region is zero alone, and
+            infinite for a unit without which the effect cannot be estimated.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+        >>> model = jaxci.fit(data, jaxci.Robust(float("inf")))
+        >>> round(float(model.influence(0, 1)["high"].abs().max()), 3)
+        0.008
         """
         pair = self._sample.pair(cause, effect)
         changes, found = self._analysis.influence(pair)
@@ -358,7 +600,27 @@ class Model:
 
     @one_blas_thread()
     def adjustments(self, cause: Hashable, effect: Hashable) -> Adjustments:
-        """Return the regressions behind a region of the method `Robust`."""
+        """Return the regressions behind a region of `Robust`: one for each adjustment set.
+
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+
+        Returns
+        -------
+        Adjustments
+            Printed, it names the sets that give the region's ends, and the variable whose place
+            in the order matters most. It has ``to_frame()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+        >>> model = jaxci.fit(data, jaxci.Robust(float("inf")))
+        >>> sorted(model.adjustments(0, 1).to_frame()["adjusted_for"])
+        [(), (2,)]
+        """
         pair = self._sample.pair(cause, effect)
         found = robust.adjustments(self._analysis, pair)
         region = self._region(found.region, pair)
@@ -383,7 +645,31 @@ class Model:
 
     @one_blas_thread()
     def confounding(self, cause: Hashable, effect: Hashable) -> Confounding:
-        """Return how much hidden confounding the region of a total effect can bear."""
+        """Return how much hidden confounding the conclusion about a total effect can bear.
+
+        Whatever the model's method, this uses `Robust` with no bound on the variances, because
+        hidden confounders void what those say of the order. So the direction must come from
+        knowledge.
+
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables.
+
+        Returns
+        -------
+        Confounding
+            It has ``robustness_value``, ``benchmarks``, ``region(cause_share, effect_share)``,
+            ``to_frame()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> x_first = jaxci.Knowledge(before=[(0, 1)])
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, knowledge=x_first)
+        >>> round(model.confounding(0, 1).robustness_value, 3)
+        0.349
+        """
         pair = self._sample.pair(cause, effect)
         found = robust.Confounded(self._analysis, pair)
         subject = self._subject(pair) | {
@@ -394,7 +680,20 @@ class Model:
 
     @one_blas_thread()
     def check(self) -> Check:
-        """Test whether all error variances are equal, whatever the method assumes."""
+        """Test whether all error variances are equal, whatever the method assumes.
+
+        Returns
+        -------
+        Check
+            The statistic, its p-value, and each variable's fitted error variance.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
+        >>> round(model.check().pvalue, 2)
+        0.5
+        """
         review = self._analysis.review
         pvalue, doubts = review.equal_variance_test()
         named = pd.Series(review.variances.variances, self._labels(), name="error variance")
@@ -403,10 +702,22 @@ class Model:
 
     @one_blas_thread()
     def precedence(self) -> Precedence:
-        """Return the pairs ``(a, b)`` for which a must come before b.
+        """Return the pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
-        All of them hold at once at the model's level, under the assumptions of `Robust`. With
-        another method the variance ratio is 1.
+        All of them are true at once at the model's level, under the assumptions of `Robust`. With
+        another method the variance ratio is taken to be 1.
+
+        Returns
+        -------
+        Precedence
+            A collection of pairs, with ``to_frame()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> list(model.precedence())
+        [(0, 1)]
         """
         found = robust.view_of(self._analysis).precedence()
         return Precedence(variables=self.variables, alpha=self.alpha, **found._asdict())
@@ -415,15 +726,29 @@ class Model:
     def sensitivity(
         self, cause: Hashable, effect: Hashable, ratios: Iterable[float] | None = None
     ) -> Sensitivity:
-        """Return the region of the method `Robust` for each of several variance ratios.
+        """Return the region of `Robust` for each of several variance ratios.
 
         It shows what can be said if the error variances are unequal, whatever the model's method.
 
         Parameters
         ----------
+        cause, effect
+            The names of two variables.
         ratios
             Bounds on the largest error variance over the smallest, each from 1 to ``math.inf``.
             By default 1, infinity, and round numbers that span what the data leave open.
+
+        Returns
+        -------
+        Sensitivity
+            It has ``regions``, ``least_ratio``, ``breakdown``, ``to_frame()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> print(model.sensitivity(0, 1, [1, 2]).regions[2])
+        0 → 1, 95% robust: {0} ∪ [0.4349, 0.5651]
         """
         pair = self._sample.pair(cause, effect)
         found = robust.sensitivity(self._analysis, pair, ratios)
@@ -442,7 +767,18 @@ class Model:
     def count_orders(self) -> int:
         """Return the number of plausible orderings; with candidate graphs, of plausible graphs.
 
-        If counting would pass `max_work`, this is an upper bound, and a warning gives a lower one.
+        Returns
+        -------
+        int
+            If counting would pass `max_work`, this is an upper bound, and a warning gives a
+            lower one.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.count_orders()
+        1
         """
         least, most = self._analysis.count_orders()
         if least < most:
@@ -454,7 +790,25 @@ class Model:
         return most
 
     def orders(self, limit: int = 100) -> list[tuple[Hashable, ...]]:
-        """Return at most `limit` plausible orderings, best first."""
+        """Return the plausible orderings, best first.
+
+        Parameters
+        ----------
+        limit
+            The largest number to return.
+
+        Returns
+        -------
+        list of tuple
+            Each lists the variables from source to sink.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.orders()
+        [(0, 1)]
+        """
         return list(map(self._named, self._analysis.orders(check_count(limit, "limit"))))
 
     def __repr__(self) -> str:

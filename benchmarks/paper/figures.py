@@ -24,7 +24,7 @@ def width(experiment: Experiment) -> dict[str, str]:
 
 
 def zero(experiment: Experiment) -> dict[str, str]:
-    """How often a region holds zero although there is an effect."""
+    """How often a region contains zero although there is an effect."""
     by_size = experiment.compare(_WITH_EFFECT | {"n": SIZES})
     by_weight = experiment.compare(_WITH_EFFECT | {"n": 500, "beta": (0.05, 0.1, 0.2, 0.35, 0.5)})
     figure, axes = drawing.panels(2, 2, sharey=True)

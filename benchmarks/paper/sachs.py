@@ -34,7 +34,7 @@ def sachs(experiment: Experiment) -> dict[str, str]:
 
     header = ["method", "paper: covered", "covered, 17 edges", "covered, 20 edges"]
     header += ["covered, 17 edges, 0 without a path", "zero and other values", "mean width"]
-    header += ["outer regions"]
+    header += ["conservative regions"]
     rows = []
     for method, found in regions.items():
         undecided = sum(r.includes_zero and bool(r.intervals) for r in found.values())
@@ -75,7 +75,7 @@ def _draw(
         # Each method keeps the colour that it has in the study's other figures.
         for line in ax.lines:
             rows = set(np.ravel(line.get_ydata()))
-            if len(rows) == 1 and line.get_gid() in (None, "interval", "outer interval"):
+            if len(rows) == 1 and line.get_gid() in (None, "interval", "conservative interval"):
                 line.set_color(colours[int(rows.pop())])
         key["reference effect"] = ax.axvline(reference, color="black", linewidth=1.4, ls="--")
         ax.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])

@@ -65,7 +65,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
     note = (
         f"{len(robust):,} data sets a row. On Gaussian data at n = 1,000 and d = 2, 6 and 12, "
         f"`robust` has {ratios[0]} times the median width of `two_stage`, and {ratios[1]} times "
-        f"its mean width. Outer regions, with `max_work={MAX_WORK}`: "
+        f"its mean width. Conservative regions, with `max_work={MAX_WORK}`: "
         f"{', '.join(f'{count:,} for `{name}`' for name, count in outer.items()) or 'none'}."
     )
     return {"coverage": f"{page.table(header, lines)}\n\n{note}"}

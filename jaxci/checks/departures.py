@@ -19,7 +19,7 @@ def warn_if_not_gaussian(sample: Sample, found: Residuals, method: str) -> None:
         )
     if found.uneven_spread:
         warn(
-            f"{_spread(sample, found)} The method {method!r} assumes a constant spread, so its "
+            f"{_spread(sample, found)} The method {method!r} assumes homoscedastic errors, so its "
             "region may be too narrow. Use method 'robust', or transform the columns.",
             AssumptionWarning,
         )
@@ -71,7 +71,7 @@ def warn_if_dependent(sample: Sample, found: Residuals, method: str) -> None:
 
 
 def doubts_about_check(found: Residuals) -> tuple[str, ...]:
-    """Return what keeps the law of the equal-variance statistic from holding."""
+    """Return what keeps the equal-variance statistic from its null distribution."""
     findings = {
         "heavy tails": found.heavy_tails,
         "uneven spread": found.uneven_spread,
@@ -93,6 +93,6 @@ def _spread(sample: Sample, found: Residuals) -> str:
     assert found.uneven_spread
     variable, size, _ = found.uneven_spread
     return (
-        f"The spread of the errors of {sample.variables[variable]!r} follows its possible parents "
-        f"(correlation {size:.2f})."
+        f"The errors of {sample.variables[variable]!r} are heteroscedastic: their spread follows its "
+        f"possible parents (correlation {size:.2f})."
     )

@@ -24,7 +24,7 @@ def warn_if_few_for_lrt(sample: Sample, rules: Rules) -> None:
     """Warn if the LRT's critical value is too small for the largest regression.
 
     The LRT divides a sum of squares by n, where the exact t test divides by the degrees of freedom.
-    So its miss rate under a known ordering follows from the t law. With several orderings the
+    So its miss rate under a known ordering follows from the t distribution. With several orderings the
     critical value has a margin, which covers the other variables but not the covariates.
     """
     coefficients = _largest_regression(sample, rules)
@@ -78,7 +78,7 @@ def _largest_regression(sample: Sample, rules: Rules) -> int:
 def _warn(coefficients: int, n: int) -> None:
     warn(
         f"Too few rows: the largest regression has {coefficients} coefficients, and there are only "
-        f"{n} rows. This method's guarantee is asymptotic, so the region may be too narrow. The "
+        f"{n} rows. This method is only asymptotically valid, so the region may be too narrow. The "
         "methods 'two_stage' and 'slrt' are valid at every sample size.",
         AssumptionWarning,
     )

@@ -1,4 +1,4 @@
-"""The exact law of the statistic for equal error variances, under a true ordering.
+"""The exact null distribution of the statistic for equal error variances, under a true ordering.
 
 The n D_k / σ² are independent χ²(ν − k + 1), k = 1 … d. With a_k = (ν − k + 1)/2 and A = Σ a_k,
 Λ = n (d log(mean D) − Σ log D_k) has the moment generating function
@@ -25,7 +25,7 @@ _SHARES = 1 / (1 + np.geomspace(1e-5, 1e3, 60))
 
 
 class Law(NamedTuple):
-    """The law of Λ for n rows, ν = `dof` of them left after centring and covariates."""
+    """The null distribution of Λ for n rows, ν = `dof` of them left after centring and covariates."""
 
     n: int
     dof: int

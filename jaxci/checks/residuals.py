@@ -1,7 +1,7 @@
 """What the residuals say of tails, spread and the order of the rows, from one pass over them.
 
 With Gaussian errors, the standardised residuals are independent of the covariance matrix, and have
-the same law in every ordering. So it does no harm that the data chose the ordering.
+the same distribution in every ordering. So it does no harm that the data chose the ordering.
 
 With sampling weights, every mean is a weighted one. With weights or clusters, the tests count the
 effective number of units in place of the rows.

@@ -1,4 +1,4 @@
-"""An upper limit, the *cap*, for each error's sample variance, without knowing the ordering.
+"""An upper confidence bound, the *cap*, on each error's sample variance, under any ordering.
 
 det S is the product of the conditional variances in every ordering, so it gives the mean of the
 log error variances. If their ratio is at most ρ, none exceeds that mean by more than

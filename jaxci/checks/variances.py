@@ -70,7 +70,7 @@ def warn_if_contradicted(sample: Sample, rules: Rules, best_rss: float, found: V
     """Warn if a fit that ignores the knowledge is firmly better than `best_rss`, which obeys it.
 
     If the knowledge is true, the statistic is at most Λ plus the cost of the absent edges, which
-    has an F law. Each gets half of the level.
+    has an F distribution. Each gets half of the level.
     """
     d = sample.d
     scale = sample.n * d

@@ -187,7 +187,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--variance-ratio", metavar="R", type=float, help=ratio)
     add("--alpha", type=float, default=0.05, help="1 minus the confidence level (default: 0.05)")
-    add("--simultaneous", action="store_true", help="make all the regions hold at once")
+    add("--simultaneous", action="store_true", help="give simultaneous confidence regions")
 
     add = parser.add_argument_group("for one pair, with --cause and --effect").add_argument
     add("--adjustments", action="store_true", help="for robust: show each adjustment set's slope")

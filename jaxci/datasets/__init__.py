@@ -23,6 +23,11 @@ def sachs() -> pd.DataFrame:
     These are the measurements of the first condition of Sachs et al. They firmly fail the test
     of equal error variances, so their regions illustrate the method and prove no biology.
 
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each cell, and one column for each molecule.
+
     References
     ----------
     K. Sachs, O. Perez, D. Pe'er, D. A. Lauffenburger and G. P. Nolan (2005). Causal
@@ -44,6 +49,10 @@ def sachs_graph() -> list[tuple[str, str]]:
     al. (2005) report, in the form that Scutari and Denis (2014, Bayesian Networks: With Examples
     in R) use. It has PKC → PKA and Plcg → PIP3. It lacks three edges that the 20-edge version
     adds from the literature: PIP3 → Akt, Plcg → PKC and PIP2 → PKC.
+
+    Returns
+    -------
+    list of tuple
 
     Examples
     --------

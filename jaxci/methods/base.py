@@ -66,7 +66,7 @@ def answer(
 
 
 def whole_line(estimate: float) -> Answer:
-    """Return the outer region that rules out nothing."""
+    """Return the conservative region that rules out nothing."""
     return answer(((-np.inf, np.inf),), True, estimate, exact=False, gap=np.inf)
 
 
@@ -157,6 +157,18 @@ class Method:
             The degrees of freedom that the LRT gives the structure and its constraints; at least 1.
         alpha
             The level, anywhere between 0 and 1.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> class WithinOnePercent(Method):
+        ...     def limit(self, best, n, d, dof, alpha):
+        ...         return 1.01 * best
+        >>> WithinOnePercent().limit(2.0, n=1000, d=2, dof=2, alpha=0.05)
+        2.02
         """
         raise NotImplementedError(f"{type(self).__name__} does not state a limit on the RSS.")
 

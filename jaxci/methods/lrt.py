@@ -17,7 +17,14 @@ from jaxci.methods.rss_limit.row_influence import InfluenceAnalysis
 class LRT(Method):
     """The likelihood ratio test, with χ² critical values: ``method="lrt"``.
 
-    Its guarantee is asymptotic. It has no settings.
+    It is asymptotically valid. It has no settings.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+    >>> print(jaxci.fit(data, jaxci.LRT()).region(0, 1))
+    0 → 1, 95% LRT: [0.4059, 0.5864]
     """
 
     name: ClassVar[str] = "lrt"
@@ -54,7 +61,7 @@ class _ChiSquare(RatioTest):
 
 
 class _AllWeights(_ChiSquare):
-    """The test of one whole matrix B. If it accepts the true one, every region holds its effect."""
+    """The test of one whole matrix B. If it accepts the true one, every region contains its effect."""
 
     def dof(self, absent: Counts = 0, constant: bool | np.ndarray = False) -> np.ndarray:
         if self.rules.single:

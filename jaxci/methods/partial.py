@@ -30,7 +30,14 @@ MOST_VARIABLES = 16
 class PartialLRT(Method):
     """Assume only that the cause and the effect share an error variance: ``method="partial"``.
 
-    Its guarantee is asymptotic. It takes at most 16 variables, and no knowledge.
+    It is asymptotically valid. It takes at most 16 variables, and no knowledge.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+    >>> print(jaxci.fit(data, jaxci.PartialLRT()).region(0, 1))
+    0 → 1, 95% partial LRT: [0.4172, 0.5751]
     """
 
     name: ClassVar[str] = "partial"

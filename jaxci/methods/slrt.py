@@ -38,6 +38,13 @@ class SplitLRT(Method):
     evaluate
         A split of your own, in place of `ratio` and `seed`: one boolean for each row of the table,
         True for the rows to evaluate on.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+    >>> print(jaxci.fit(data, jaxci.SplitLRT(seed=1)).region(0, 1))
+    0 → 1, 95% split LRT: [0.3160, 0.6389]
     """
 
     name: ClassVar[str] = "slrt"

@@ -34,6 +34,13 @@ class TwoStage(Method):
     ----------
     order_share
         The share of alpha that is spent on the orderings. The t intervals get the rest.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+    >>> print(jaxci.fit(data, jaxci.TwoStage()).region(0, 1))
+    0 → 1, 95% two-stage: [0.4285, 0.5637]
     """
 
     name: ClassVar[str] = "two_stage"
@@ -102,7 +109,7 @@ class _Analysis(Analysis):
         return answers
 
     def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
-        """The p-value is the largest α whose region holds ψ, and the statistic is −2 log p."""
+        """The p-value is the largest α whose region contains ψ, and the statistic is −2 log p."""
         self.require_no_solver(solver)
         alpha = self.problem.alpha
         found = widen(self.space, partial(self._test_on, pair), psi, alpha)

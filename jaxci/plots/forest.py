@@ -17,7 +17,7 @@ _NARROW = 0.03  # of the axis: about the width of the disc at zero
 _COLOURS = (canvas.BLUE, "#c4560c", "#00795a", "#8e4585", "#7a6a00", "#444444")
 _STYLES: dict[str, dict[str, Any]] = {
     "interval": {"linewidth": 5, "solid_capstyle": "butt"},
-    "outer interval": {"linewidth": 5, "solid_capstyle": "butt", "alpha": 0.4},
+    "conservative interval": {"linewidth": 5, "solid_capstyle": "butt", "alpha": 0.4},
     "gap: ruled out": {"lw": 1, "ls": ":", "color": "black", "marker": "x", "markevery": [1]},
     "isolated zero": {"marker": "o", "ms": 10, "mfc": canvas.ORANGE, "mec": "k", "ls": ""},
     "zero by assumption": {"marker": "o", "ms": 10, "mfc": "white", "mec": canvas.GREY, "ls": ""},
@@ -121,7 +121,7 @@ def _draw(ax: Axes, rows: Sequence[Row], quantity: str) -> None:
         colour = palette[row.series]
         for low, high in row.intervals:
             ends = [max(low, left), min(high, right)]
-            mark("interval" if row.exact else "outer interval", ends, y, colour)
+            mark("interval" if row.exact else "conservative interval", ends, y, colour)
             # The caps keep a point or a short interval visible at any scale.
             for end, shown, arrow in zip((low, high), ends, "<>", strict=True):
                 marker = "|" if math.isfinite(end) else arrow

@@ -100,5 +100,5 @@ def _key(cells: Sequence[Cell], *, with_symbols: bool) -> list[tuple[Artist, str
         if counts[kind]
     ]
     if with_symbols and not all(cell.exact for cell in cells):
-        entries.append((Patch(visible=False), "*  outer region"))
+        entries.append((Patch(visible=False), "*  conservative region"))
     return entries

@@ -44,7 +44,7 @@ def plot_against_ratio(
     for column in columns:
         x = place(column.ratio)
         for interval in column.intervals:
-            label, opacity = ("interval", 1.0) if column.exact else ("outer interval", 0.4)
+            label, opacity = ("interval", 1.0) if column.exact else ("conservative interval", 0.4)
             mark(
                 label,
                 [x, x],

@@ -92,7 +92,10 @@ class Adjustments(Report):
 
         Examples
         --------
-        >>> ax = model.adjustments("Erk", "Akt").plot()  # doctest: +SKIP
+        >>> import jaxci
+        >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+        >>> model = jaxci.fit(data, jaxci.Robust(float("inf")))
+        >>> ax = model.adjustments(0, 1).plot()
         """
         varying = open_variables(self._given)
         title = f"{self._heading()}\n{reading.notation(self.region)}"

@@ -12,14 +12,15 @@ _NEGLIGIBLE = 1e-300
 
 
 def warn_if_outer(regions: Sequence[Region]) -> None:
-    """Warn once about all the outer regions."""
+    """Warn once about all the conservative regions."""
     outer = [region for region in regions if not region.exact]
     if outer:
         worst = max(outer, key=lambda region: region.gap)
         others = f" So are {len(outer) - 1} more, by less." if len(outer) > 1 else ""
         warn(
-            f"The search reached a limit, so {reading.subject(worst)} is an "
-            f"{reading.caveat(worst)}.{others} The coverage guarantee holds. More rows, or a "
+            f"The search reached a limit, so {reading.subject(worst)} is a "
+            f"{reading.caveat(worst)}.{others} It contains the exact region, so it keeps its level. "
+            "More rows, or a "
             "larger max_work or max_memory, can tighten it.",
             SearchLimitWarning,
         )

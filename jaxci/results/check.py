@@ -33,7 +33,15 @@ class Check(Report):
     variances
         Each variable's fitted error variance, by name, in the best ordering.
     doubts
-        What the residuals show that makes `pvalue` untrustworthy, such as ``"heavy tails"``.
+        What the residuals show that makes `pvalue` untrustworthy, such as ``"heavy tails"``, or
+        ``"uneven spread"`` for heteroscedastic errors.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+    >>> model.check().variances.round(2).tolist()
+    [1.0, 1.0]
     """
 
     statistic: float
@@ -48,6 +56,16 @@ class Check(Report):
         ----------
         ax
             The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
+        >>> ax = model.check().plot()
         """
         return plot_variances(self.variances, self._heading(), ax)
 
@@ -64,8 +82,9 @@ class Check(Report):
 
     def _meaning(self) -> str:
         if self.doubts:
+            doubts = " and ".join(self.doubts).replace("uneven spread", "heteroscedasticity")
             return (
-                f"This p-value cannot be trusted: the residuals show {' and '.join(self.doubts)}.\n"
+                f"This p-value cannot be trusted: the residuals show {doubts}.\n"
                 "That can make it far too small. model.sensitivity() has a test that allows for "
                 "heavy tails."
             )

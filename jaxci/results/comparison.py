@@ -21,7 +21,7 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
     """Draw regions one under another, to compare pairs, methods or both.
 
     An interval is a bar, a gap a dotted line with a cross, an isolated zero a disc, and the
-    estimate a diamond. An outer region is pale, and an unbounded one ends in an arrow.
+    estimate a diamond. A conservative region is pale, and an unbounded one ends in an arrow.
 
     Parameters
     ----------
@@ -34,6 +34,12 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
+    >>> ax = jaxci.plot_forest([model.region(0, 1), model.region(1, 0)])
     """
     keys = list(regions) if isinstance(regions, Mapping) else []
     listed = list(regions.values() if isinstance(regions, Mapping) else regions)

@@ -133,7 +133,10 @@ class Confounding(Report):
 
         Examples
         --------
-        >>> ax = model.confounding("Raf", "Mek").plot()  # doctest: +SKIP
+        >>> import jaxci
+        >>> x_first = jaxci.Knowledge(before=[(0, 1)])
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, knowledge=x_first)
+        >>> ax = model.confounding(0, 1).plot()
         """
         found = self._found
         marks = found.benchmarks

@@ -22,7 +22,7 @@ from jaxci.results.region import Region
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OUTER = "outer region, may be much too wide"
+_OUTER = "conservative region, may be much too wide"
 
 
 class JointRegion:
@@ -96,6 +96,17 @@ class JointRegion:
         resolution
             The grid's nodes along each axis. A patch that is thinner than a cell can be missed.
             Segments and points are drawn whatever the grid.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> from jaxci.targets import DirectEffect
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> ax = model.joint_region(DirectEffect(0, 1), DirectEffect(1, 0)).plot()
         """
         picture = self._joint.picture(check_count(resolution, "resolution", least=5))
         title = self._heading() if picture.exact else f"{self._heading()}\n{_OUTER}"
@@ -112,7 +123,7 @@ class JointRegion:
     def _warn_if_outer(self) -> None:
         if not self.exact:
             warn(
-                f"The search reached a limit, so the joint region is an {_OUTER}. The coverage "
+                f"The search reached a limit, so the joint region is a {_OUTER}. The coverage "
                 "guarantee holds. A larger max_work or max_memory can tighten it.",
                 SearchLimitWarning,
             )

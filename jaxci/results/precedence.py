@@ -65,7 +65,20 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         return (tuple(pair) if isinstance(pair, list) else pair) in self._pairs
 
     def to_frame(self) -> pd.DataFrame:
-        """Return ``before``, ``after`` and ``source`` ("data" or "knowledge"), one row a pair."""
+        """Return the pairs as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``before``, ``after`` and ``source``, which is "data" or "knowledge".
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.precedence().to_frame().values.tolist()
+        [[0, 1, 'data']]
+        """
         rows = [(*pair, "knowledge" if pair in self.known else "data") for pair in self]
         return pd.DataFrame(rows, columns=["before", "after", "source"])
 
@@ -79,6 +92,16 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         ----------
         ax
             The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
+        >>> ax = model.precedence().plot()
         """
         title = "\n".join(self._claims())
         return plot_partial_order(self._variables, self._leads_to, self._known, title, ax)

@@ -40,6 +40,13 @@ class Profile:
         have different critical values; then read the p-values.
     target
         What `psi` is a value of, in words. `cause` and `effect` are as in a `Region`.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+    >>> model.profile(0, 1, [0.4, 0.5, 0.6]).statistic.round(1)
+    array([10.,  0., 10.])
     """
 
     cause: Hashable
@@ -55,7 +62,21 @@ class Profile:
     target: str = reading.TOTAL_EFFECT
 
     def to_frame(self) -> pd.DataFrame:
-        """Return ``psi``, ``statistic``, ``pvalue`` and ``exact``, with one row an effect size."""
+        """Return the tests as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``psi``, ``statistic``, ``pvalue`` and ``exact``, with one row for each
+            effect size.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.profile(0, 1, [0.4, 0.5, 0.6]).to_frame().shape
+        (3, 4)
+        """
         columns = ("psi", "statistic", "pvalue", "exact")
         return pd.DataFrame({column: np.ravel(getattr(self, column)) for column in columns})
 
@@ -69,6 +90,16 @@ class Profile:
         ----------
         ax
             The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> ax = model.profile(0, 1, [0.4, 0.5, 0.6]).plot()
         """
         curve = Curve(self.psi, self.statistic, self.pvalue, self.exact, self.critical, self.alpha)
         if self.cause is None and self.effect is None:
@@ -113,6 +144,13 @@ class Surface:
         One row an ordering, one column an effect size.
     critical
         The value up to which an ordering accepts an effect size.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+    >>> model.surface(0, 1, [0.4, 0.5]).orders
+    ((0, 1),)
     """
 
     cause: Hashable
@@ -133,6 +171,16 @@ class Surface:
         ----------
         ax
             The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> ax = model.surface(0, 1, [0.4, 0.5, 0.6]).plot()
         """
         if self.statistic.size == 0:
             raise ValueError(

@@ -125,14 +125,14 @@ def number_or_none(value: float) -> str:
 
 
 def caveat(region: Readable) -> str:
-    """Return what must be said of an outer region, and nothing for an exact one."""
+    """Return what must be said of a conservative region, and nothing for an exact one."""
     if region.exact:
         return ""
     if not math.isfinite(region.gap):
-        return "outer region, may be much too wide"
+        return "conservative region, may be much too wide"
     # Rounded up, since it is a bound. The offset keeps 0.021 from becoming 2.2%.
     percent = max(math.ceil(1000 * region.gap - 1e-9), 1) / 10
-    return f"outer region, at most {percent:g}% too wide"
+    return f"conservative region, at most {percent:g}% too wide"
 
 
 def row(region: Readable) -> Row:

@@ -30,21 +30,30 @@ class Region:
     includes_zero
         Whether 0 is in the region, alone or inside an interval.
     estimate
-        The effect in the best fit. Under `Robust` it is NaN unless the direction is settled.
+        The effect in the best fit. Under `Robust` it is NaN unless the direction is settled, and
+        for another target unless all possible orderings agree on it.
     alpha
         One minus the confidence level.
     method
         The method's name, such as ``"lrt"``.
     exact
-        Whether the search finished within its limits. If not, this is an outer region, which holds
-        the finished one. It does not say that each fit found its global optimum: that is tested
-        against brute force, and not proved.
+        Whether the search finished within its limits. If not, the region is conservative: a
+        superset of the finished one. That each fit found its global optimum is tested against
+        brute force, and not proved.
     gap
         The most by which `width` can exceed the finished region's, as a share of it. 0 if exact.
     target
         What the region is for, in words.
     simultaneous
         Whether the level holds for all the regions of the same call at once.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+    >>> region = model.region(0, 1)
+    >>> 0.5 in region, 0 in region
+    (True, False)
     """
 
     cause: Hashable
@@ -71,7 +80,20 @@ class Region:
         return float(sum(high - low for low, high in self.intervals))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the region as plain Python values."""
+        """Return the region as plain Python values.
+
+        Returns
+        -------
+        dict
+            The attributes and `width`, ready for JSON.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.region(0, 1).to_dict()["includes_zero"]
+        False
+        """
         return {
             "cause": self.cause,
             "effect": self.effect,
@@ -94,6 +116,16 @@ class Region:
         ----------
         ax
             The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> ax = model.region(0, 1).plot()
         """
         subject = reading.subject(self, canvas.short_names([self.cause, self.effect]))
         heading = f"{subject}, {reading.procedure(self)}"

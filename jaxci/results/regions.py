@@ -39,6 +39,18 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
 
     ``print`` shows every pair, the decided ones first. A prompt or a notebook abridges a table of
     more than 200.
+
+    Parameters
+    ----------
+    regions
+        Regions of different pairs.
+
+    Examples
+    --------
+    >>> import jaxci
+    >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+    >>> list(model.regions())
+    [(0, 1), (1, 0)]
     """
 
     def __init__(self, regions: Iterable[Region]) -> None:
@@ -62,6 +74,13 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
             The fields of `Region.to_dict`, and three more. ``low`` and ``high`` are the smallest
             and the largest value in the region, zero included; there can be gaps between them.
             ``sign`` is "positive", "negative", "zero only" or "undecided".
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.regions().to_frame()["sign"].tolist()
+        ['positive', 'zero only']
         """
         return frame_of(self.values())
 
@@ -77,6 +96,16 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
         kind
             ``"overview"`` is a grid of causes by effects that shows what is known of each sign.
             ``"forest"`` draws each region in a row of its own.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
+        >>> ax = model.regions().plot()
         """
         if kind == "overview":
             return self._plot_overview(ax)

@@ -48,7 +48,20 @@ class Sensitivity(Report):
     rejected: frozenset[float]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return ``variance_ratio``, the columns of `Regions.to_frame`, and ``rejected``."""
+        """Return the regions as a table, with one row for each ratio.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column ``variance_ratio``, those of `Regions.to_frame`, and ``rejected``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> model.sensitivity(0, 1, [1, 2]).to_frame()["sign"].tolist()
+        ['positive', 'undecided']
+        """
         frame = frame_of(self.regions.values())
         frame.insert(0, "variance_ratio", list(self.regions))
         return frame.assign(rejected=[ratio in self.rejected for ratio in self.regions])
@@ -60,6 +73,16 @@ class Sensitivity(Report):
         ----------
         ax
             The matplotlib axes to draw on. By default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
+        >>> ax = model.sensitivity(0, 1).plot()
         """
         columns = [
             Column(ratio, region.intervals, reading.has_isolated_zero(region), region.exact)

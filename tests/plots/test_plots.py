@@ -87,7 +87,7 @@ def test_gaps_and_an_isolated_zero_are_marked():
 
 def test_an_unbounded_outer_region_ends_in_arrows():
     ax = replace(REGION, intervals=((-inf, inf),), exact=False, gap=inf).plot()
-    assert np.isfinite(drawn(ax, "outer interval")).all()
+    assert np.isfinite(drawn(ax, "conservative interval")).all()
     assert {"<", ">"} <= {line.get_marker() for line in ax.lines}
 
 

@@ -109,8 +109,8 @@ def test_notation_and_sign(intervals, zero, expected, sign):
         ({"cause": None, "effect": None, "target": "ratio"}, "ratio, 95% LRT"),
         ({"method": "slrt", "alpha": 0.07}, "93% split LRT"),
         ({"method": "mine", "alpha": 1e-9}, "99.9999999% mine"),
-        ({"exact": False, "gap": 0.0203}, "(outer region, at most 2.1% too wide)"),
-        ({"exact": False, "gap": inf}, "(outer region, may be much too wide)"),
+        ({"exact": False, "gap": 0.0203}, "(conservative region, at most 2.1% too wide)"),
+        ({"exact": False, "gap": inf}, "(conservative region, may be much too wide)"),
     ],
 )
 def test_region_says_what_it_is(changes, expected):
@@ -131,7 +131,7 @@ def test_only_print_shows_all_of_a_long_table():
 
 
 def test_a_table_marks_an_outer_region():
-    assert "outer region" in str(Regions([replace(REGION, exact=False, gap=0.01)]))
+    assert "conservative region" in str(Regions([replace(REGION, exact=False, gap=0.01)]))
 
 
 def test_frame():

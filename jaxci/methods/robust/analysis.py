@@ -34,17 +34,19 @@ _LEAST_PVALUE = 1e-300
 
 @dataclass(frozen=True)
 class Robust(Method):
-    """Any error law, with error variances within a stated ratio: ``method="robust"``.
+    """Any error distribution, with error variances within a stated ratio: ``method="robust"``.
 
-    It finds which variables must come before which, and joins the t intervals of all the sets that
-    could then come before the cause. Its guarantee is asymptotic. It takes up to 500 variables.
+    It finds which variables must come before which, and joins the t intervals of all the
+    adjustment sets that remain possible. Its standard errors allow for heteroscedasticity,
+    clusters and sampling weights. It is asymptotically valid, and takes up to 500 variables.
 
     Parameters
     ----------
     variance_ratio
         A bound on the largest error variance over the smallest, from what you know of the
-        measurements. Choosing it from the data voids the guarantee. With ``math.inf`` nothing is
-        assumed: units do not matter, and only `Knowledge` orders the variables.
+        measurements. Choosing it from the data voids the guarantee. With ``math.inf``
+        nothing is assumed of the variances: units do not matter, and only `Knowledge`
+        orders the variables.
     order_share
         The share of alpha that is spent on the order. The t intervals get the rest.
 
@@ -156,7 +158,7 @@ class RobustAnalysis(Analysis):
         return self._regions(pairs, solver, zero_alpha, self.t_alpha / len(pairs))
 
     def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
-        """The p-value is the largest α whose region holds ψ, and the statistic is −2 log p."""
+        """The p-value is the largest α whose region contains ψ, and the statistic is −2 log p."""
         self.require_no_solver(solver)
         cause, effect = pair
         least, most = self.effects.pvalue_bounds(

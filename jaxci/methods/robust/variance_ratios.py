@@ -29,7 +29,7 @@ class Sweep(NamedTuple):
 
 
 def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) -> Sweep:
-    """Return the robust region at each ratio, and the ratio at which it first holds zero."""
+    """Return the robust region at each ratio, and the ratio at which it first contains zero."""
     chosen = sorted({Robust(ratio).variance_ratio for ratio in as_names(ratios)})  # type: ignore[arg-type]
     if ratios is not None and not chosen:
         raise ValueError("ratios is empty. Give numbers from 1 to math.inf, or leave it out.")
@@ -52,7 +52,7 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
 
 
 def _breakdown(robust: RobustAnalysis, pair: Pair) -> float:
-    """Return the least ratio, from the least plausible one on, whose region holds zero.
+    """Return the least ratio, from the least plausible one on, whose region contains zero.
 
     The region grows with the ratio, and changes only where a precedence is lost.
     """

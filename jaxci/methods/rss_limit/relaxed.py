@@ -1,7 +1,7 @@
 """A test on complete graphs that accepts all that a test with absent edges accepts.
 
 Fixing weights at zero only raises the RSS. So the complete graphs, at the largest limit that the
-knowledge gives any structure, yield an outer region.
+knowledge gives any structure, yield a conservative region.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A likelihood ratio test when knowledge removes edges: forbidden ones, or candidate graphs.
 
 The reduced form needs complete graphs, so the structures are listed and solved one by one. Where
-they are too many, the complete graphs of their orderings give an outer answer.
+they are too many, the complete graphs of their orderings give a conservative answer.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,9 @@ from jaxci.progress import Progress
 from jaxci.search import unions
 from jaxci.search.orderings.structures import Structures, charts
 
-_WITNESSES = 6  # so many of the best structures are solved, to say how wide an outer region is
+_WITNESSES = (
+    6  # so many of the best structures are solved, to say how wide a conservative region is
+)
 
 
 class RestrictedGraphAnalysis(RatioAnalysis):

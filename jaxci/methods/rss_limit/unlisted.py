@@ -1,4 +1,4 @@
-"""Outer regions that need no lattice, for when knowledge leaves one that does not fit in memory.
+"""Conservative regions that need no lattice, for when knowledge leaves one that does not fit in memory.
 
 Let T be the limit on the RSS. For every accepted B, the residuals' covariance
 M = (I − B) S (I − B)ᵀ has the determinant of S and a trace of at most T. With
@@ -12,7 +12,7 @@ M = (I − B) S (I − B)ᵀ has the determinant of S and a trace of at most T. 
 
        (ψ − β_P)² ≤ (exp δ − 1) Var(j | P, i) / Var(i | P).
 
-The outer region is the hull of these intervals, over the sets P that the precedences allow.
+The conservative region is the hull of these intervals, over the sets P that the precedences allow.
 """
 
 import math
@@ -49,7 +49,7 @@ from jaxci.search.orderings.space import MOST_HEADROOM, Space
 
 _FAR_LEVELS = (1.0, 1e-3, 1e-9)  # a rejected value's p-value is bounded by these shares of alpha
 _MOST_DEFICIT = 600.0  # exp of more would overflow
-_TIE = 1e-3  # of the hull's width; the region is an outer one anyway
+_TIE = 1e-3  # of the hull's width; the region is a conservative one anyway
 _BYTES_A_CANDIDATE = 64  # times d²
 _ROUNDING = 1e-9
 
@@ -82,7 +82,7 @@ class UnlistedAnalysis(Analysis):
     """Bounds what `test` accepts. `reason` says why its orderings could not be listed."""
 
     space: Space
-    notes = ("the plausible orderings do not fit in max_memory, so regions are outer ones",)
+    notes = ("the plausible orderings do not fit in max_memory, so regions are conservative ones",)
 
     def __init__(
         self, method: Method, problem: Problem, test: RatioTest, factor: np.ndarray, reason: str

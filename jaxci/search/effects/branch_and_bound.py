@@ -195,7 +195,7 @@ class _Tables:
     def finer_is_due(self) -> bool:
         """Whether the fits since the last table have cost about as much as the next one will.
 
-        Only tables narrow an outer region, so those that count as work are never crowded out.
+        Only tables narrow a conservative region, so those that count as work are never crowded out.
         """
         if not self._knots:
             return False

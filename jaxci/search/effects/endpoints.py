@@ -29,7 +29,7 @@ _FAVOURITES = 2  # roots at each end of a cause's region
 class Accepted(NamedTuple):
     """What the orderings with the cause first accept."""
 
-    intervals: unions.Intervals  # an outer region, unless `exact`
+    intervals: unions.Intervals  # a conservative region, unless `exact`
     exact: bool
     gap: float
     ends: tuple[np.ndarray, ...]  # the steps of the orderings that set the two outer endpoints

@@ -149,7 +149,7 @@ def test_the_hull_of_a_thousand_sets_and_its_outer_bounds(seed):
     region = jaxci.fit(data, Robust(math.inf)).region(0, 1)
     np.testing.assert_allclose(region.intervals, [expected], rtol=1e-8)
     for work in (1, 100, 400):
-        with pytest.warns(jaxci.SearchLimitWarning, match="outer region"):
+        with pytest.warns(jaxci.SearchLimitWarning, match="conservative region"):
             outer = jaxci.fit(data, Robust(math.inf), max_work=work).region(0, 1)
         ((low, high),) = outer.intervals
         assert low <= expected[0] + 1e-9 and expected[1] - 1e-9 <= high and not outer.exact

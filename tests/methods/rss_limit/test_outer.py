@@ -37,7 +37,7 @@ def assert_bounds(found, exact, region):
 def test_one_forbidden_edge_among_ten_independent_variables():
     data = np.random.default_rng(0).normal(size=(300, 10))
     model = jaxci.fit(data, knowledge=Knowledge(forbidden=[(2, 3)]))
-    with pytest.warns(jaxci.SearchLimitWarning, match="outer region, at most"):
+    with pytest.warns(jaxci.SearchLimitWarning, match="conservative region, at most"):
         region = model.region(0, 1)
     assert not region.exact and 0 in region
     assert 1 < region.width / jaxci.fit(data).region(0, 1).width < 1.1
@@ -87,7 +87,7 @@ def test_without_a_lattice_the_bounds_hold_and_still_settle_directions(n, beta):
     simulation = simulate(4, n, beta=beta, density=1.0)
     knowledge = Knowledge(before=[simulation.order[:2]])
     model = jaxci.fit(simulation.data, knowledge=knowledge, max_memory=100)
-    assert "regions are outer ones" in str(model)
+    assert "regions are conservative ones" in str(model)
     regions = model.regions()
     for pair, region in jaxci.fit(simulation.data, knowledge=knowledge).regions().items():
         assert_holds(regions[pair], region)
@@ -106,7 +106,7 @@ def test_a_joint_region_falls_back_on_complete_graphs():
     targets = TotalEffect(0, 1), DirectEffect(0, 1)
     exact = jaxci.fit(rows(0), knowledge=knowledge).joint_region(*targets)
     outer = jaxci.fit(rows(0), knowledge=knowledge, max_work=39).joint_region(*targets)
-    assert not outer.exact and "outer region" in str(outer)
+    assert not outer.exact and "conservative region" in str(outer)
     assert outer.estimate == pytest.approx(exact.estimate)
     for point in [(0, 0), (0.2, 0.2), (0.5, 0.4)]:
         assert outer.pvalue(*point) >= exact.pvalue(*point) - 1e-9

@@ -180,7 +180,7 @@ def test_the_two_term_bound_is_safe_and_tight():
 def test_the_work_limit_gives_an_outer_region_and_says_so(seed):
     data = simulate(12, 16, beta=0.2, seed=seed).data
     exact = jaxci.confidence_region(data, 0, 1)
-    with pytest.warns(jaxci.SearchLimitWarning, match="outer region"):
+    with pytest.warns(jaxci.SearchLimitWarning, match="conservative region"):
         outer = jaxci.confidence_region(data, 0, 1, max_work=1)
     assert exact.exact and not outer.exact
     for low, high in exact.intervals:
