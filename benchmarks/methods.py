@@ -52,7 +52,10 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         for (method, d, n), gaps in outer
     )
     count = len(results) // len(METHODS) // len(lines)
-    note = f"{count:,} data sets a row. Conservative regions, with `max_work={MAX_WORK}`: {listed or 'none'}."
+    note = (
+        f"{count:,} data sets a row. Conservative regions, with `max_work={MAX_WORK}`: "
+        f"{listed or 'none'}."
+    )
     return {"methods": f"{page.table(header, lines)}\n\n{note}"}
 
 

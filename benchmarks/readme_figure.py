@@ -4,21 +4,13 @@ from pathlib import Path
 
 import jaxci
 
-PAIRS = [
-    ("Erk", "Akt"),
-    ("Akt", "Erk"),
-    ("PIP3", "PIP2"),
-    ("Mek", "PIP2"),
-    ("PKC", "P38"),
-    ("PKC", "Jnk"),
-    ("Jnk", "PKC"),
-]
+PAIRS = [(0, 1), (1, 0), (2, 0), (0, 2), (3, 1), (1, 3)]
 
 if __name__ == "__main__":
-    model = jaxci.fit(jaxci.datasets.sachs(), covariates=["PKA"])
-    ax = jaxci.plot_forest(model.regions(PAIRS))
-    ax.set_title(f"Sachs data, PKA as a covariate: {ax.get_title()} regions")
-    caveat = "These data fail the equal-variance check, so the regions illustrate the method only."
-    ax.figure.supxlabel(caveat, fontsize="small", color="dimgrey")
-    ax.figure.set_size_inches(7.5, 3.4)
-    ax.figure.savefig(Path(__file__).parents[1] / "docs/figures/sachs-regions.png", dpi=130)
+    drawn = jaxci.study.simulate(d=4, n=500, beta=0.3, effect=True)
+    ax = jaxci.plot_forest(jaxci.fit(drawn.data).regions(PAIRS))
+    truth = [drawn.total_effects[effect, cause] for cause, effect in PAIRS]
+    ax.plot(truth, [row - 0.3 for row in range(len(PAIRS))], "v", color="crimson", markersize=5)
+    ax.set_title(f"{ax.get_title()} regions for simulated data; red marks the true effect")
+    ax.figure.set_size_inches(7.5, 3.2)
+    ax.figure.savefig(Path(__file__).parents[1] / "docs/figures/regions.png", dpi=130)

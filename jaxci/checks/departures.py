@@ -4,8 +4,8 @@ from jaxci.checks.residuals import Residuals
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.sample.sample import Sample
 
-# With fewer rows, `robust` fell short of its level in simulations (docs/robust.md).
-_ROWS_FOR_ROBUST = 500
+# With fewer rows, `robust` fell short of its level in simulations (docs/evidence.md).
+ROWS_FOR_ROBUST = 500
 
 
 def warn_if_not_gaussian(sample: Sample, found: Residuals, method: str) -> None:
@@ -31,7 +31,7 @@ def warn_if_few_for_robust(sample: Sample, found: Residuals, uses_variances: boo
     Tails matter only where the order comes from the variances.
     """
     tails = found.heavy_tails if uses_variances else None
-    if sample.dof < _ROWS_FOR_ROBUST and (tails or found.uneven_spread):
+    if sample.dof < ROWS_FOR_ROBUST and (tails or found.uneven_spread):
         evidence = _tails(sample, found) if tails else _spread(sample, found)
         warn(
             f"{evidence} The method 'robust' allows for that as the rows grow, but {sample.n} rows "
@@ -93,6 +93,6 @@ def _spread(sample: Sample, found: Residuals) -> str:
     assert found.uneven_spread
     variable, size, _ = found.uneven_spread
     return (
-        f"The errors of {sample.variables[variable]!r} are heteroscedastic: their spread follows its "
-        f"possible parents (correlation {size:.2f})."
+        f"The errors of {sample.variables[variable]!r} are heteroscedastic: their spread follows "
+        f"its possible parents (correlation {size:.2f})."
     )

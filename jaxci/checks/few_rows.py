@@ -17,6 +17,7 @@ _MOST_MISSES = 0.065
 _MOST_FOR_COVARIATES = 0.2
 _MOST_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders it then covers 0.93
 _FEW_CLUSTERS = 10
+_FEW_ROWS_FOR_A_CAUSE = 30
 _FEW_CLUSTERS_FOR_A_CAUSE = 6  # a Gaussian cause counts a third of the clusters that it varies over
 
 
@@ -24,8 +25,8 @@ def warn_if_few_for_lrt(sample: Sample, rules: Rules) -> None:
     """Warn if the LRT's critical value is too small for the largest regression.
 
     The LRT divides a sum of squares by n, where the exact t test divides by the degrees of freedom.
-    So its miss rate under a known ordering follows from the t distribution. With several orderings the
-    critical value has a margin, which covers the other variables but not the covariates.
+    So its miss rate under a known ordering follows from the t distribution. With several orderings
+    the critical value has a margin, which covers the other variables but not the covariates.
     """
     coefficients = _largest_regression(sample, rules)
     dof = sample.n - coefficients
@@ -65,6 +66,19 @@ def warn_if_slopes_rest_on_few_clusters(sample: Sample, dof: Mapping[int, float]
             f"effective number is {min(few.values()):.1f} of {len(sample.clusters[1]):,}. The t "
             "intervals allow for that by their degrees of freedom, but their level is only "
             "approximate. Report the number with the region, and look at model.influence().",
+            AssumptionWarning,
+        )
+
+
+def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float]) -> None:
+    """Warn about such regressors among independent rows, whose errors are heteroscedastic."""
+    few = {cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_ROWS_FOR_A_CAUSE}
+    if few and sample.clusters is None:
+        warn(
+            f"Few rows carry the variation of {listing(sample.variables[k] for k in few)}: the "
+            f"effective number is {min(few.values()):.1f} of {sample.n:,}. The errors are also "
+            "heteroscedastic, so the region may be somewhat too narrow. Transform a skewed "
+            "variable, use a smaller alpha, and look at model.influence().",
             AssumptionWarning,
         )
 

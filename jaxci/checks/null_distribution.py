@@ -25,7 +25,7 @@ _SHARES = 1 / (1 + np.geomspace(1e-5, 1e3, 60))
 
 
 class Law(NamedTuple):
-    """The null distribution of Λ for n rows, ν = `dof` of them left after centring and covariates."""
+    """The null distribution of Λ for n rows, ν = `dof` of them left after the covariates."""
 
     n: int
     dof: int

@@ -61,7 +61,7 @@ class _ChiSquare(RatioTest):
 
 
 class _AllWeights(_ChiSquare):
-    """The test of one whole matrix B. If it accepts the true one, every region contains its effect."""
+    """The test of one whole matrix B. If it accepts the true one, every region covers."""
 
     def dof(self, absent: Counts = 0, constant: bool | np.ndarray = False) -> np.ndarray:
         if self.rules.single:

@@ -118,7 +118,7 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         of_all = f"of {d * (d - 1) // 2:,} pairs"
         stated = f"The knowledge orders {len(self.known):,} {of_all}"
         if self._rejected or math.isinf(self.variance_ratio):
-            return [stated, "and the data are not used"]
+            return [stated, "by assumption"] if self.known else ["No pair is ordered"]
         if self.variance_ratio == 1:
             assumption = "if the error variances are equal"
         else:

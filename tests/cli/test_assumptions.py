@@ -18,7 +18,7 @@ def test_mixed_units_with_tiers(run, document, path):
     (DATA * [1, 1e-3, 500]).to_csv(path, index=False)
     status, out, err = run(path, *ROBUST, "inf", *TIERS)
     assert (status, err) == (0, "")
-    assert "The knowledge orders 2 of 3 pairs, and the data are not used" in out
+    assert "The knowledge orders 2 of 3 pairs, by assumption" in out
 
     found = document(path, *ROBUST, "inf", *TIERS)
     assert found["method"] == {"name": "robust", "variance_ratio": "inf", "order_share": 0.2}

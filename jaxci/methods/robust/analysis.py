@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn
@@ -241,7 +241,7 @@ class RobustAnalysis(Analysis):
                         initial=least_dof.get(pair[0], np.inf)
                     )
                 progress.show(len(answers))
-        few_rows.warn_if_slopes_rest_on_few_clusters(self.problem.sample, least_dof)
+        self._warn_if_few_units(least_dof)
         return answers
 
     def _pool(self, quantities: Sequence[Quantity]) -> EllipsoidPool:
@@ -249,8 +249,15 @@ class RobustAnalysis(Analysis):
         pool = EllipsoidPool(
             Stages(self.problem, self.partial_order, self.share, equations), quantities
         )
-        few_rows.warn_if_slopes_rest_on_few_clusters(self.problem.sample, pool.least_dof)
+        self._warn_if_few_units(pool.least_dof)
         return pool
+
+    def _warn_if_few_units(self, dof: Mapping[int, float]) -> None:
+        """Warn about regressors whose slopes have few degrees of freedom, unless `fit` has."""
+        sample = self.problem.sample
+        few_rows.warn_if_slopes_rest_on_few_clusters(sample, dof)
+        if self.review.residuals.uneven_spread and sample.dof >= departures.ROWS_FOR_ROBUST:
+            few_rows.warn_if_slopes_rest_on_few_rows(sample, dof)
 
     def _rejection(self) -> str:
         known = self.problem.rules.description

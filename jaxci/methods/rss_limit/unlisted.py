@@ -1,4 +1,4 @@
-"""Conservative regions that need no lattice, for when knowledge leaves one that does not fit in memory.
+"""Conservative regions that need no lattice, for when knowledge leaves one too large for memory.
 
 Let T be the limit on the RSS. For every accepted B, the residuals' covariance
 M = (I − B) S (I − B)ᵀ has the determinant of S and a trace of at most T. With

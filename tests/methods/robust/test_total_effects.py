@@ -252,6 +252,14 @@ def test_the_search_of_too_many_sets_covers_the_hull_of_their_list(seed):
     assert not found.complete and "too many" in str(found) and len(found.to_frame()) < 2**13
 
 
+def test_a_skewed_cause_that_scales_the_error_is_warned_of():
+    rng = np.random.default_rng(0)
+    x, noise = rng.lognormal(size=1000), rng.normal(size=1000)
+    model = jaxci.fit({"x": x, "y": x + x * noise}, Robust(math.inf))
+    with pytest.warns(jaxci.AssumptionWarning, match="Few rows carry the variation of 'x'"):
+        model.region("x", "y")
+
+
 def test_heavy_tails_seldom_give_the_wrong_direction():
     """With the sample kurtosis as it is, about 8% do."""
     draws = (simulate(2, 510, effect=True, errors="lognormal", seed=s) for s in range(1000))
