@@ -48,8 +48,9 @@ def plot_plane(
     if is_point.any():
         (points,) = ax.plot(*np.unique(segments[is_point, 0], axis=0).T, gid="point", **_POINT)
         entries.append((points, "not rejected,\nat a point"))
-    (marker,) = ax.plot(*estimate, gid="estimate", **_ESTIMATE)
-    entries.append((marker, "estimate"))
+    if np.isfinite(estimate).all():
+        (marker,) = ax.plot(*estimate, gid="estimate", **_ESTIMATE)
+        entries.append((marker, "estimate"))
 
     # Whether a target can be zero is the first thing that a reader looks for.
     ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
