@@ -72,8 +72,8 @@ def restricted_fit(
     solver : {"path_sum", "reduced"}
         The paper's objective by L-BFGS, or the same fit in at most d − 1 unknowns (faster).
     mask : array of bool, shape (d, d), optional
-        ``mask[j, i]`` is False where the edge i → j is absent. With a mask, `solver` is ignored and the
-        fit is that of `constrained_fit`.
+        ``mask[j, i]`` is False where the edge i → j is absent. With a mask, `solver` is ignored and
+        the fit is that of `constrained_fit`.
     optimizer : optax.GradientTransformation, optional
         Minimises the path-sum objective in place of L-BFGS, in whitened coordinates whose Hessian
         is near the identity. Each new optimizer object compiles anew.
