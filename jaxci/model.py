@@ -762,6 +762,7 @@ class Model:
             least_ratio=found.least_ratio,
             breakdown=found.breakdown,
             rejected=found.rejected,
+            _all_listed=found.all_listed,
         )
 
     def count_orders(self) -> int:

@@ -80,6 +80,10 @@ def clustered(rng: Generator, groups: int, kind: str = "equal") -> Drawn:
     if kind == "4 treated":
         treated = (x := 1.0 * (cluster < 4)), math.sqrt(4 / groups * (1 - 4 / groups))
         return drawn({"x": treated, "y": (0.5 * x + noise, 1)}, 0.5, cluster=cluster)
+    if kind == "only y":  # its error is constant within a cluster
+        x = rng.normal(size=N)
+        y = 0.5 * x + rng.normal(size=groups)[cluster]
+        return drawn({"x": (x, 1), "y": (y, 1)}, 0.5, cluster=cluster)
     if kind == "confounder":
         variables = {"x": (x + z, 1), "y": (0.5 * (x + z) + z + noise, 1), "z": (z, 1)}
         return drawn(variables, 0.5, cluster=cluster)
@@ -107,6 +111,12 @@ def informative_sampling(rng: Generator, groups: int = 0) -> Drawn:
     chance = np.where(x * noise > 0, 0.8, 0.2)
     found = drawn({"x": (x, 1), "y": (0.5 * x + noise, 1)}, 0.5, sample_weight=1 / chance, **design)
     return found._replace(data=found.data[rng.random(2 * N) < chance])
+
+
+def heavy_rows(rng: Generator) -> Drawn:
+    x, noise = rng.normal(size=(2, N))
+    weights = np.where(np.arange(N) < 10, 100, 1)
+    return drawn({"x": (x, 1), "y": (0.5 * x + noise, 1)}, 0.5, sample_weight=weights)
 
 
 def time_series(rng: Generator) -> Drawn:
@@ -147,10 +157,12 @@ DESIGNS: dict[str, Callable[[Generator], Drawn]] = {
         for groups in (10, 20, 50)
     },
     "20 clusters, with a confounder": partial(clustered, groups=20, kind="confounder"),
+    "20 clusters, in the error of y alone": partial(clustered, groups=20, kind="only y"),
     "30 clusters, of which 4 are treated": partial(clustered, groups=30, kind="4 treated"),
     "a panel of 20 units, with fixed effects": partial(panel, units=20),
     "informative sampling, with its weights": informative_sampling,
     "the same, in 20 clusters": partial(informative_sampling, groups=20),
+    "ten rows with a weight of 100": heavy_rows,
     "a time series, with lags and 25 blocks": time_series,
     "pooled conditions with different coefficients, which breaks an assumption": pooled_conditions,
 }

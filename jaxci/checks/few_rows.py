@@ -17,7 +17,7 @@ _MOST_MISSES = 0.065
 _MOST_FOR_COVARIATES = 0.2
 _MOST_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders it then covers 0.93
 _FEW_CLUSTERS = 10
-_FEW_ROWS_FOR_A_CAUSE = 30
+_FEW_ROWS = 30
 _FEW_CLUSTERS_FOR_A_CAUSE = 6  # a Gaussian cause counts a third of the clusters that it varies over
 
 
@@ -43,8 +43,16 @@ def warn_if_few_for_partial(sample: Sample) -> None:
         _warn(coefficients, sample.n)
 
 
-def warn_if_few_clusters(sample: Sample) -> None:
-    """Warn if the clusters are few, or if a few large ones dominate."""
+def warn_if_few_units(sample: Sample) -> None:
+    """Warn if the clusters are few, or if a few large clusters or heavy rows dominate."""
+    weighted_rows = sample.clusters is None and sample.weights is not None
+    if weighted_rows and sample.effective_units < min(_FEW_ROWS, sample.n / 2):
+        warn(
+            f"A few rows carry most of the sampling weight in {sample.design.weight_column!r}: the "
+            f"effective number is {sample.effective_units:.1f} of {sample.n:,}. The region allows "
+            "for that, but its level is only approximate. Check the largest weights.",
+            AssumptionWarning,
+        )
     if sample.clusters is not None and sample.effective_units < _FEW_CLUSTERS:
         warn(
             f"Few clusters: {sample.design.cluster_column!r} has {len(sample.clusters[1]):,}, and "
@@ -72,7 +80,7 @@ def warn_if_slopes_rest_on_few_clusters(sample: Sample, dof: Mapping[int, float]
 
 def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float]) -> None:
     """Warn about such regressors among independent rows, whose errors are heteroscedastic."""
-    few = {cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_ROWS_FOR_A_CAUSE}
+    few = {cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_ROWS}
     if few and sample.clusters is None:
         warn(
             f"Few rows carry the variation of {listing(sample.variables[k] for k in few)}: the "

@@ -40,8 +40,8 @@ class Residuals(NamedTuple):
     heavy_tails: Finding | None = None  # its size is a kurtosis
     uneven_spread: Finding | None = None  # a correlation with the residual's absolute value
     dependent_rows: Finding | None = None  # a correlation between rows
-    # With clusters or weights: the variance of each mean of e², from the units' sums.
-    of_squares: np.ndarray | None = None
+    # With clusters or weights: the largest variance of a mean of e², from the units' sums.
+    of_squares: float | None = None
 
 
 class _Means(NamedTuple):
@@ -69,7 +69,7 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     correction = (sample.dof / sample.n) ** 2 / means.unexplained
     kurtosis = correction * means.fourth
     places = np.argsort(order)
-    of_squares = None if sample.is_simple else _variance_of_squares(sample, kept)[places]
+    of_squares = None if sample.is_simple else _variance_of_squares(sample, order, kept)
     if _evidence(sample) < _LEAST_DOF:
         return Residuals(kurtosis[places], of_squares=of_squares)
     heavy = _has_heavy_tails(kurtosis, sample)
@@ -157,13 +157,22 @@ def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:
     return _Means(*(total / sample.n for total in totals)), np.hstack(kept)
 
 
-def _variance_of_squares(sample: Sample, residuals: np.ndarray) -> np.ndarray:
-    """Return the sandwich variance of each variable's weighted mean of e²."""
-    terms = (residuals**2 - 1) * (1 if sample.weights is None else sample.weights) / sample.n
-    if sample.clusters is not None:
-        terms = np.array([np.bincount(sample.clusters[0], row) for row in terms])
-    units = terms.shape[1]
-    return np.asarray(np.vecdot(terms, terms) * units / (units - 1))
+def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarray) -> float:
+    """Return the largest sandwich variance of a weighted mean of e², in this order or its reverse.
+
+    The order is wrong just when a clustered error happens to look small. Its residuals then mix
+    that error with others, and hide how much it varies.
+    """
+    upper = upper_factor(sample.factor[:, order])
+    reverse = np.linalg.qr(upper[:, ::-1])[0].T @ residuals
+    weights = 1 if sample.weights is None else sample.weights
+    largest = 0.0
+    for residual in (*residuals, *reverse):
+        terms = (residual**2 - 1) * weights / sample.n
+        if sample.clusters is not None:
+            terms = np.bincount(sample.clusters[0], terms)
+        largest = max(largest, terms @ terms * len(terms) / (len(terms) - 1))
+    return float(largest)
 
 
 def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:

@@ -51,7 +51,7 @@ class Caps(NamedTuple):
         return Scale(origin, np.full(self.d, 1 - 1 / self.d))
 
 
-def estimate_caps(sample: Sample, kurtosis: np.ndarray, of_squares: np.ndarray | None) -> Caps:
+def estimate_caps(sample: Sample, kurtosis: np.ndarray, of_squares: float | None) -> Caps:
     """Return the caps, given what `Residuals` says of each variable."""
     d = sample.d
     # With Gaussian errors, n times the k-th conditional variance is σ² times a χ²(2 shape_k).
@@ -64,7 +64,7 @@ def estimate_caps(sample: Sample, kurtosis: np.ndarray, of_squares: np.ndarray |
     own = (kurtosis - 1) / sample.dof  # the variance of the log of an error's sample variance
     dof = math.inf
     if of_squares is not None:
-        clustered = np.maximum(own, np.maximum(of_squares, of_squares.mean()))
+        clustered = np.maximum(own, of_squares)
         # With fewer effective rows, each regressor also takes more off a residual variance.
         mean += (d - 1) / 4 * (clustered - own).mean()
         own = clustered

@@ -59,7 +59,8 @@ class Confounding(Report):
         """The ``cause_share`` and ``effect_share`` of a confounder as strong as an observed column.
 
         There is one row for each covariate, and each variable that is in every adjustment set. The
-        shares are computed in the regression on just those.
+        shares are computed in the regression on just those. A covariate that the others determine,
+        as villages determine their regions, has no row.
         """
         shares = self._found.benchmarks
         index = pd.Index(list(shares), name="column", tupleize_cols=False)
@@ -212,6 +213,8 @@ class Confounding(Report):
                 f"confounders explain less than {value} of the residual variance of both {cause} "
                 f"and {effect}."
             )
+        if not self._found.all_listed:
+            verdict += f" {reading.SAFEGUARD}"
         if not self._found.benchmarks:
             return [verdict, "There is no benchmark, since no column is in every adjustment set."]
         columns = ["the covariates"] * (len(self._found.benchmarks) > len(self._adjusted))

@@ -8,6 +8,10 @@ from jaxci import text
 from jaxci.plots.forest import Row
 
 TOTAL_EFFECT = "total effect"
+SAFEGUARD = (
+    "The adjustment sets are too many to list. The standard errors of those that were not examined "
+    "rest on a safeguard that is simulated, not proved."
+)
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
 UNDECIDED = "undecided"
 ASSUMED = "assumed zero"

@@ -46,6 +46,7 @@ class Sensitivity(Report):
     least_ratio: float
     breakdown: float
     rejected: frozenset[float]
+    _all_listed: bool = True
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regions as a table, with one row for each ratio.
@@ -109,7 +110,7 @@ class Sensitivity(Report):
             "larger, so taking that bound for it voids the guarantee: use what you know of the "
             "measurements."
         )
-        return [verdict, bound]
+        return [verdict, bound] if self._all_listed else [verdict, bound, reading.SAFEGUARD]
 
     def _table(self) -> Table:
         """Return one row for each run of ratios with the same region."""

@@ -116,11 +116,14 @@ def _weights(column: pd.Series, name: Hashable) -> np.ndarray:
 
 
 def _clusters(column: pd.Series, name: Hashable) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's cluster, with -1 for a missing label, and the labels."""
+    """Return each row's cluster, with -1 for a missing or blank label, and the labels."""
     try:
         numbers, labels = pd.factorize(column)
     except TypeError as error:
         raise DataError(
             f"The cluster labels in {name!r} must be text, numbers or dates ({error})."
         ) from None
-    return numbers, pd.Index(labels, name=name, tupleize_cols=False)
+    blank = [k for k, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
+    return np.where(np.isin(numbers, blank), -1, numbers), pd.Index(
+        labels, name=name, tupleize_cols=False
+    )

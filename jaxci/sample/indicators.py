@@ -78,6 +78,7 @@ def _levels(numbers: np.ndarray, label: Hashable, d: int) -> np.ndarray:
     if len(levels) > most:
         raise DataError(
             f"The covariate {label!r} has {len(levels):,} levels, and with {n:,} rows the limit "
-            f"is {most:,}. Merge levels."
+            f"is {most:,}. Merge levels. For a panel, subtract each unit's means from all columns "
+            "instead, and pass the units as cluster=... to method 'robust'."
         )
     return levels

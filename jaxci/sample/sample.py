@@ -36,6 +36,8 @@ class Sample:
     table: Table | None = None  # covariates first; None when only a covariance was given
     selection: np.ndarray | None = None  # the mask of the table's rows in use; None for all
     design: Design = field(default_factory=Design)
+    # For each categorical covariate, the level number of each of the table's rows.
+    levels: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
     @property
     def d(self) -> int:
@@ -195,6 +197,7 @@ def from_table(
             DataWarning,
         )
     requirements.check_shape(n, d, count, center)
+    levels = {table.labels[k]: table.values[:, k].copy() for k in np.flatnonzero(table.categorical)}
     if count and table.categorical.any():
         table = indicators.expand(table, selection, d)
         table = indicators.without_redundant(table, selection, d, center)
@@ -210,7 +213,7 @@ def from_table(
 
     shift = values.sum(axis=0) * (center / n)
     joint = _checked_factor(table, selection, shift, center, n, design.weights_of(selection))
-    return Sample(variables, covariates, n, center, joint, shift, table, selection, design)
+    return Sample(variables, covariates, n, center, joint, shift, table, selection, design, levels)
 
 
 def from_covariance(

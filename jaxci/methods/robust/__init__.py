@@ -10,8 +10,10 @@ then takes the hull of the t intervals of all adjustment sets, with these parts:
 - goals.py says what is sought among the sets: the hull's ends, or p-values;
 - listed.py pursues a goal through a list of all the sets, and unlisted.py through too many.
 
-ellipsoids.py serves every other target. adjustments.py, confounding.py, influence.py and
-variance_ratios.py each answer one further question about a total effect.
+ellipsoids.py serves every other target. It takes its charts from equations.py.
+
+adjustments.py, confounding.py with benchmarks.py, influence.py and variance_ratios.py each answer
+one further question about a total effect.
 """
 
 from jaxci.methods.robust.adjustments import adjustments

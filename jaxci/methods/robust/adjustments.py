@@ -45,7 +45,7 @@ def adjustments(analysis: Analysis, pair: Pair) -> Adjusted:
     sample = analysis.problem.sample
     effects = analysis.effects
     before = analysis.precedences_for_sets()
-    found = effects.hull(before, pair, analysis.t_alpha)
+    found = analysis.hull(pair)
     region = analysis.answer(pair, found, analysis.problem.alpha)
     if found is None:
         return Adjusted(region, analysis.t_alpha, np.zeros((0, sample.d), bool), np.zeros((0, 5)))

@@ -22,14 +22,15 @@ from jaxci.methods.robust.influence import influence
 from jaxci.methods.robust.order import PartialOrder, least_ratio
 from jaxci.methods.robust.regressions import Sandwich
 from jaxci.methods.robust.total_effect import Found, TotalEffects, as_answer
+from jaxci.methods.robust.unit_terms import leverage_power
 from jaxci.options import check_share
 from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
-from jaxci.search.adjustment.sets import list_sets
 from jaxci.text import ratio as spelled
 
 MOST_VARIABLES = 500
 _LEAST_PVALUE = 1e-300
+_KINDS = {1: "HC2", 2: "HC3, since the weights are very uneven"}
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class RobustAnalysis(Analysis):
         sample = self.problem.sample
         if self.partial_order.rejected:
             warn(self._rejection(), AssumptionWarning)
-        few_rows.warn_if_few_clusters(sample)
+        few_rows.warn_if_few_units(sample)
         departures.warn_if_few_for_robust(
             sample, self.review.residuals, self.partial_order.uses_variances
         )
@@ -162,7 +163,7 @@ class RobustAnalysis(Analysis):
         self.require_no_solver(solver)
         cause, effect = pair
         least, most = self.effects.pvalue_bounds(
-            self.partial_order, self.share, self.problem.alpha, pair, psi
+            self.partial_order, self.share, self.problem.alpha, pair, psi, self.hull(pair)
         )
         # Zero is also in the region wherever the cause need not come first.
         for bound in (least, most):
@@ -195,7 +196,7 @@ class RobustAnalysis(Analysis):
         sample = self.problem.sample
         sample.rows("influence")  # refuses a sample without them
         before = self.precedences_for_sets()
-        found = self.effects.hull(before, pair, self.t_alpha)
+        found = self.hull(pair)
         if found is None:
             changes = np.zeros(
                 (sample.n if sample.clusters is None else len(sample.clusters[1]), 2)
@@ -203,6 +204,13 @@ class RobustAnalysis(Analysis):
         else:
             changes = influence(self.effects, before, pair, self.t_alpha, found)
         return changes, self.answer(pair, found, self.problem.alpha)
+
+    def hull(self, pair: Pair) -> Found | None:
+        """Return one pair's hull at the model's level, and warn if it rests on few units."""
+        found = self.effects.hull(self.precedences_for_sets(), pair, self.t_alpha)
+        if found is not None:
+            self._warn_if_few_units({pair[0]: found.at_ends().dof.min()})
+        return found
 
     def precedences_for_sets(self) -> np.ndarray:
         """Return the precedences at the share of alpha that is spent on the order."""
@@ -293,7 +301,8 @@ class RobustAnalysis(Analysis):
         if sample.clusters is not None:
             notes = ["standard errors are by the cluster jackknife (CR3)"]
         else:
-            notes = ["standard errors are HC2" + ", or classical if wider" * sample.is_simple]
+            notes = [f"standard errors are {_KINDS[leverage_power(sample)]}"]
+            notes[0] += ", or classical if wider" * sample.is_simple
         if self._some_sets_are_unlisted():
             notes.append(
                 f"some pairs have more than {self.effects.most_listed:,} adjustment sets; the "
@@ -324,7 +333,9 @@ class RobustAnalysis(Analysis):
         suspects = np.argwhere(
             (undecided > math.log2(most)) & ~before & ~np.eye(len(before), dtype=bool)
         )
-        return any(list_sets(before, cause, effect, most) is None for cause, effect in suspects)
+        return not all(
+            self.effects.are_listed(before, (cause, effect)) for cause, effect in suspects
+        )
 
 
 def view_of(analysis: Analysis) -> RobustAnalysis:

@@ -9,12 +9,9 @@ import math
 from collections.abc import Hashable
 from functools import cached_property
 
-import numpy as np
-from scipy.linalg import solve_triangular
-
-from jaxci.linalg import upper_factor
 from jaxci.methods.base import Analysis, Answer, Pair, answer, whole_line
 from jaxci.methods.robust.analysis import view_of
+from jaxci.methods.robust.benchmarks import benchmarks
 from jaxci.methods.robust.total_effect import as_answer
 
 
@@ -35,6 +32,7 @@ class Confounded:
         (self.unconfounded,) = self._analysis.regions([pair], "reduced")
         self.always_adjusted = self._known[pair[0]]  # the least adjustment set
         self.is_reversed = bool(self._known[pair])
+        self.all_listed = self._analysis.effects.are_listed(self._known, pair)
         self.is_directed = bool(self._known[pair[::-1]])
 
     def region(self, strength: float) -> Answer:
@@ -73,28 +71,4 @@ class Confounded:
         """The two shares of a confounder as strong as each column that is in every regression."""
         if self.is_reversed:
             return {}
-        sample = self._analysis.problem.sample
-        fixed = len(sample.joint) - sample.d
-        covariates = sample.covariates if sample.table is None else sample.table.labels[: -sample.d]
-        (adjusted,) = self.always_adjusted.nonzero()
-        labels = [*covariates, *(sample.variables[k] for k in adjusted)]
-        columns = [*range(fixed), *(fixed + adjusted), *(fixed + np.array(self._pair))]
-        # The intercept, if there is one, is the first column. It is no benchmark.
-        upper = upper_factor(sample.joint[:, columns])[-len(labels) - 2 :, -len(labels) - 2 :]
-        inverse = solve_triangular(upper, np.eye(len(upper)))
-        places: dict[Hashable, list[int]] = {}
-        for place, label in enumerate(labels):  # a categorical covariate has several columns
-            places.setdefault(label, []).append(place)
-        return {label: _shares(inverse[rows]) for label, rows in places.items()}
-
-
-def _shares(rows: np.ndarray) -> tuple[float, float]:
-    """Return the shares a and b, from a column's rows of the inverse of the triangular factor.
-
-    The column's own partial R², p with the cause and q with the effect, would understate them.
-    """
-    p, q = (np.square(np.linalg.qr(part.T)[0][-1]).sum() for part in (rows[:, :-1], rows))
-    if p >= 0.5:  # a second column of this strength would explain all that is left of the cause
-        return 1.0, 1.0
-    a = p / (1 - p)
-    return float(a), float(min((1 + a) / (1 - a) * q / (1 - q), 1))
+        return benchmarks(self._analysis.problem.sample, self.always_adjusted, self._pair)

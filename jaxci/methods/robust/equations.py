@@ -25,7 +25,7 @@ class Equation(NamedTuple):
 
     weights: np.ndarray
     root: np.ndarray  # its cross-product is V; where equations are coupled, one row a unit
-    error: np.ndarray
+    error: np.ndarray  # the classical standard error, as a scale that cannot vanish
     dof: np.ndarray  # NaN for a weight that rests on one cluster
 
 
@@ -47,7 +47,7 @@ class Equations:
         self._size = 0
 
     def estimates(self, structures: Structures) -> Estimates:
-        """Return each structure's weights, their standard errors and degrees of freedom."""
+        """Return each structure's weights, their classical errors and degrees of freedom."""
         found = Estimates(*np.zeros((3, *structures.edges.shape)))
         found.dof[:] = np.inf
         for row, variable in np.argwhere(structures.edges.any(axis=2)).tolist():
@@ -87,12 +87,12 @@ class Equations:
     def _fit(self, variable: int, parents: np.ndarray) -> Equation:
         basis, upper = self.sandwich.decompose(np.append(parents, variable))
         inverse = solve_triangular(upper[:-1, :-1], np.eye(len(parents)), check_finite=False)
+        residual_dof = self.sandwich.sample.dof - len(parents)
+        root = inverse.T * upper[-1, -1] / math.sqrt(residual_dof)
+        error = np.linalg.norm(root, axis=0)
+        dof = np.full(len(parents), float(residual_dof))
         units = self.sandwich.units
-        if units is None:
-            residual_dof = self.sandwich.sample.dof - len(parents)
-            root = inverse.T * upper[-1, -1] / math.sqrt(residual_dof)
-            dof = np.full(len(parents), float(residual_dof))
-        else:
+        if units is not None:
             # A row of the inverse gives the direction of a parent's residual on the other parents.
             lengths = np.linalg.norm(inverse, axis=1, keepdims=True)
             slopes = inverse / lengths @ basis[:-1]
@@ -101,7 +101,7 @@ class Equations:
             dof = effective_dof(np.vecdot(terms.share[0], terms.share[0]))
             dof[np.isnan(root).any(axis=0)] = np.nan
             root = np.nan_to_num(root) if self.coupled else upper_factor(root)
-        return Equation(inverse @ upper[:-1, -1], root, np.linalg.norm(root, axis=0), dof)
+        return Equation(inverse @ upper[:-1, -1], root, error, dof)
 
 
 def _fill_blocks(basis: np.ndarray, roots: dict[int, np.ndarray], parents: np.ndarray) -> None:

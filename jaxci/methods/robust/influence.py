@@ -1,5 +1,7 @@
 """How leaving out each row or cluster moves the ends of the hull, with the precedences fixed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxci.errors import DataError
@@ -32,6 +34,7 @@ def influence(
     if not isinstance(effects.sets(before, pair), ListedSets):
         count = _LEAST_REFITS  # each is a whole search
     largest = np.argsort(-np.abs(changes).max(axis=1), kind="stable")[:count]
+    sample = _with_optional_covariates(sample)
     with Progress("Refitting", len(largest), "fits") as progress:
         for done, unit in enumerate(largest):
             try:
@@ -58,6 +61,22 @@ def _approximate(sandwich: Sandwich, pair: Pair, found: Found) -> np.ndarray:
         reach = np.maximum(reach, SIDES * (slope - scale * drop)[:, None] + margin[:, None])
     changes = SIDES * reach - [found.ends.min(), found.ends.max()]
     return np.asarray(changes[np.argsort(units.order)] if isinstance(units, Clusters) else changes)
+
+
+def _with_optional_covariates(sample: Sample) -> Sample:
+    """Return a sample whose subsets drop any covariate that they make redundant.
+
+    A dummy for one row or one cluster is such a covariate. Only the subsets may be used.
+    """
+    table = sample.rows()
+    numeric = np.flatnonzero(~table.categorical[: -sample.d])
+    if not len(numeric):
+        return sample
+    values = table.values.copy(order="F")
+    values[:, numeric] -= sample.shift[numeric]
+    values[:, numeric] /= np.nanmax(np.abs(values[:, numeric]), axis=0)
+    optional = np.arange(len(table.labels)) < sample.covariate_columns
+    return replace(sample, table=table._replace(values=values, categorical=optional))
 
 
 def _without(sample: Sample, unit: int) -> Sample:

@@ -101,7 +101,7 @@ def _fourth_moments(rows: Rows, basis: np.ndarray, size: int) -> np.ndarray | No
         along = along[-size:]
         if np.square(along[:, freedom < LEAST_FREEDOM]).sum() > LEAST_FREEDOM**2:
             return None
-        along *= np.maximum(freedom, LEAST_FREEDOM) ** -0.25
+        along *= np.maximum(freedom, LEAST_FREEDOM) ** (-rows.power / 4)
         products = along[first] * along[second]
         moments += products @ products.T
     return moments

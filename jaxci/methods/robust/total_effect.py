@@ -73,6 +73,10 @@ class TotalEffects:
             last = self._last = pair, ListedSets(self.sandwich, sets, pair)
         return last[1]
 
+    def are_listed(self, before: np.ndarray, pair: Pair) -> bool:
+        """Whether all the sets are accounted for, so that no safeguard is needed."""
+        return bool(before[pair]) or list_sets(before, *pair, self.most_listed) is not None
+
     def hull(
         self, before: np.ndarray, pair: Pair, alpha: float, strength: float = 0.0
     ) -> Found | None:
@@ -84,14 +88,22 @@ class TotalEffects:
         return Found(hull.interval(), hull.interval(outcome), outcome, hull.ends(outcome.examined))
 
     def pvalue_bounds(
-        self, order: PartialOrder, share: float, alpha: float, pair: Pair, psi: np.ndarray
+        self,
+        order: PartialOrder,
+        share: float,
+        alpha: float,
+        pair: Pair,
+        psi: np.ndarray,
+        region: Found | None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a lower and an upper bound on the largest α whose hull contains each ψ."""
+        """Return a lower and an upper bound on the largest α whose hull contains each ψ.
+
+        `region` is the hull at the level `alpha`.
+        """
         least = np.zeros(len(psi))
         most = np.ones(len(psi))
         if order.known[pair]:
             return least, np.zeros(len(psi))
-        region = self.hull(order.at(share * alpha), pair, (1 - share) * alpha)
         todo = np.arange(len(psi))
         for level in (alpha, *(alpha * far for far in _FAR_LEVELS)):
             # The sets that are not possible at this level give less than it.

@@ -16,6 +16,8 @@ from jaxci.sample.sample import Sample
 _BLOCK_ENTRIES = 2**17  # a block stays in the cache
 LEAST_FREEDOM = 1e-8  # a unit whose leverage is nearer to 1 is fitted exactly
 _RIDGE = 1e-11
+# Past this many rows for each effective one, the heavy rows' errors are too large for HC2.
+_MOST_DESIGN_EFFECT = 4
 
 
 class Directions(NamedTuple):
@@ -40,13 +42,15 @@ class Terms(NamedTuple):
 
 
 class Rows:
-    """Independent rows. The variance is HC2."""
+    """Independent rows. The variance is HC2, or HC3 if the weights are very uneven."""
 
     def __init__(self, sample: Sample) -> None:
         self.count = sample.n
         self.values = np.empty((sample.d, sample.n))
         self.leverage = np.empty(sample.n)  # of the mean and the covariates
+        self.power = leverage_power(sample)
         self._dof = sample.dof
+        self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
         done = 0
         for block in sample.whitened_blocks():
             fixed, variables = np.split(block / np.sqrt(sample.n), [-sample.d], axis=1)
@@ -66,9 +70,11 @@ class Rows:
             freedom = (1 - self.leverage[block] - np.einsum("ckb,ckb->cb", span, span))[:, None]
             # A row that is fitted exactly shows nothing of its error, so it gets the typical one.
             exact = freedom < LEAST_FREEDOM
-            root = np.sqrt(np.maximum(freedom, LEAST_FREEDOM))
-            score = r * np.where(exact, (self._dof - regressors) ** -0.5, u / root)
-            yield Terms(score, score / root, r * r, u * u)
+            typical = np.sqrt(np.maximum(self._weights[block], 1) / (self._dof - regressors))
+            freedom = np.maximum(freedom, LEAST_FREEDOM)
+            divisor = np.sqrt(freedom) if self.power == 1 else freedom
+            score = r * np.where(exact, typical, u / divisor)
+            yield Terms(score, score * (divisor / freedom), r * r, u * u)
 
 
 class Clusters:
@@ -114,6 +120,11 @@ class Clusters:
                 drop = np.where(lost, np.nan, (inflated * u).sum(axis=2)).swapaxes(1, 2)
                 shares = np.square(plain[..., regressors:]).sum(axis=2).swapaxes(1, 2)
                 yield Terms(drop, drop, shares[:, :-1], shares[:, -1:])
+
+
+def leverage_power(sample: Sample) -> int:
+    """Return the power of 1 − h that divides a squared residual: 1 for HC2, and 2 for HC3."""
+    return 2 if sample.n > _MOST_DESIGN_EFFECT * sample.effective_units else 1
 
 
 def units_of(sample: Sample) -> Rows | Clusters | None:

@@ -26,6 +26,7 @@ class Sweep(NamedTuple):
     least_ratio: float
     breakdown: float
     rejected: frozenset[float]
+    all_listed: bool  # whether no ratio needed the safeguard for unlisted sets
 
 
 def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) -> Sweep:
@@ -40,15 +41,17 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
     breakdown = _breakdown(robust, pair)
     answers = {}
     rejected = set()
+    all_listed = True
     chosen = chosen or _default_ratios(least, breakdown)
     with Progress("Regions", len(chosen), "ratios") as progress:
         for ratio in chosen:
             bounded = robust.at_ratio(ratio)
             (answers[ratio],) = bounded.regions([pair], "reduced")
+            all_listed &= bounded.effects.are_listed(bounded.precedences_for_sets(), pair)
             if bounded.partial_order.rejected:
                 rejected.add(ratio)
             progress.show(len(answers))
-    return Sweep(answers, least, breakdown, frozenset(rejected))
+    return Sweep(answers, least, breakdown, frozenset(rejected), all_listed)
 
 
 def _breakdown(robust: RobustAnalysis, pair: Pair) -> float:

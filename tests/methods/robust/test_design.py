@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import jaxci
@@ -80,6 +81,8 @@ def test_missing_labels_and_weights_of_zero():
     assert fitted(weightless).n == 295 and "5 left out for a weight of 0" in repr(
         fitted(weightless)
     )
+    with pytest.raises(DataError, match="5 in 'school'"):
+        fitted(DATA.assign(school=DATA.school.mask(first, "")))
     for name in ("school", "w"):
         holed = DATA.assign(**{name: DATA[name].mask(first)})
         with pytest.raises(DataError, match=f"5 in '{name}'"):
@@ -115,8 +118,34 @@ def test_few_clusters_are_warned_of():
     with pytest.warns(AssumptionWarning, match="Few clusters: 'school' has 6"):
         fitted(DATA.assign(school=DATA.index % 6))
     model = fitted(DATA.assign(x=DATA.school.isin(["s1", "s2", "s3"])))
-    with pytest.warns(AssumptionWarning, match="Few clusters carry the variation of 'x'"):
-        model.region("x", "y")
+    for ask in (model.region, model.pvalue, model.adjustments, model.confounding, model.influence):
+        with pytest.warns(AssumptionWarning, match="Few clusters carry the variation of 'x'"):
+            ask("x", "y")
+
+
+def test_very_uneven_weights_get_hc3_and_a_warning():
+    data = jaxci.study.simulate(8, 300).data.assign(w=np.where(np.arange(300) < 5, 100, 1))
+    with pytest.warns(AssumptionWarning, match="few rows carry most of the sampling weight"):
+        model = jaxci.fit(data, Robust(math.inf), sample_weight="w")
+    region, table = model.region(0, 1), model.adjustments(0, 1).to_frame()
+    np.testing.assert_allclose(region.intervals, [[table.low.min(), table.high.max()]])
+    design = reference.columns(data, [*table.adjusted_for[0], 0])
+    expected = sm.WLS(data[1].to_numpy(), design, data.w).fit()
+    by_rows = sm.OLS(expected.model.wendog, expected.model.wexog).fit()
+    assert table.std_error[0] == pytest.approx(by_rows.HC3_se[-1]) and "HC3" in repr(model)
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+def test_the_direction_when_only_the_effects_error_is_clustered():
+    """With the variance of the squares from the greedy order alone, 0.90 are right."""
+    school = np.arange(400) % 20
+    covered = 0
+    for seed in range(500):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=400)
+        data = {"x": x, "y": 0.5 * x + rng.normal(size=20)[school], "school": school}
+        covered += ("y", "x") not in jaxci.fit(data, "robust", cluster="school").precedence()
+    assert stats.binomtest(covered, 500, 0.95, alternative="less").pvalue > 0.01
 
 
 def test_a_covariate_of_the_clusters_is_not_taken_for_codes():

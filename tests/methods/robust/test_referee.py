@@ -136,6 +136,60 @@ def test_benchmarks_by_partial_r2():
         np.testing.assert_allclose(shares, [a, (1 + a) / (1 - a) * q / (1 - q)])
 
 
+def test_benchmarks_of_covariates_that_determine_one_another():
+    number = pd.factorize(SURVEY.school)[0]
+    data = SURVEY[["x", "y", "school", "age", "w"]]
+    data = data.assign(district=pd.Categorical(number % 4), size=np.sqrt(number), one=1.0)
+
+    def benchmarks(*covariates, center=True):
+        options = {
+            "center": center,
+            "sample_weight": "w",
+            "knowledge": Knowledge(tiers=[["x"], ["y"]]),
+        }
+        model = jaxci.fit(
+            data[["x", "y", "w", *covariates]], Robust(math.inf), 0.05, covariates, **options
+        )
+        return model.confounding("x", "y").benchmarks.sort_index()
+
+    def partial(outcome, more):
+        without, full = (
+            sm.WLS(data[outcome], reference.columns(data, more, [factor]), data.w).fit().ssr
+            for factor in ("district", "school")
+        )
+        return 1 - full / without
+
+    p, q = partial("x", []), partial("y", ["x"])
+    a = p / (1 - p)
+    for order in (["district", "school"], ["school", "district"]):
+        found = benchmarks(*order)
+        assert found.index.tolist() == ["school"]
+        np.testing.assert_allclose(found, [[a, min((1 + a) / (1 - a) * q / (1 - q), 1)]])
+    assert benchmarks("size", "school", "age").index.tolist() == ["age", "school"]
+    pd.testing.assert_frame_equal(
+        benchmarks("district", "age", center=False), benchmarks("district", "age")
+    )
+    pd.testing.assert_frame_equal(benchmarks("one", "age", center=False), benchmarks("age"))
+
+
+def test_reports_say_when_they_need_the_safeguard():
+    data = np.random.default_rng(0).normal(size=(1000, 9)).cumsum(axis=1)
+    model = jaxci.fit(data, "robust", knowledge=Knowledge(before=[(3, 5)]), max_work=40_000)
+    assert "safeguard" not in repr(model) + str(model.sensitivity(3, 5, [1]))
+    assert "safeguard" in str(model.confounding(3, 5))
+    assert "safeguard" in str(model.sensitivity(3, 5, [1, math.inf]))
+
+
+def test_influence_with_a_dummy_for_one_unit():
+    def model(data, *dummy):
+        known = Knowledge(tiers=TIERS)
+        return jaxci.fit(data, Robust(math.inf), covariates=dummy, knowledge=known)
+
+    changes = model(CRIME.assign(ohio=1e-9 * (CRIME.index == "Ohio")), "ohio").influence(*PAIR)
+    np.testing.assert_allclose(changes.loc["Ohio"], 0, atol=1e-9)
+    assert np.isfinite(changes.to_numpy()).all()
+
+
 def test_coverage_when_one_confounder_has_the_full_strength():
     """The truth then lies at the edge, so each side has its own 2.5% to miss."""
     covered = 0

@@ -190,6 +190,11 @@ def test_a_weight_that_rests_on_one_cluster_is_refused_only_if_it_is_read():
     assert model.target_region(DirectEffect("x", "y")).width < 1
     with pytest.raises(jaxci.DataError, match="'a' varies in one cluster"):
         model.target_region(DirectEffect("a", "y"))
+    # With fixed effects no other cluster adds anything to that weight's error, which is then 0.
+    data = DATA.assign(x=DATA.x * (DATA.school == "s3"))[[*NAMES, "school"]]
+    options = {"covariates": ["school"], "cluster": "school", "knowledge": Knowledge(tiers=TIERS)}
+    with pytest.raises(jaxci.DataError, match="'x' varies in one cluster"):
+        jaxci.fit(data, Robust(math.inf), **options).target_region(THROUGH_B)
 
 
 def test_the_framing_experiment():

@@ -254,7 +254,7 @@ def test_the_search_of_too_many_sets_covers_the_hull_of_their_list(seed):
 
 def test_a_skewed_cause_that_scales_the_error_is_warned_of():
     rng = np.random.default_rng(0)
-    x, noise = rng.lognormal(size=1000), rng.normal(size=1000)
+    x, noise = rng.lognormal(0, 2, size=1000), rng.normal(size=1000)
     model = jaxci.fit({"x": x, "y": x + x * noise}, Robust(math.inf))
     with pytest.warns(jaxci.AssumptionWarning, match="Few rows carry the variation of 'x'"):
         model.region("x", "y")
