@@ -6,9 +6,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test test-core lint study benchmark
 
 demo: $(VENV)/.demo
-	@$(BIN)/jaxci --example sachs --covariate PKA
-	@echo
-	@$(BIN)/jaxci --example sachs --covariate PKA --method robust --cause Erk --effect Akt --sensitivity
+	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -1,4 +1,4 @@
-"""Coverage of each built-in target and each kind of knowledge. Rewrites docs/knowledge.md."""
+"""Coverage of each built-in target and each kind of knowledge. Rewrites docs/evidence.md."""
 
 import itertools
 from collections.abc import Sequence
@@ -74,4 +74,4 @@ def _edges(drawn: Simulation) -> Sequence[tuple[int, int]]:
 
 
 if __name__ == "__main__":
-    simulation.main(__doc__, replicate, SETTINGS, tables, "knowledge.md")
+    simulation.main(__doc__, replicate, SETTINGS, tables, "evidence.md")

@@ -1,7 +1,7 @@
-"""The front door: tables and names in, plain values out."""
+"""A fitted model. It turns names into indices, and a method's answers into results."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,13 +14,13 @@ from jaxci import text
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
-from jaxci.fits.targets import DirectEffect, Expression, Target
+from jaxci.fits.targets.built_in import DirectEffect, Expression, Target
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import analyse, as_method, robust
+from jaxci.methods import analyse, robust
 from jaxci.methods.base import Answer, Method, Pair, Problem, TargetLike
 from jaxci.names import as_names
-from jaxci.options import check_alpha, check_count, check_sizes
+from jaxci.options import check_count, check_sizes
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
 from jaxci.results.adjustments import Adjustments, OpenVariable
@@ -33,169 +33,9 @@ from jaxci.results.region import Region
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
 from jaxci.results.summary import Summary, design_facts
-from jaxci.sample.sample import Sample, from_covariance, from_table
-from jaxci.search.limits import MAX_MEMORY, MAX_WORK, Limits
+from jaxci.sample.sample import Sample
+from jaxci.search.limits import Limits
 from jaxci.search.orderings.space import describe_count
-
-
-@one_blas_thread()
-def fit(
-    data: Any,
-    method: str | Method = "lrt",
-    alpha: float = 0.05,
-    covariates: Sequence[Hashable] = (),
-    center: bool = True,
-    knowledge: Knowledge | None = None,
-    missing: str = "raise",
-    *,
-    max_work: int = MAX_WORK,
-    max_memory: int = MAX_MEMORY,
-    cluster: Hashable = None,
-    sample_weight: Hashable = None,
-) -> "Model":
-    """Find the causal orderings that the data leave open, ready for questions about effects.
-
-    Every method assumes a linear structural equation model on a directed acyclic graph (DAG),
-    with no hidden confounders and the same coefficients in all rows. The default also assumes
-    independent rows and Gaussian errors with one common variance, so the columns' units matter:
-    do not standardise them. `Robust` assumes less, and is the method for most real tables.
-
-    Parameters
-    ----------
-    data
-        A pandas, polars or Arrow table, a dict of columns, an array or nested lists, with
-        one row for each observation. An array's columns are named 0 … d−1. A variable of
-        text or categories with two levels is read as 0 and 1, and a warning says which
-        level is 1. The data are not changed.
-    method
-        ``"lrt"``, ``"slrt"``, ``"two_stage"``, ``"partial"`` or ``"robust"``; or `LRT`,
-        `SplitLRT`, `TwoStage`, `PartialLRT` or `Robust` with its settings; or a `Method` of
-        your own.
-    alpha
-        One minus the confidence level.
-    covariates
-        Columns known to be upstream of all the others, with any distribution. Every
-        regression adjusts for them. Text, categories and dates become fixed effects.
-    center
-        Whether to estimate the mean. False asserts that it is zero.
-    knowledge
-        What is known of the graph.
-    missing
-        ``"raise"`` refuses NaN. ``"drop"`` leaves out incomplete rows, with a warning.
-    max_work
-        Roughly the largest number of fits for one region. At this limit the region is
-        conservative, which means a superset of the exact one, and a warning says so. If the
-        error variances are very unequal, the pairs of one call share the limit.
-    max_memory
-        Roughly the largest number of bytes for the search. Past it, `SearchLimitError` is
-        raised; with knowledge, the likelihood ratio tests give conservative regions
-        instead.
-    cluster
-        For `Robust`, the column that labels groups of dependent rows, by text, numbers or
-        dates. For fixed effects, name it among the `covariates` too.
-    sample_weight
-        For `Robust`, the column of sampling weights. Their scale does not matter, and a row
-        of weight 0 is left out.
-
-    Returns
-    -------
-    Model
-        Ask it for regions, p-values and checks.
-
-    Examples
-    --------
-    >>> import jaxci
-    >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
-    >>> print(model.region(0, 1))
-    0 → 1, 95% LRT: [0.4059, 0.5864]
-    """
-    method = as_method(method)
-    alpha = check_alpha(alpha)
-    limits = Limits(max_work, max_memory)
-    for name, column in {"cluster": cluster, "sample_weight": sample_weight}.items():
-        if column is not None and not isinstance(method, robust.Robust):
-            raise ValueError(
-                f"The method {method.name!r} does not offer {name}, since it assumes independent "
-                "rows of equal weight. Use method 'robust'."
-            )
-    sample = from_table(data, covariates, center, missing, cluster, sample_weight)
-    return Model(sample, method, alpha, knowledge, limits)
-
-
-@one_blas_thread()
-def fit_covariance(
-    cov: Any,
-    n: int,
-    method: str | Method = "lrt",
-    alpha: float = 0.05,
-    covariates: Sequence[Hashable] = (),
-    center: bool = True,
-    knowledge: Knowledge | None = None,
-    *,
-    max_work: int = MAX_WORK,
-    max_memory: int = MAX_MEMORY,
-) -> "Model":
-    """Like `fit`, from a covariance matrix.
-
-    The split LRT and `Model.influence` need the rows. Without them, `Robust` must assume
-    homoscedastic errors with Gaussian tails.
-
-    Parameters
-    ----------
-    cov
-        A matrix of shape (d, d). A DataFrame gives the names. Whether its divisor is n or n
-        − 1 changes no region.
-    n
-        The sample size.
-    center
-        Whether the mean was estimated from the same rows.
-    method, alpha, covariates, knowledge, max_work, max_memory
-        As in `fit`.
-
-    Returns
-    -------
-    Model
-
-    Examples
-    --------
-    >>> print(fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000).region(0, 1))
-    0 → 1, 95% LRT: [0.4225, 0.5775]
-    """
-    method = as_method(method)
-    alpha = check_alpha(alpha)
-    limits = Limits(max_work, max_memory)
-    return Model(from_covariance(cov, n, covariates, center), method, alpha, knowledge, limits)
-
-
-def confidence_region(
-    data: Any, cause: Hashable, effect: Hashable, *, solver: str = "reduced", **options: Any
-) -> Region:
-    """Return the confidence region for one total effect, in one call.
-
-    Parameters
-    ----------
-    data
-        A table, as in `fit`.
-    cause, effect
-        The names of two variables.
-    solver
-        As in `Model.region`.
-    **options
-        Any further arguments of `fit`.
-
-    Returns
-    -------
-    Region
-        The same as ``fit(data, **options).region(cause, effect)``.
-
-    Examples
-    --------
-    >>> import jaxci
-    >>> data = jaxci.study.simulate(3, 1000, effect=True).data
-    >>> print(jaxci.confidence_region(data, 0, 1, method="two_stage"))
-    0 → 1, 95% two-stage: [0.4285, 0.5637]
-    """
-    return fit(data, **options).region(cause, effect, solver=solver)
 
 
 class Model:

@@ -20,6 +20,14 @@ def can_redraw() -> bool:
     return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
+def eager_bar(total: int, unit: str, *, shown: bool) -> "tqdm":
+    """Return a bar that appears at once and shows the time left. In a log it is seldom redrawn."""
+    from tqdm import tqdm
+
+    seconds = 0.1 if can_redraw() else _SECONDS_BETWEEN_LINES
+    return tqdm(total=total, unit=unit, disable=not shown, mininterval=seconds, maxinterval=60)
+
+
 class Progress:
     """A report on standard error that appears, and costs anything, only once work has been long."""
 

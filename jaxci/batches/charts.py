@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxci.batches.stretches import in_chunks
-from jaxci.fits import gauss_newton
-from jaxci.fits.chart import Chart, Function
-from jaxci.fits.compiling import compiled
-from jaxci.fits.constancy import probe
-from jaxci.fits.constraints import Constraints
-from jaxci.fits.extremes import extremes
-from jaxci.fits.nearest import FAILURE, LocalSolver, general_solver, nearest
+from jaxci.fits.general import gauss_newton
+from jaxci.fits.general.constancy import probe
+from jaxci.fits.general.constrained_search import FAILURE, LocalSolver, general_solver, nearest
+from jaxci.fits.general.constraints import Constraints
+from jaxci.fits.general.ranges import extremes
+from jaxci.fits.numerics.chart import Chart, Function
+from jaxci.fits.numerics.compiling import compiled
 
 CHUNK = 8
 _ROUNDING = 1e-11  # a value that is this close to a constant, relatively, matches it

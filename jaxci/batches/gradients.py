@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxci.batches.stretches import in_chunks
-from jaxci.fits.chart import Function
-from jaxci.fits.compiling import compiled
+from jaxci.fits.numerics.chart import Function
+from jaxci.fits.numerics.compiling import compiled
 
 _CHUNK = 32
 

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxci.fits import compiling, path_sum, reduced
-from jaxci.fits.stretch import Stretch
+from jaxci.fits.numerics import compiling
+from jaxci.fits.total_effect import path_sum, reduced
+from jaxci.fits.total_effect.stretch import Stretch
 
 Kernel = Callable[..., tuple[Array, ...]]
 

@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.chart import Function, chart_of
-from jaxci.fits.compiling import compiled
-from jaxci.fits.fit import Fit, spoil
-from jaxci.fits.functions import as_array_function
-from jaxci.fits.nearest import fit_under
+from jaxci.fits.general.constrained_search import fit_under
+from jaxci.fits.numerics.chart import Function, chart_of
+from jaxci.fits.numerics.compiling import compiled
+from jaxci.fits.numerics.fit import Fit, spoil
+from jaxci.fits.targets.functions import as_array_function
 
 
 def constrained_fit(

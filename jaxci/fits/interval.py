@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.chart import factors_in_order
-from jaxci.fits.compiling import compiled
-from jaxci.fits.elimination import diagonal
-from jaxci.fits.endpoint import Reach, reach_of
+from jaxci.fits.numerics.chart import factors_in_order
+from jaxci.fits.numerics.compiling import compiled
+from jaxci.fits.numerics.linear_algebra import diagonal
+from jaxci.fits.total_effect.endpoint import Reach, reach_of
 from jaxci.options import check_alpha
 
 _NEWTON_STEPS = 12  # for a traced level; 5 reach rounding error at the usual ones

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.chart import places
-from jaxci.fits.devices import mesh_aware
+from jaxci.fits.numerics.chart import places
+from jaxci.fits.numerics.devices import mesh_aware
 
 
 def rss(weights: MatrixLike, cov: MatrixLike) -> Array:

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxci.fits import arguments, path_sum, reduced
+from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.chart import chart_of, complete_chart, factors_in_order
-from jaxci.fits.compiling import compiled
-from jaxci.fits.fit import Fit, spoil
-from jaxci.fits.masked import fit_on_graph
-from jaxci.fits.optimizers import Optimizer
-from jaxci.fits.stretch import stretch_of
+from jaxci.fits.general.absent_edges import fit_on_graph
+from jaxci.fits.numerics.chart import chart_of, complete_chart, factors_in_order
+from jaxci.fits.numerics.compiling import compiled
+from jaxci.fits.numerics.fit import Fit, spoil
+from jaxci.fits.numerics.optimizers import Optimizer
+from jaxci.fits.total_effect import path_sum, reduced
+from jaxci.fits.total_effect.stretch import stretch_of
 
 SOLVERS = ("path_sum", "reduced")
 _CHUNK_FITS = 256  # a chunk should stay in the processor's cache

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.chart import chart_of
-from jaxci.fits.compiling import compiled
-from jaxci.fits.fit import Fit, spoil
+from jaxci.fits.numerics.chart import chart_of
+from jaxci.fits.numerics.compiling import compiled
+from jaxci.fits.numerics.fit import Fit, spoil
 
 
 def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | None = None) -> Fit:

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxci.fitting import confidence_region
 from jaxci.methods import METHODS
-from jaxci.model import confidence_region
 from jaxci.names import as_names, position
 from jaxci.results.region import Region
 from jaxci.study.generator import Setting

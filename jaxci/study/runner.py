@@ -7,9 +7,9 @@ from operator import itemgetter
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
 from jaxci.options import check_alpha, check_count
+from jaxci.progress import eager_bar
 from jaxci.study.plan import (
     OPTIONAL,
     SETTING_COLUMNS,
@@ -131,7 +131,7 @@ def run(
     tasks = [plan[first : first + size] for first in range(0, len(plan), size)]
     finished: dict[int, list[Row]] = {}
     interrupted = False
-    with tqdm(total=len(plan), unit="replication", disable=not progress) as bar:
+    with eager_bar(len(plan), "replication", shown=progress) as bar:
 
         def record(task: int, rows: list[Row]) -> None:
             finished[task] = rows

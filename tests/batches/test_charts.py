@@ -9,9 +9,9 @@ import pytest
 
 import jaxci
 from jaxci.batches import charts
-from jaxci.fits.chart import Chart, chart_of
-from jaxci.fits.functions import as_function, stack
-from jaxci.fits.starts import weight_direction
+from jaxci.fits.numerics.chart import Chart, chart_of
+from jaxci.fits.numerics.starts import weight_direction
+from jaxci.fits.targets.functions import as_function, stack
 from jaxci.targets import DirectEffect
 
 WEIGHTS = np.tril(np.full((4, 4), 0.5), -1)

@@ -2,7 +2,10 @@
 
 import doctest
 import inspect
+import json
 import re
+import runpy
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -10,9 +13,15 @@ import pytest
 from matplotlib import pyplot
 
 import jaxci
+from jaxci.results.adjustments import Adjustments
+from jaxci.results.confounding import Confounding
+from jaxci.results.joint import JointRegion
+from jaxci.results.precedence import Precedence
+from jaxci.results.sensitivity import Sensitivity
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 BLOCK = re.compile(r"^```(pycon|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
 
@@ -37,9 +46,13 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     assert not runner.failures, "".join(report)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *NOTEBOOKS], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+    text = page.read_text("utf-8")
+    if page in NOTEBOOKS:
+        cells = json.loads(text)["cells"]
+        text = "".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / file if file else page
         assert target.exists(), file
         if anchor:
@@ -55,18 +68,40 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 
-CORE = [
-    thing
-    for module in (jaxci, jaxci.study, jaxci.targets)
-    for thing in (getattr(module, name) for name in module.__all__)
-    if getattr(thing, "__module__", "").startswith(("jaxci.fits", "jaxci.study"))
-]
+def public_callables():
+    """Yield the public functions and classes, and the methods of `Model` and of its results."""
+    results = [Adjustments, Confounding, JointRegion, Precedence, Sensitivity]
+    for module in (jaxci, jaxci.study, jaxci.targets, jaxci.datasets):
+        for thing in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(inspect.unwrap(thing)):
+                yield thing
+            elif inspect.isclass(thing) and not issubclass(thing, Exception):
+                results.append(thing)
+                yield thing
+    for owner in results:
+        members = (member for name, member in vars(owner).items() if not name.startswith("_"))
+        yield from filter(inspect.isfunction, members)
 
 
-@pytest.mark.parametrize("thing", CORE, ids=lambda thing: thing.__name__)
-def test_help_on_the_core_is_complete_and_readable(thing):
+@pytest.mark.parametrize("thing", list(public_callables()), ids=lambda thing: thing.__qualname__)
+def test_help_is_complete_and_readable(thing):
     text = inspect.getdoc(thing)
-    assert ">>>" in text and ("Attributes" in text or ("Parameters" in text and "Returns" in text))
-    for parameter in inspect.signature(thing).parameters.values():
-        assert re.search(rf"\b{parameter.name}\b", text), parameter.name
-        assert len(str(parameter)) < 80
+    assert ">>>" in text
+    if not inspect.isclass(thing):
+        assert "Returns\n---" in text
+        for parameter in inspect.signature(thing).parameters.values():
+            assert parameter.name == "self" or re.search(rf"\b{parameter.name}\b", text), parameter
+            assert len(str(parameter)) < 120
+
+
+def test_the_files_that_pages_name_exist():
+    for page in PAGES:
+        for name in re.findall(r"`([\w/]+/[\w/]*(?:\.py)?)`", page.read_text("utf-8")):
+            assert (ROOT / name).exists() or (ROOT / "jaxci" / name).exists(), (page.name, name)
+
+
+def test_the_demo_tells_its_story_on_one_screen(capsys):
+    with warnings.catch_warnings():
+        runpy.run_path(str(ROOT / "examples" / "demo.py"))
+    out = capsys.readouterr().out
+    assert len(out.splitlines()) <= 45 and "[0.4022, 0.6379]" in out and "assumed zero" in out

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxci.batches import charts as solvers
-from jaxci.fits.chart import Function
-from jaxci.fits.functions import stack
+from jaxci.fits.numerics.chart import Function
+from jaxci.fits.targets.functions import stack
 from jaxci.methods.any_target.contenders import Contenders, Costs
 from jaxci.methods.any_target.pool import Pool, blocks
 from jaxci.methods.any_target.ranges import ranges_on

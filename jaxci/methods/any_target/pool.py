@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.batches import charts as solvers
-from jaxci.fits.chart import Chart, Function
+from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.methods.any_target.quantity import Quantity
 from jaxci.names import listing
 from jaxci.progress import Progress

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxci.fits.functions import as_function
-from jaxci.fits.targets import DirectEffect, Expression, Target, TotalEffect
+from jaxci.fits.targets.built_in import DirectEffect, Expression, Target, TotalEffect
+from jaxci.fits.targets.functions import as_function
 from jaxci.methods.base import Pair, TargetLike
 from jaxci.sample.sample import Sample
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxci.batches import charts as solvers
 from jaxci.errors import ConvergenceError
-from jaxci.fits.chart import Function
+from jaxci.fits.numerics.chart import Function
 from jaxci.methods.any_target.pool import Pool, block_size, blocks, require_finite, values_on
 from jaxci.methods.base import Answer, answer, whole_line
 from jaxci.progress import Progress

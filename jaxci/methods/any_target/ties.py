@@ -20,7 +20,7 @@ def tie_slopes(pool: Pool, rows: np.ndarray, value: np.ndarray, slack: np.ndarra
     trials = _trial_slopes(pool, rows, value, slack)
     suspects = np.isclose(trials[:, 0], trials[:, 1], rtol=1e-7, atol=0) & (trials[:, 0] != 0)
     # Rounding gives back a slope such as 1 exactly, and lets many structures share one test.
-    rounded = np.array([float(f"{slope:.11g}") for slope in trials[:, 0]])
+    rounded = np.array([float(f"{slope:.13g}") for slope in trials[:, 0]])
     slopes = np.zeros(len(rows))
     for slope in np.unique(rounded[suspects]):
         (group,) = (suspects & (rounded == slope)).nonzero()

@@ -18,7 +18,7 @@ from scipy.special import betainccinv, betaincinv, fdtrc
 from jaxci.batches.charts import CHUNK
 from jaxci.batches.gradients import gradients
 from jaxci.errors import SearchLimitError
-from jaxci.fits.chart import Chart
+from jaxci.fits.numerics.chart import Chart
 from jaxci.knowledge.rules import Rules, allowed_edges, closure
 from jaxci.methods.any_target.pool import FITS_A_FAR_RANGE, Pool, most_structures
 from jaxci.methods.any_target.quantity import Quantity, relevant_to_any

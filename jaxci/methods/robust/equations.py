@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from jaxci.fits.chart import Chart
+from jaxci.fits.numerics.chart import Chart
 from jaxci.linalg import upper_factor
 from jaxci.methods.robust.regressions import Sandwich, effective_dof
 from jaxci.methods.robust.unit_terms import Directions, all_terms

@@ -8,7 +8,7 @@ import numpy as np
 from jaxci.batches import charts as solvers
 from jaxci.batches import stretches as batches
 from jaxci.errors import SearchLimitError
-from jaxci.fits.chart import Chart
+from jaxci.fits.numerics.chart import Chart
 from jaxci.methods.any_target.pool import FITS_A_FAR_RANGE, Pool, most_structures, require_finite
 from jaxci.methods.any_target.quantity import Quantity, relevant_to_any
 from jaxci.methods.rss_limit.likelihood_ratio import RatioTest

@@ -8,7 +8,7 @@ and tables count by a model of their time in microseconds.
 import numpy as np
 
 from jaxci.batches.stretches import Stretches, effort
-from jaxci.fits.reduced import SINGLE_START_COST
+from jaxci.fits.total_effect.reduced import SINGLE_START_COST
 from jaxci.search.orderings.lattice import Lattice
 
 # The mean error variance over the geometric mean. Equal variances stay below this even with the

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.batches.stretches import Stretches
-from jaxci.fits.chart import Chart
+from jaxci.fits.numerics.chart import Chart
 from jaxci.knowledge.rules import Rules, allowed_edges
 from jaxci.linalg import ordered_factors
 from jaxci.search.orderings.lattice import Lattice

@@ -1,0 +1,83 @@
+"""Tell a function that is constant on a chart, up to rounding, from one that is merely small.
+
+An entry of a matrix inverse can be zero in theory and 1e-17 in practice, while a target in small
+units can be 1e-17 and matter. Size cannot tell them apart, but smoothness can: rounding error
+changes as much over a minute step as over a long one. So a function counts as constant if its
+changes are no larger than such a minute step explains, and are also negligible beside its changes
+among unrestricted matrices. Neither test depends on the function's scale.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxci.fits.general.sampling import survey, survey_radii
+from jaxci.fits.numerics.chart import Chart, Function
+from jaxci.fits.numerics.starts import generic_directions
+from jaxci.fits.targets.functions import is_built_in
+
+_SIZES = (0.03, 0.03, 0.3, 0.3, 1, 1, 3, 3)  # of the generic changes, relative to √RSS
+_FULL_MATRICES = 5
+
+
+class Probe(NamedTuple):
+    """A function at the unrestricted fit. Each field has the shape of the function's value."""
+
+    value: Array
+    constant: Array
+    noise: Array  # the rounding error of a constant component, and zero for the others
+
+
+def probe(chart: Chart, target: Function, slack: Array | float = 0.0) -> Probe:
+    """Tell whether each component of the target is constant, on the ball of `slack` and beyond."""
+    if is_built_in(target):
+        return generic_probe(chart, target)
+    small = 0.03 * jnp.sqrt(chart.rss)
+    radii = jnp.append(small, survey_radii(chart, jnp.asarray(slack, chart.rss.dtype)))
+    values = survey(chart, target, jnp.concatenate([radii, _nudge(chart) * radii]))
+    there, nudged = (part.reshape(-1, *values.shape[2:]) for part in jnp.split(values, 2, axis=1))
+    others = jax.vmap(target)(jnp.concatenate([chart.centre[None], _full_matrices(chart)]))
+    return _judge(others[0], there, nudged, others[1:])
+
+
+def generic_probe(chart: Chart, function: Function) -> Probe:
+    """Probe at a few points in general position.
+
+    That settles it for a built-in target, since a ratio of polynomials that is not constant
+    differs at almost any two points. Another function could still vary elsewhere.
+    """
+    count = len(_SIZES)
+    points = np.array(_SIZES)[:, None] * generic_directions(2 * count, chart)[::2]
+    points = np.vstack([0 * points[0], points, _nudge(chart) * points]).astype(chart.centre.dtype)
+    weights = jax.vmap(chart.at)(jnp.sqrt(chart.rss) * points)
+    values = jax.vmap(function)(jnp.concatenate([weights, _full_matrices(chart)]))
+    centre, there, nudged, elsewhere = jnp.split(values, [1, 1 + count, 1 + 2 * count])
+    return _judge(centre[0], there, nudged, elsewhere)
+
+
+def _nudge(chart: Chart) -> float:
+    """Return the factor that moves a point far enough to round differently, and no farther."""
+    return 1 + float(jnp.finfo(chart.centre.dtype).eps) ** 0.65
+
+
+def _full_matrices(chart: Chart) -> np.ndarray:
+    """Return small matrices without the zeros of an ordering."""
+    d = len(chart.place)
+    drawn = np.random.default_rng(0).normal(size=(_FULL_MATRICES, d, d))
+    return (drawn / (3 * d**0.5)).astype(chart.centre.dtype)
+
+
+def _judge(value: Array, there: Array, nudged: Array, elsewhere: Array) -> Probe:
+    eps = float(jnp.finfo(value.dtype).eps)
+
+    def largest(changes: Array) -> Array:
+        return jnp.max(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0), axis=0)
+
+    jitter = largest(nudged - there)
+    size = jnp.abs(value) + largest(elsewhere[1:] - elsewhere[:-1])
+    noise = jnp.minimum(eps**-0.35 * jitter, eps**0.7 * size)
+    constant = jnp.all(jnp.abs(there - value[None]) <= noise[None], axis=0)
+    return Probe(value, constant, jnp.where(constant, noise, 0))

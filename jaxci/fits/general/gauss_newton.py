@@ -1,0 +1,179 @@
+"""The quick way to the nearest point: solve the linearised problem, and repeat.
+
+This is Gauss-Newton, or Hasofer-Lind in reliability analysis. `curvature` corrects each step for
+how the constraints bend, and a step that raises a merit function is shortened and tried again.
+
+Where the linearised constraints contradict one another, the step reduces their violation instead.
+If it cannot, the constraints are infeasible near that point, and the descent ends at once.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxci.fits.general.constraints import Constraints, linearise, rounding, tolerance
+from jaxci.fits.general.curvature import Curvature, unknown_curvature
+from jaxci.fits.numerics.lbfgs import SUFFICIENT_DECREASE
+from jaxci.fits.numerics.starts import Minimum, select, unsolved
+
+MANY_ITERATIONS = 80  # 10 to 15 are usual, and 45 where the gradient vanishes at the solution
+_MOST_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the constraints by then
+_NEAR = 0.01  # relative to the point's length
+_MOST_CONTRADICTIONS = 8  # points with an inconsistent linearisation, in one descent
+_PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
+_MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
+_MOST_DOUBLINGS = 6  # of a start on which the constraints are flat
+
+
+class Start(NamedTuple):
+    """Where a descent begins."""
+
+    point: Array
+    margin: Array  # how far inside the inequalities the first step is to land
+
+
+class Descent(NamedTuple):
+    """Where a descent ended, and what it saw on the way."""
+
+    found: Minimum  # with ‖x‖² as its value
+    linear: Array  # the solution of the constraints as linearised at the start
+    steepening: Array  # the largest change in the logarithm of a gradient's length, start to end
+    stuck: Array  # whether the start itself gave no direction
+    infeasible: Array  # whether it ended where no step reduces the violation
+
+
+class _Merit(NamedTuple):
+    """An augmented Lagrangian, with the multipliers and scales of the last accepted point."""
+
+    multipliers: Array
+    weights: Array
+    active: Array
+
+    def at(self, constraints: Constraints, point: Array, residuals: Array) -> Array:
+        distances = self.weights * jnp.where(
+            self.active, residuals, constraints.violations(residuals)
+        )
+        return jnp.sum(point**2) / 2 + jnp.sum(
+            distances * (_PENALTY / 2 * distances - self.multipliers)
+        )
+
+
+class _State(NamedTuple):
+    found: Minimum  # the last accepted point; its value is the merit there
+    merit: _Merit
+    curvature: Curvature
+    step: Array  # to be tried next
+    slope: Array  # of the merit along that step; infinite if any finite point will do
+    near: Array  # whether the constraints nearly hold there
+    contradictions: Array
+    infeasible: Array
+    ended: Array
+
+
+class _First(NamedTuple):
+    """What the first iteration found at the start."""
+
+    linear: Array
+    weights: Array
+    stuck: Array
+
+
+def solve(constraints: Constraints, start: Start, known: Minimum) -> Descent:
+    """Descend to a locally nearest point, or return `known` if the descent heads there."""
+
+    def heads_for(point: Array) -> Array:
+        return known.converged & (jnp.sum((point - known.point) ** 2) <= _MERGED**2 * known.value)
+
+    def iterate(both: tuple[_State, _First]) -> tuple[_State, _First]:
+        state, first = both
+        moved, seen = _iterate(constraints, start, state)
+        merges = (moved.found.value < jnp.inf) & heads_for(moved.found.point)
+        moved = moved._replace(ended=moved.ended | merges)
+        return moved, select(state.found.iterations == 0, seen, first)
+
+    def unfinished(both: tuple[_State, _First]) -> Array:
+        state, _ = both
+        limit = jnp.where(state.near, _MOST_ITERATIONS, MANY_ITERATIONS).astype(jnp.int32)
+        return ~state.ended & (state.found.iterations < limit)
+
+    zeros = jnp.zeros_like(start.point)
+    rows = jnp.zeros_like(constraints.noise)
+    no = jnp.array(False)
+    blank = _State(
+        found=unsolved(start.point),
+        merit=_Merit(rows, rows, rows > 0),
+        curvature=unknown_curvature(constraints),
+        step=zeros,
+        slope=jnp.zeros((), zeros.dtype),
+        near=no,
+        contradictions=jnp.int32(0),
+        infeasible=no,
+        ended=no,
+    )
+    end, first = lax.while_loop(unfinished, iterate, (blank, _First(zeros, rows, no)))
+
+    found = end.found
+    value = jnp.where(found.value < jnp.inf, jnp.sum(found.point**2), jnp.inf)
+    merged = ~found.converged & heads_for(found.point)
+    found = select(merged, known._replace(iterations=found.iterations), found._replace(value=value))
+    ratios = jnp.where(end.merit.weights == first.weights, 1, end.merit.weights / first.weights)
+    steepening = jnp.max(jnp.abs(jnp.log(ratios)))
+    return Descent(found, first.linear, steepening, first.stuck, end.infeasible)
+
+
+def _iterate(constraints: Constraints, start: Start, state: _State) -> tuple[_State, _First]:
+    """Try the pending step. Prepare the next one if it is accepted, and else shorten it."""
+    eps = float(jnp.finfo(start.point.dtype).eps)
+    last = state.found
+    lost = last.value == jnp.inf  # no point has been accepted yet
+    point = last.point + state.step
+    tangent = linearise(constraints, point)
+    length = jnp.linalg.norm(point)
+    noise = jnp.max(rounding(constraints, tangent))
+    allowed = last.value + SUFFICIENT_DECREASE * state.slope + length * (100 * eps * length + noise)
+    accepted = ~tangent.stuck & (state.merit.at(constraints, point, tangent.residuals) <= allowed)
+
+    margin = jnp.where(lost, start.margin, 0)
+    plan, curvature = state.curvature.plan(constraints, tangent, point, state.step, margin)
+    _, along, multipliers, active, shortfall = plan.projection
+    # A step that seeks feasible ground need not lower the merit. Nor need the first step into the
+    # inequalities, outside of which a product of weights can fall for ever.
+    seeking = (shortfall > 0) | (margin > 0)
+    entering = lost & jnp.any(~constraints.equalities() & (tangent.residuals < 0))
+    slope = jnp.where(seeking | entering, jnp.inf, -plan.decrease)
+
+    # The cost is off to first order in the miss, and to second order in the step along.
+    misses = jnp.abs(
+        jnp.where(active, tangent.residuals, constraints.violations(tangent.residuals))
+    )
+    feasible = jnp.all(misses * tangent.weights <= tolerance(constraints, tangent, point))
+    converged = feasible & (jnp.linalg.norm(along) <= eps**0.6 * length + noise) & ~seeking
+    worst = jnp.max(misses * plan.weights)
+    infeasible = ~lost & (jnp.abs(worst - shortfall) < eps**0.4 * shortfall)
+    contradictions = state.contradictions + (shortfall > 0).astype(jnp.int32)
+    merit = _Merit(multipliers, plan.weights, active)
+    value = merit.at(constraints, point, tangent.residuals)
+    moved = _State(
+        found=Minimum(point, value, converged, last.iterations),
+        merit=merit,
+        curvature=curvature,
+        step=plan.step,
+        slope=slope,
+        near=worst <= _NEAR * length,
+        contradictions=contradictions,
+        infeasible=infeasible,
+        ended=converged | infeasible | (contradictions >= _MOST_CONTRADICTIONS),
+    )
+
+    # A start that is flat or not finite is moved out or in.
+    outwards = jnp.all(jnp.isfinite(tangent.residuals))
+    elsewhere = jnp.where(outwards, 2 * point, point / 4) - start.point
+    retry = state._replace(
+        step=jnp.where(lost, elsewhere, state.step / 3),
+        slope=state.slope / 3,
+        ended=lost & ((length == 0) | (last.iterations >= _MOST_DOUBLINGS)),
+    )
+    state = select(accepted, moved, retry)
+    state = state._replace(found=state.found._replace(iterations=last.iterations + 1))
+    return state, _First(point + plan.step, tangent.weights, tangent.stuck)

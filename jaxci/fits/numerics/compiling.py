@@ -1,0 +1,84 @@
+"""`jax.jit` for the solvers: quick to compile, and with a bound on the programs that it keeps."""
+
+from collections.abc import Callable, Hashable
+from functools import cache, lru_cache, wraps
+from typing import Any, TypeVar
+
+import jax
+
+from jaxci.fits.numerics.devices import mesh_aware
+
+Result = TypeVar("Result")
+
+# The solvers are many small loops. Further optimisation takes long and does not speed them up.
+_LEVEL = "xla_backend_optimization_level"
+OPTIONS: dict[str, Any] = {_LEVEL: 1}
+if jax.__version_info__[:2] == (0, 10):
+    # The older code generator takes half the time. Later versions refuse the option.
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
+MOST_PROGRAMS = 16  # a function; each takes some megabytes
+
+
+@cache
+def known_options() -> dict[str, Any]:
+    """Return those of `OPTIONS` that this compiler accepts. The others keep their defaults."""
+
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: ()).lower().compile({name: OPTIONS[name]})
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            return False
+        return True
+
+    return {name: value for name, value in OPTIONS.items() if known(name)}
+
+
+def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile a function that is only ever called on concrete arrays."""
+    program = cache(lambda: jax.jit(function, compiler_options=known_options()))
+    return wraps(function)(lambda *arguments: program()(*arguments))
+
+
+def compiled(
+    static: tuple[int, ...] = (),
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Compile a function of positional arguments, of which those in `static` are not arrays.
+
+    Each new target or optimizer is a new program, and `jax.jit` would keep thousands of them.
+    Here each has a `jit` of its own, and JAX frees the program when that is dropped.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        @lru_cache(MOST_PROGRAMS)
+        def program(key: Hashable, names: tuple[str, ...]) -> Callable[..., Result]:
+            own = wraps(function)(lambda *arguments: function(*arguments))
+            options = {name: OPTIONS[name] for name in names}
+            return jax.jit(own, static_argnums=static, compiler_options=options)
+
+        @wraps(function)
+        def call(*arguments: object) -> Result:
+            arrays = [value for k, value in enumerate(arguments) if k not in static]
+            leaves, structure = jax.tree.flatten(arrays)
+            key = structure, tuple(arguments[k] for k in static)
+            return program(key, _options_for(leaves))(*arguments)
+
+        return mesh_aware(call, static)
+
+    return decorate
+
+
+def _options_for(arrays: list[Any]) -> tuple[str, ...]:
+    """Return the names of the options that suit a call on these arrays."""
+    # JAX refuses options on an inner `jit`, where even a constant becomes a tracer.
+    if any(map(_is_staged, (*arrays, jax.device_put(False)))):
+        return ()
+    # A caller's batch can be large, and then repays the optimisation.
+    batched = any(isinstance(array, jax.core.Tracer) for array in arrays)
+    return tuple(name for name in known_options() if not (batched and name == _LEVEL))
+
+
+def _is_staged(value: Any) -> bool:
+    """Whether a value is traced by anything but `vmap`, which leaves our `jit` the outermost."""
+    while isinstance(value, jax.core.Tracer) and hasattr(value, "batch_dim"):
+        value = getattr(value, "val", None)
+    return value is None or isinstance(value, jax.core.Tracer)

@@ -1,0 +1,273 @@
+"""The restricted fit in one unknown a variable.
+
+Let C be the Cholesky factor of the covariance in a given ordering, and let k run over the
+positions after the cause i, up to and including the effect j. With D_k = C_kk² and c_k = |C_jk|,
+moving the effect by δ/√D_i from its estimate costs
+
+    min Σ D_k z_k²   subject to   F(z) = δ,   F(z) = Σ_k c_k z_k Π_{l<k} √(1 + z_l²).
+
+The `loadings` c, the `variances` D and z all have shape (m,). A position that is not in use has
+loading 0 and `active` False. docs/algorithm.md derives the form and the iteration.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxci.fits.numerics.implicit import as_root
+from jaxci.fits.total_effect.stretch import Shift, Stretch
+
+MOST_ITERATIONS = 2000  # a start; about 5 are usual, and hundreds where two maxima merge
+# F can have several local maxima only where it grows faster than the cost, which takes a cost
+# of several times the least variance: 4.7 times is the least seen in problems built to have two.
+# Beyond this multiple, each term of F gets its own start.
+SINGLE_START_COST = 2.0
+
+
+class Solution(NamedTuple):
+    """A point with the least `cost` for its `reach` F(z)."""
+
+    z: Array
+    reach: Array
+    cost: Array
+    converged: Array
+    iterations: Array
+
+
+class _Problem(NamedTuple):
+    loadings: Array
+    variances: Array  # 1 where not active
+    active: Array
+    place: Array  # counts the active positions, from 1
+    least: Array  # the least active variance
+    sensitivity: Array  # Σ c²/D: near z = 0, the largest F² for each unit of cost
+
+    @property
+    def length(self) -> Array:
+        """The number of active positions."""
+        return self.place[-1]
+
+
+class _Newton(NamedTuple):
+    """A step along the ellipsoid of constant cost, and what it found where it began."""
+
+    moved: Array
+    reach: Array
+    elasticity: Array  # of F in the length of z
+    error: Array  # Newton's decrement, which estimates F's relative shortfall
+
+
+class _Verdict(NamedTuple):
+    """What one of the two problems makes of a Newton step."""
+
+    converged: Array
+    score: Array  # positive, and larger for a better point
+    next_cost: Array
+
+
+class _State(NamedTuple):
+    z: Array  # the direction of the current start
+    cost: Array  # the ellipsoid that it is on
+    start: Array  # its number; −1 when all is done
+    iterations: Array
+    best_z: Array
+    best_score: Array
+    best_converged: Array
+
+
+def terms(loadings: Array, z: Array) -> Array:
+    """Return the terms of F(z)."""
+    return loadings * z * _products(z)
+
+
+def widest(loadings: Array, variances: Array, active: Array, slack: Array) -> Solution:
+    """Maximise F at a cost of `slack`. This gives the half-width of an ordering's interval."""
+    problem = _prepare(loadings, variances, active)
+    eps = float(jnp.finfo(problem.least.dtype).eps)
+    slack = jnp.asarray(slack, problem.least.dtype)
+
+    def judge(step: _Newton, cost: Array) -> _Verdict:
+        # If this F overflows, so does the best.
+        return _Verdict((step.error <= eps) | (step.reach == jnp.inf), step.reach, cost)
+
+    size = jnp.sqrt(slack) / jnp.sqrt(problem.sensitivity)
+    linear = _linearised(problem, jnp.where((slack <= 0) | (problem.sensitivity == 0), 0, size))
+    end = _ascend(problem, linear, linear.reach, slack, judge, lambda reach: slack)
+    cost = jnp.where(linear.converged, linear.cost, slack)
+    return Solution(end.best_z, end.best_score, cost, end.best_converged, end.iterations)
+
+
+def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) -> Solution:
+    """Minimise the cost at F = `distance`, which must not be negative.
+
+    This is `widest` again, while a second Newton iteration moves the cost to where F is right.
+    """
+    problem = _prepare(loadings, variances, active)
+    eps = float(jnp.finfo(problem.least.dtype).eps)
+    distance = jnp.asarray(distance, problem.least.dtype)
+
+    def judge(step: _Newton, cost: Array) -> _Verdict:
+        # log F is convex in the log of z's length: a long step outwards could overflow.
+        gap = jnp.log(distance / step.reach)
+        miss = jnp.minimum(gap / step.elasticity, jnp.maximum(gap / problem.length, 0.5))
+        # Both terms are squared errors in z, which is then right to eps^0.7.
+        return _Verdict(step.error + miss**2 <= eps**1.4, 1 / cost, cost * jnp.exp(2 * miss))
+
+    linear = _linearised(problem, jnp.where(distance <= 0, 0, distance / problem.sensitivity))
+    # Far out, the linearised cost is so much too large that F would overflow at the start.
+    cost = jnp.minimum(linear.cost, jnp.sum(jnp.where(active, problem.variances, 0)))
+    cost = jnp.where(jnp.isfinite(distance), cost, jnp.nan)
+    end = _ascend(problem, linear, 1 / linear.cost, cost, judge, lambda score: 1 / score)
+    return Solution(end.best_z, distance, 1 / end.best_score, end.best_converged, end.iterations)
+
+
+def solve(stretch: Stretch) -> Shift:
+    """Return the least change to the unrestricted fit that gives the wanted effect."""
+    fixed = lax.stop_gradient(stretch)
+    c = fixed.loadings
+    goal = fixed.distance
+    found = cheapest(jnp.abs(c), fixed.scales**2, fixed.active, jnp.abs(goal))
+    z = jnp.where(c < 0, -found.z, found.z) * jnp.sign(goal)
+    # Multiply the first-order condition by z to get the Lagrange multiplier.
+    rate = jnp.vdot(z, slope(c, z))
+    multiplier = found.cost / jnp.where(rate == 0, 1, rate)
+    z = jnp.where(stretch.active, as_root(_conditions, stretch, jnp.append(z, multiplier))[:-1], 0)
+
+    # y is the whitened column of the cause's total effects; each row moves along it.
+    norms = _products(z)
+    y = jnp.where(stretch.first, 1, z * norms)
+    change = jnp.tril(jnp.outer(stretch.scales * z / norms, y), -1)
+    return Shift(change, jnp.sum((stretch.scales * z) ** 2), found.converged, found.iterations)
+
+
+def slope(loadings: Array, z: Array) -> Array:
+    """Return the gradient of F."""
+    return jax.grad(lambda z: jnp.sum(terms(loadings, z)))(z)
+
+
+def _conditions(stretch: Stretch, unknowns: Array) -> Array:
+    """Return what vanishes at the cheapest z and its Lagrange multiplier."""
+    z = unknowns[:-1]
+    multiplier = unknowns[-1]
+    used = jnp.where(stretch.active, z, 0)
+    pull = jnp.where(stretch.active, multiplier * slope(stretch.loadings, used), 0)
+    miss = jnp.sum(terms(stretch.loadings, used)) - stretch.distance
+    return jnp.append(stretch.scales**2 * z - pull, miss)
+
+
+def _products(z: Array) -> Array:
+    """Return Π_{l<k} √(1 + z_l²) for each k."""
+    return jnp.exp(_running(jnp.log(1 + z * z), np.tri(len(z), k=-1).T / 2))
+
+
+def _running(values: Array, triangle: np.ndarray) -> Array:
+    """Return running sums as a product with a triangle, which compiles faster than a scan."""
+    return jnp.dot(values, triangle.astype(values.dtype), precision="highest")
+
+
+def _prepare(loadings: Array, variances: Array, active: Array) -> _Problem:
+    loadings = jnp.where(active, loadings, 0)
+    variances = jnp.where(active, variances, 1)
+    place = _running(jnp.asarray(active, variances.dtype), np.tri(len(active)).T)
+    least = jnp.min(jnp.where(active, variances, jnp.inf))
+    return _Problem(loadings, variances, active, place, least, jnp.sum(loadings**2 / variances))
+
+
+def _linearised(problem: _Problem, size: Array) -> Solution:
+    """Return z = size · c / D, the optimum if F were linear. At a tiny cost it is, to rounding."""
+    reach = size * problem.sensitivity
+    cost = reach * size
+    exact = cost <= float(jnp.finfo(cost.dtype).eps) * problem.least
+    return Solution(size * problem.loadings / problem.variances, reach, cost, exact, jnp.int32(0))
+
+
+def _ascend(
+    problem: _Problem,
+    linear: Solution,
+    linear_score: Array,
+    cost: Array,
+    judge: Callable[[_Newton, Array], _Verdict],
+    cost_of: Callable[[Array], Array],
+) -> _State:
+    """Take Newton steps from the ellipsoid at `cost`, until `judge` is content with each start.
+
+    `cost_of` gives the cost of a point from its score. All the starts run in one loop, so that in
+    a batch no lane waits for another's start to end.
+    """
+    eps = float(jnp.finfo(cost.dtype).eps)
+    variances = problem.variances
+
+    def advance(state: _State) -> _State:
+        z = state.z * jnp.sqrt(state.cost / jnp.sum(variances * state.z**2))
+        step = _newton_step(problem.loadings, variances, z, state.cost)
+        verdict = judge(step, state.cost)
+        spent = state.iterations >= MOST_ITERATIONS * (state.start + 1)
+        ended = verdict.converged | spent | ~jnp.isfinite(step.reach)
+
+        # In a tie the earlier start stays, unless only the later one converged.
+        margin = jnp.where(verdict.converged & ~state.best_converged, -1e3 * eps, 1e3 * eps)
+        better = ended & ((state.start == 0) | (verdict.score > state.best_score * (1 + margin)))
+        best_score = jnp.where(better, verdict.score, state.best_score)
+        best_converged = jnp.where(better, verdict.converged, state.best_converged)
+
+        far = (cost_of(best_score) > SINGLE_START_COST * problem.least) & (problem.length > 2)
+        following = (state.start + 1).astype(cost.dtype)
+        another = (following <= problem.length) & (far | ~best_converged)
+        return _State(
+            z=jnp.where(ended, _spread(problem, following), step.moved),
+            cost=jnp.where(ended, cost_of(best_score), verdict.next_cost),
+            start=jnp.where(ended, jnp.where(another, state.start + 1, -1), state.start),
+            iterations=state.iterations + 1,
+            best_z=jnp.where(better, z, state.best_z),
+            best_score=best_score,
+            best_converged=best_converged,
+        )
+
+    # z_k = 0 is a saddle point if c_k = 0 and the cost exceeds D_k: start away from it.
+    floor = jnp.sqrt(jnp.maximum(cost / variances - 0.5, 0) / problem.length)
+    first = problem.loadings / variances * jnp.sqrt(cost / problem.sensitivity)
+    needed = ~linear.converged & jnp.isfinite(cost) & (problem.sensitivity > 0)
+    blank = _State(
+        z=jnp.where(problem.active, jnp.maximum(first, floor), 0),
+        cost=cost,
+        start=jnp.where(needed, 0, -1).astype(jnp.int32),
+        iterations=linear.iterations,
+        best_z=linear.z,
+        best_score=linear_score,
+        best_converged=linear.converged,
+    )
+    return lax.while_loop(lambda state: state.start >= 0, advance, blank)
+
+
+def _spread(problem: _Problem, k: Array) -> Array:
+    """Return start k > 0. It spreads the cost over the first k positions, as suits term k of F."""
+    even = jnp.where(problem.active, jnp.sqrt(problem.least / problem.variances), 0)
+    return jnp.where(problem.place <= k, even, 1e-2 * even)
+
+
+def _newton_step(c: Array, variances: Array, z: Array, cost: Array) -> _Newton:
+    """Take a diagonal Newton step. All is relative: shares of F and the cost, steps in log z."""
+    eps = float(jnp.finfo(z.dtype).eps)
+    term = jnp.where(c == 0, 0, terms(c, z))
+    reach = jnp.sum(term)
+    own = term / reach
+    after = _running(own, np.tri(len(z), k=-1))
+    # z_k multiplies its own term, and through √(1 + z_k²) all later ones, with this elasticity.
+    bend = z * z / (1 + z * z)
+    gain = own + after * bend
+    elasticity = 1 + jnp.sum(after * bend)
+    share = variances * z * z / cost
+    # At the optimum each position's gain is in proportion to its share of the cost.
+    residual = gain - elasticity * share
+    # Two forms of the curvature that agree at the optimum. The first is never negative.
+    curvature = jnp.maximum(own + after * bend**2, elasticity * share - after * bend * (1 - bend))
+    inverse = 1 / (curvature + bend * gain + eps**2)
+    # Take out of the step what would change the cost.
+    drift = jnp.sum(residual * share * inverse) / jnp.sum(share**2 * inverse)
+    move = (residual - drift * share) * inverse
+    error = jnp.sum(residual**2 * inverse)
+    return _Newton(z * jnp.clip(1 + move, 1e-2, 4), reach, elasticity, error)
