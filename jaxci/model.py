@@ -1,5 +1,8 @@
 """A fitted model. It turns names into indices, and a method's answers into results."""
 
+# This keeps the signatures in help() short.
+from __future__ import annotations
+
 import itertools
 from collections.abc import Hashable, Iterable
 from dataclasses import replace

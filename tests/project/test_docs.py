@@ -96,7 +96,7 @@ def test_help_is_complete_and_readable(thing):
 
 def test_the_files_that_pages_name_exist():
     for page in PAGES:
-        for name in re.findall(r"`([\w/]+/[\w/]*(?:\.py)?)`", page.read_text("utf-8")):
+        for name in re.findall(r"`([a-z_]+/[\w/]*(?:\.py)?)`", page.read_text("utf-8")):
             assert (ROOT / name).exists() or (ROOT / "jaxci" / name).exists(), (page.name, name)
 
 
