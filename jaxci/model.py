@@ -17,7 +17,7 @@ from jaxci import text
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
-from jaxci.fits.targets.built_in import DirectEffect, Expression, Target
+from jaxci.fits.targets.built_in import DirectEffect, Expression, MediatedEffect, Target
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import analyse, robust
@@ -210,9 +210,7 @@ class Model:
         region = Region(**found._asdict(), **self._target_subject(target))
         if isinstance(target, Target):
             pair = self._sample.pair(target.cause, target.effect)
-            region = replace(
-                region, _assumed=self._is_assumed(found, pair, isinstance(target, DirectEffect))
-            )
+            region = replace(region, _assumed=self._is_assumed(found, pair, target))
         caveats.warn_if_outer([region])
         return region
 
@@ -687,10 +685,15 @@ class Model:
         fields = self._subject(pair) | fields
         return Region(**found._asdict(), **fields, _assumed=self._is_assumed(found, pair))
 
-    def _is_assumed(self, found: Answer, pair: Pair, direct: bool = False) -> bool:
-        """Whether the region is zero alone because the knowledge leaves no path, or no edge."""
+    def _is_assumed(self, found: Answer, pair: Pair, target: Target | None = None) -> bool:
+        """Whether the region is zero alone because the knowledge leaves the effect no path."""
+        cause, effect = pair
         edges, paths = self._possible_paths
-        return not found.intervals and not (edges if direct else paths)[pair[::-1]]
+        possible = (edges if isinstance(target, DirectEffect) else paths)[effect, cause]
+        if isinstance(target, MediatedEffect):
+            mediators = list(map(self._sample.position, target.through))
+            possible &= (paths[mediators, cause] & paths[effect, mediators]).any()
+        return not found.intervals and not possible
 
     @cached_property
     def _possible_paths(self) -> tuple[np.ndarray, np.ndarray]:

@@ -39,6 +39,8 @@ def position(name: Hashable, labels: Sequence[Hashable], kind: str = "variable")
     by_text = {str(label).casefold(): label for label in labels}
     nearest = difflib.get_close_matches(str(name).casefold(), by_text, n=1, cutoff=0.5)
     hint = f"Did you mean {by_text[nearest[0]]!r}? " if nearest else ""
+    if isinstance(name, str) and "," in name and set(name.casefold().split(",")) <= set(by_text):
+        hint = "These are several names: give each by itself. "
     raise ValueError(f"Unknown {kind} {name!r}. {hint}The {kind}s are {listing(labels)}.")
 
 

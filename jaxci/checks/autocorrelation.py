@@ -45,7 +45,9 @@ def distant_echo(residuals: np.ndarray) -> Echo | None:
     lag = int(lags[scores.argmax()])
     correlations = (residuals[:, lag:] * residuals[:, :-lag]).mean(axis=1)
     place = correlations.argmax()
-    return Echo(int(place), float(correlations[place]), lag)
+    # Rows that fixed effects fit closely can agree in sign, and yet carry no weight.
+    matters = correlations[place] > HARMLESS_CORRELATION
+    return Echo(int(place), float(correlations[place]), lag) if matters else None
 
 
 def across_clusters(residuals: np.ndarray, clusters: np.ndarray, echo: Echo | None) -> Echo | None:

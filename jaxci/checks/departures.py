@@ -62,8 +62,8 @@ def warn_if_dependent(sample: Sample, found: Residuals, method: str) -> None:
         by_method = "" if method == "robust" else " to method 'robust'"
         warn(
             f"{found_here}. Each row counts as new evidence, so the region may be far too narrow. "
-            f"For groups or repeated measures, pass the column of groups{by_method} as cluster "
-            "(--cluster); fixed effects alone do not mend this. For a time series, use blocks of "
+            f"For groups or repeated measures, pass the column of groups{by_method} as "
+            "cluster=... (fixed effects alone do not mend this). For a time series, use blocks of "
             "rows as clusters. A file that is merely sorted looks the same, and sorting does no "
             "harm.",
             AssumptionWarning,

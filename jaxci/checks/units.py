@@ -15,10 +15,10 @@ def warn_about_units(sample: Sample) -> None:
     binary = _binary_columns(sample)
     if binary:
         warn(
-            f"Binary column: {listing((sample.variables[k] for k in binary), most=sample.d)}. Its "
-            "error is not Gaussian, and its variance is tied to its mean, so the region may not "
-            "keep its level. Pass such a column as a covariate if it is upstream of all the "
-            "others, leave it out, or use method 'robust' with variance_ratio=inf.",
+            f"Binary column: {listing((sample.variables[k] for k in binary), most=sample.d)}. "
+            "Such a column's error is not Gaussian, and its variance is tied to its mean, so the "
+            "region may not keep its level. Pass it as a covariate if it is upstream of all the "
+            "others, leave it out, or use the method jaxci.Robust(math.inf).",
             AssumptionWarning,
         )
 
@@ -30,7 +30,7 @@ def warn_if_standardised(sample: Sample) -> None:
             "Every variable has variance 1, so the columns look standardised (or this is a "
             "correlation matrix). That destroys the equal error variances that identify the "
             "direction of effects, and the region may miss the truth. Use the original units, or "
-            "method 'robust' with variance_ratio=inf, for which units do not matter.",
+            "the method jaxci.Robust(math.inf), for which units do not matter.",
             AssumptionWarning,
         )
 

@@ -141,6 +141,10 @@ def _with_marks_attached(argv: Sequence[str]) -> list[str]:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.fullmatch(r"unrecognized arguments: [^-].*", message):
+            message += (
+                ". Join the names of a tier with commas, and repeat --covariate for each name"
+            )
         self.exit(2, f"jaxci: error: {message} (see jaxci --help)\n")
 
 
@@ -267,7 +271,8 @@ def _conflicts(options: Options) -> Iterator[str]:
     }
     for flag in [*filter(for_robust.get, for_robust), *options.design]:
         if options.method != "robust":
-            yield f"{flag} needs --method robust"
+            mixed = ", and for columns in different units --variance-ratio inf"
+            yield f"{flag} needs --method robust" + mixed * (options.variance_ratio is None)
     for flag in ["--forbid"] * bool(options.forbid) + options.targets:
         if options.method not in METHODS_WITH_TARGETS:
             yield f"{flag} needs --method lrt, slrt or robust"

@@ -39,13 +39,23 @@ def plot_contours(
         levels = np.asarray(MaxNLocator(8).tick_values(*np.quantile(ends, [0.03, 0.97])))
         levels = levels[np.abs(levels) > 1e-9 * np.ptp(levels)]
         lines = ax.contour(*grid, levels, colors=canvas.GREY, linewidths=0.8, linestyles="solid")
-        ax.clabel(lines, fmt="%.3g", fontsize="small")
+        # Labels sit on the diagonal, where the lines are furthest apart and clear of the axes.
+        along = np.diagonal(ends)
+        crossed = [level for level in levels if along.min() < level < along.max()]
+        nearest = [np.abs(along - level).argmin() for level in crossed]
+        places = [
+            (cause_shares[k, k], effect_shares[k, k]) for k in nearest if 4 < k < len(along) - 4
+        ]
+        if places:
+            ax.clabel(lines, fmt="%.3g", fontsize="small", manual=places)
         entries.append((Line2D([], [], color=canvas.GREY, lw=0.8), f"{side} end of the interval"))
-    if ends.min() < 0 < ends.max():
+    if not robustness_value:  # the region contains zero whatever the shares
+        ax.set_facecolor(canvas.PALE)
+    elif ends.min() < 0 < ends.max():
         beyond = [ends.min(), 0] if side == "lower" else [0, ends.max()]
         ax.contourf(*grid, beyond, colors=canvas.PALE, zorder=0)
         ax.contour(*grid, [0], colors="black", linewidths=1.5, linestyles="dashed")
-        entries.append((Patch(fc=canvas.PALE, ec="black", ls="--"), "it contains zero"))
+    entries.append((Patch(fc=canvas.PALE, ec="black", ls="--"), "the region contains zero"))
     if robustness_value:
         (mark,) = ax.plot(*[robustness_value] * 2, "D", color="black", gid="robustness value")
         entries.append((mark, f"robustness value, {robustness_value:.1%}"))
@@ -75,6 +85,5 @@ def plot_contours(
     ax.set_ylabel("share of the effect's residual variance")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
-    if entries:
-        canvas.legend(ax, entries)
+    canvas.legend(ax, entries)
     return canvas.finish(ax)

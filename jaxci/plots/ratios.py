@@ -63,7 +63,7 @@ def plot_against_ratio(
     if least_ratio > 1:
         label = (
             f"implausible: below {text.ratio(least_ratio)}\n"
-            "(taking this lower bound for\nthe ratio voids the guarantee)"
+            "(a lower bound, not to be used;\na rejected ratio is ignored)"
         )
         entries[label] = ax.axvspan(-margin, place(least_ratio), color="#e3e3e3", lw=0, zorder=0)
     if least_ratio < breakdown < math.inf:
@@ -73,7 +73,7 @@ def plot_against_ratio(
         ax.axvline(1.075 * span, color=canvas.GREY, ls=":", lw=1)
 
     labels = list(map(text.ratio, ratios))
-    crowded = len(labels) > 12 or max(map(len, labels)) > 3
+    crowded = len(labels) > 12 or max(map(len, labels)) > 2
     # A ratio that lies too near to the last labelled one keeps its tick, but gets no label.
     room = span * (0.035 if crowded else 0.055)
     last = -math.inf
@@ -83,6 +83,8 @@ def plot_against_ratio(
         else:
             last = x
     ax.set_xticks(list(map(place, ratios)), labels, rotation=90 if crowded else 0)
+    if math.inf in ratios:
+        ax.get_xticklabels()[-1].set_rotation(0)  # on its side, ∞ reads as 8
     ax.set_xlim(-margin, max(span, *map(place, ratios)) + margin)
     ax.set_xlabel("bound on the largest error variance over the smallest")
     ax.set(ylabel="total effect", title=canvas.literal(title))

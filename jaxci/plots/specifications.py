@@ -36,6 +36,7 @@ def plot_specifications(
     ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
     ax.set(title=canvas.literal(title), ylabel="total effect", xticks=[], xlim=(-0.6, count - 0.4))
     if not count:
+        ax.set(yticks=[0], xlabel="no adjustment set is possible, since the effect comes first")
         return canvas.finish(ax)
 
     extreme = np.unique([ends[:, 0].argmin(), ends[:, 1].argmax()])
@@ -46,8 +47,8 @@ def plot_specifications(
     entries: list[tuple[Artist, str]] = [
         (slopes, "slope"),
         (bars, "its interval"),
-        (outermost, "gives an end"),
-        (hull, "hull"),
+        (outermost, "sets a limit"),
+        (hull, "range of all intervals"),
     ]
     if estimated is not None:
         (mark,) = ax.plot(estimated, estimates[estimated], "D", mfc="black", mec="white", ms=8)

@@ -98,7 +98,7 @@ class Adjustments(Report):
         >>> ax = model.adjustments(0, 1).plot()
         """
         varying = open_variables(self._given)
-        title = f"{self._heading()}\n{reading.notation(self.region)}"
+        title = f"{self._heading()}\n{reading.with_caveat(self.region)}"
         return plot_specifications(
             estimates=self._numbers[:, 0],
             ends=self._numbers[:, 3:],

@@ -219,13 +219,15 @@ class Confounding(Report):
             return [verdict, "There is no benchmark, since no column is in every adjustment set."]
         columns = ["the covariates"] * (len(self._found.benchmarks) > len(self._adjusted))
         columns += [f"{{{text.names(self._adjusted)}}}"] * bool(self._adjusted)
-        return [verdict, f"The benchmarks come from adjusting for {' and '.join(columns)} alone."]
+        return [verdict, f"The benchmarks come from adjusting for {' and '.join(columns)}."]
 
     def _table(self) -> Table:
-        rows = [
-            [label, _percent(a), _percent(b), *reading.cells(region)]
-            for label, a, b, region in self._cases
-        ]
+        rows = []
+        for label, a, b, region in self._cases:
+            sign, notation, note = reading.cells(region)
+            capped = "a share is capped at 100%" * (max(a, b) == 1)
+            notes = "; ".join(filter(None, [note, capped]))
+            rows.append([label, _percent(a), _percent(b), sign, notation, notes])
         return Table(_HEADER, text.abridged(rows), _HEADER[1:3])
 
 

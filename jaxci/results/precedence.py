@@ -133,7 +133,7 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
             return [
                 f"The data reject a variance ratio of {text.ratio(self.variance_ratio)}, so they "
                 "add nothing here. Give the ratio that your "
-                "measurements justify to method 'robust', or give tiers. "
+                "measurements justify as variance_ratio, or give tiers. "
                 "model.sensitivity() compares ratios.",
             ]
         if not self and math.isinf(self.variance_ratio):

@@ -106,9 +106,9 @@ class Sensitivity(Report):
         else:
             verdict = "The region contains zero at every plausible ratio."
         bound = (
-            f"The ratio is at least {text.ratio(self.least_ratio)}. The true one can be far "
-            "larger, so taking that bound for it voids the guarantee: use what you know of the "
-            "measurements."
+            f"The ratio is at least {text.ratio(self.least_ratio)}. That is only a lower bound, "
+            "and using it voids the guarantee: choose the ratio from what you know of the "
+            "measurements, which can be far beyond this table's finite ones."
         )
         return [verdict, bound] if self._all_listed else [verdict, bound, reading.SAFEGUARD]
 

@@ -90,8 +90,9 @@ class Sample:
         """Return a variable's index."""
         if isinstance(name, Hashable) and name in set(self.covariates):
             raise ValueError(
-                f"{name!r} is a covariate, so it was regressed out. Remove it from the covariates "
-                f"to use it here. The variables are {listing(self.variables)}."
+                f"{name!r} is a covariate, so it comes before all the variables and was regressed "
+                "out. Leave it out of the knowledge, or to ask about it, remove it from the "
+                f"covariates. The variables are {listing(self.variables)}."
             )
         if isinstance(name, Hashable) and name in self.design.columns:
             raise ValueError(

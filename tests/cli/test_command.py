@@ -103,6 +103,8 @@ def test_the_demo(run):
         (("data.csv", "--before", "a,b,c"), 2, "two different names"),
         (("data.csv", "--before", "a,b", "--method", "partial"), 2, "no knowledge"),
         (("data.csv", "--forbid", "a,b", "--method", "two_stage"), 2, "lrt, slrt or robust"),
+        (("data.csv", "--tier", "a", "b"), 2, "with commas"),
+        (("data.csv", "--covariate", "a,b"), 1, "give each by itself"),
         (("data.csv", "--cluster", "a"), 2, "--cluster needs --method robust"),
         (("data.csv", "--sample-weight", "a", "--n", "9"), 2, "--sample-weight is for a table"),
         (("data.csv", *PAIR, "--adjustments"), 2, "--adjustments needs --method robust"),

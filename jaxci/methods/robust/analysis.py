@@ -269,13 +269,14 @@ class RobustAnalysis(Analysis):
 
     def _rejection(self) -> str:
         known = self.problem.rules.description
-        subject = f"a variance ratio of {spelled(self.method.variance_ratio)}"
+        proviso = f" together with the knowledge ({known})" if known else ""
         return (
-            f"The data reject {subject}{f', or the knowledge ({known})' if known else ''} "
+            f"The data reject a variance ratio of {spelled(self.method.variance_ratio)}{proviso} "
             f"(p < {FIRM}): the ratio is at least {spelled(self.least_ratio[0])}. So the regions "
-            "take the order from the knowledge alone. Do not use that bound as the ratio, which "
-            "voids the guarantee, since the true one can be far larger. Take the ratio from what "
-            "you know of the measurements, or give tiers with variance_ratio=inf. "
+            "drop that ratio, and take the order from the knowledge alone. Do not use the lower "
+            "bound as the ratio, which voids the guarantee, since the true one can be far larger. "
+            "Take the ratio from what you know of the measurements, or use the method "
+            "jaxci.Robust(math.inf) and give tiers in jaxci.Knowledge. "
             "model.sensitivity() shows the region at each ratio."
         )
 

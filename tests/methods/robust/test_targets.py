@@ -129,6 +129,12 @@ def test_a_total_effect_is_the_region_and_a_covariance_gives_the_classical_inter
     np.testing.assert_allclose(by_cov.target_region(DirectEffect("x", "y")).intervals, [expected])
 
 
+def test_a_mediator_that_the_knowledge_puts_first_has_an_assumed_zero():
+    model = fitted(tiers=[["b"], ["x"], ["a"], ["y"]])
+    assert "{0} (assumed" in str(model.target_region(THROUGH_B))
+    assert "assumed" not in str(fitted().target_region(THROUGH_B))
+
+
 def test_units_do_not_matter():
     scaled = DATA.assign(x=DATA.x * 1e5, a=DATA.a * 1e-4, b=DATA.b * 300, y=DATA.y * 1e-6)
     for cluster in (None, "school"):
