@@ -43,7 +43,7 @@ def test_errors_that_are_not_gaussian_point_to_robust(method, errors, words):
 def test_spread_is_seen_when_the_parent_does_not_move_the_mean():
     cause, noise = np.random.default_rng(0).uniform(-1, 1, (2, 1000))
     data = {"cause": cause, "effect": 3 * noise * np.sqrt(0.2 + cause**2)}
-    assert "spread of the errors of 'effect'" in warned(data)
+    assert "errors of 'effect' are heteroscedastic" in warned(data)
 
 
 @pytest.mark.parametrize("method", [*GAUSSIAN_METHODS, "robust", jaxci.Robust(math.inf)])
