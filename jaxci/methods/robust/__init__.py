@@ -2,8 +2,8 @@
 
 This method is not from the paper. docs/robust.md has its derivation.
 
-analysis.py joins its two stages. order.py finds precedences from the variances. total_effect.py
-then takes the hull of the t intervals of all adjustment sets, with these parts:
+analysis.py joins its two stages, and notes.py describes them. order.py finds precedences from the
+variances. total_effect.py then takes the hull of all adjustment sets' intervals, with these parts:
 
 - unit_terms.py splits a regression into the terms of independent rows or clusters;
 - regressions.py turns those terms into each set's standard error;

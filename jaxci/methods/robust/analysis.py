@@ -19,10 +19,10 @@ from jaxci.methods.base import Analysis, Answer, Joint, Method, Pair, Problem, T
 from jaxci.methods.robust.ellipsoids import EllipsoidPool, Stages
 from jaxci.methods.robust.equations import Equations
 from jaxci.methods.robust.influence import influence
+from jaxci.methods.robust.notes import on_the_errors, on_the_knowledge, on_the_order
 from jaxci.methods.robust.order import PartialOrder, least_ratio
 from jaxci.methods.robust.regressions import Sandwich
 from jaxci.methods.robust.total_effect import Found, TotalEffects, as_answer
-from jaxci.methods.robust.unit_terms import leverage_power
 from jaxci.options import check_share
 from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
@@ -30,7 +30,6 @@ from jaxci.text import ratio as spelled
 
 MOST_VARIABLES = 500
 _LEAST_PVALUE = 1e-300
-_KINDS = {1: "HC2", 2: "HC3, since the weights are very uneven"}
 
 
 @dataclass(frozen=True)
@@ -198,9 +197,8 @@ class RobustAnalysis(Analysis):
         before = self.precedences_for_sets()
         found = self.hull(pair)
         if found is None:
-            changes = np.zeros(
-                (sample.n if sample.clusters is None else len(sample.clusters[1]), 2)
-            )
+            units = sample.n if sample.clusters is None else len(sample.clusters[1])
+            changes = np.zeros((units, 2))
         else:
             changes = influence(self.effects, before, pair, self.t_alpha, found)
         return changes, self.answer(pair, found, self.problem.alpha)
@@ -282,60 +280,10 @@ class RobustAnalysis(Analysis):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        ratio = self.method.variance_ratio
-        if math.isinf(ratio):
-            notes = ["assumes nothing of the error variances, so only knowledge gives an order"]
-        elif self.partial_order.rejected:
-            notes = [f"the data reject a variance ratio of {spelled(ratio)}, so it is not used"]
-        elif ratio == 1:
-            notes = ["assumes equal error variances"]
-        else:
-            notes = [f"assumes error variances within a ratio of {spelled(ratio)}"]
-        if self.share:
-            notes.append(f"{self.share:.0%} of alpha is spent on the order")
-        return (*notes, *self._notes_on_errors(), *self._notes_on_knowledge())
-
-    def _notes_on_errors(self) -> list[str]:
-        sample = self.problem.sample
-        if sample.table is None:
-            return ["without rows, assumes Gaussian tails (kurtosis 3) and homoscedastic errors"]
-        if sample.clusters is not None:
-            notes = ["standard errors are by the cluster jackknife (CR3)"]
-        else:
-            notes = [f"standard errors are {_KINDS[leverage_power(sample)]}"]
-            notes[0] += ", or classical if wider" * sample.is_simple
-        if self._some_sets_are_unlisted():
-            notes.append(
-                f"some pairs have more than {self.effects.most_listed:,} adjustment sets; the "
-                "standard errors of those that are not examined rest on a safeguard that is "
-                "simulated, not proved"
-            )
-        return notes
-
-    def _notes_on_knowledge(self) -> list[str]:
-        rules = self.problem.rules
-        if rules.graphs is not None:
-            return ["total effects use only the ancestors that all candidate graphs share"]
-        notes = []
-        if rules.orders is not None and not rules.single:
-            notes.append(
-                "total effects use only the precedences that all candidate orderings share"
-            )
-        if rules.forbidden is not None:
-            notes.append("total effects leave the forbidden edges unused; other targets use them")
-        return notes
-
-    def _some_sets_are_unlisted(self) -> bool:
-        before = self.precedences_for_sets()
-        most = self.effects.most_listed
-        # A variable is open if it neither precedes the cause nor follows the cause or the effect.
-        unrelated = (~before & ~before.T).astype(float)
-        undecided = unrelated @ ~before - 1
-        suspects = np.argwhere(
-            (undecided > math.log2(most)) & ~before & ~np.eye(len(before), dtype=bool)
-        )
-        return not all(
-            self.effects.are_listed(before, (cause, effect)) for cause, effect in suspects
+        return (
+            *on_the_order(self.method.variance_ratio, self.partial_order.rejected, self.share),
+            *on_the_errors(self.effects, self.precedences_for_sets()),
+            *on_the_knowledge(self.problem.rules),
         )
 
 
