@@ -12,7 +12,7 @@ from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
 from jaxci.search.effects.endpoints import EVERYTHING, NOTHING, Accepted
 from jaxci.search.effects.many_pairs import accepted_by_pair
 from jaxci.search.effects.profiles import Least, least_excess
-from jaxci.search.effects.sets_before_cause import find_roots
+from jaxci.search.effects.sets_before_cause import RootFinder
 from jaxci.search.orderings.lattice import Lattice
 from jaxci.search.orderings.rejected_values import Tested, widen
 from jaxci.search.orderings.space import MOST_HEADROOM, Space
@@ -80,7 +80,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         cause, effect = pair
         best = self.space.lattice.best
         if self.space.rules.allow(cause, effect):
-            roots = find_roots(lattice, self.space.factor, cause, effect)
+            roots = RootFinder(lattice, self.space.factor)(cause, effect)
             least = least_excess(lattice, roots, effect, psi, solver, work)
         else:
             never = np.zeros(len(psi), bool)

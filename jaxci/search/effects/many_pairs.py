@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxci.progress import Progress
 from jaxci.search.effects.endpoints import Accepted, accepted_effects
-from jaxci.search.effects.sets_before_cause import find_roots
+from jaxci.search.effects.sets_before_cause import RootFinder
 from jaxci.search.effects.work_meter import Meter, is_lopsided
 from jaxci.search.orderings.lattice import Lattice
 
@@ -38,13 +38,12 @@ def accepted_by_pair(
     purpose, so there the pairs share it.
     """
     found: dict[tuple[int, int], Accepted] = {}
+    finder = RootFinder(lattice, factor, many=len({effect for _, effect in pairs}) > 1)
     with Progress("Regions", len(pairs), "pairs") as progress:
 
         def search(group: _Group, meter: Meter) -> bool:
             """Answer a group's pairs, and return whether all are exact."""
-            roots = {
-                cause: find_roots(lattice, factor, cause, group.effect) for cause in group.causes
-            }
+            roots = {cause: finder(cause, group.effect) for cause in group.causes}
             answers = accepted_effects(lattice, roots, group.effect, solver, meter)
             found.update({(cause, group.effect): answers[cause] for cause in group.causes})
             progress.show(len(found))

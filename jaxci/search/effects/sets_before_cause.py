@@ -7,6 +7,8 @@ import numpy as np
 from jaxci.linalg import cholesky_columns
 from jaxci.search.orderings.lattice import Lattice
 
+_MOST_KEPT = 2**23  # numbers; on a larger lattice each pair computes its own
+
 
 class Roots(NamedTuple):
     """One entry for each plausible set P before the cause i that lacks the effect j."""
@@ -16,10 +18,28 @@ class Roots(NamedTuple):
     scale: np.ndarray  # the standard deviation of i given P
 
 
-def find_roots(lattice: Lattice, factor: np.ndarray, cause: int, effect: int) -> Roots:
-    """Return the roots of a pair."""
-    steps = lattice.steps_placing(cause, before=effect)
-    given = lattice.variances[lattice.source[steps]] == 0
-    columns = cholesky_columns(factor, given, np.full(len(steps), cause))
-    scale = columns[:, cause].copy()  # a view would keep all the columns alive
-    return Roots(steps, centre=columns[:, effect] / scale, scale=scale)
+class RootFinder:
+    """Finds the roots of pairs. For `many`, the regressions on a cause serve all its effects."""
+
+    def __init__(self, lattice: Lattice, factor: np.ndarray, *, many: bool = False) -> None:
+        self._lattice = lattice
+        self._factor = factor
+        self._keep = many and len(lattice.source) * lattice.d <= _MOST_KEPT
+        self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def __call__(self, cause: int, effect: int) -> Roots:
+        steps = self._lattice.steps_placing(cause, before=effect)
+        if not self._keep:
+            columns = self._columns(steps, cause)
+        else:
+            if cause not in self._kept:
+                every = np.flatnonzero(self._lattice.variable == cause)
+                self._kept[cause] = every, self._columns(every, cause)
+            every, columns = self._kept[cause]
+            columns = columns[np.searchsorted(every, steps)]
+        scale = columns[:, cause].copy()  # a view would keep all the columns alive
+        return Roots(steps, centre=columns[:, effect] / scale, scale=scale)
+
+    def _columns(self, steps: np.ndarray, cause: int) -> np.ndarray:
+        given = self._lattice.variances[self._lattice.source[steps]] == 0
+        return cholesky_columns(self._factor, given, np.full(len(steps), cause))
