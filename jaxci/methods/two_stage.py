@@ -16,7 +16,7 @@ from jaxci.checks.null_distribution import Law
 from jaxci.methods.base import Analysis, Answer, Method, Pair, Problem, Tests, answer
 from jaxci.options import check_share
 from jaxci.search import unions
-from jaxci.search.effects.sets_before_cause import RootFinder
+from jaxci.search.effects.sets_before_cause import RootFinder, Roots
 from jaxci.search.orderings.lattice import Lattice
 from jaxci.search.orderings.rejected_values import Tested, widen
 from jaxci.search.orderings.space import Space
@@ -97,10 +97,10 @@ class _Analysis(Analysis):
         self.require_no_solver(solver)
         lattice = self.space.lattice
         zero_critical = self._law.quantile(zero_alpha)
-        finder = RootFinder(lattice, self.space.factor, many=len(pairs) > 1)
+        finder = RootFinder(lattice, self.space.factor, pairs)
         answers = []
         for cause, effect in pairs:
-            slope, error, dof, _ = self._regressions(lattice, finder, (cause, effect))
+            slope, error, dof, _ = self._regressions(lattice, finder(cause, effect), effect)
             # A t quantile is costly, and the many sets have few sizes.
             distinct, index = np.unique(dof, return_inverse=True)
             margin = -stdtrit(distinct, t_alpha / 2)[index] * error
@@ -123,7 +123,8 @@ class _Analysis(Analysis):
         """Test each effect size under the sets that one lattice has. No work limit is needed."""
         cause, effect = pair
         rules = self.space.rules
-        found = self._regressions(lattice, RootFinder(lattice, self.space.factor), pair)
+        roots = RootFinder(lattice, self.space.factor)(cause, effect)
+        found = self._regressions(lattice, roots, effect)
         found = _Regressions(*(field[np.argsort(found.excess)] for field in found))
         pvalue = np.array([self._largest_pvalue(found, size) for size in psi])
         reverse = self._tail(lattice.least_excess(effect, cause))
@@ -145,11 +146,10 @@ class _Analysis(Analysis):
     def _tail(self, excess: float) -> float:
         return self._law.tail(self._statistic(excess))
 
-    def _regressions(self, lattice: Lattice, finder: RootFinder, pair: Pair) -> _Regressions:
-        roots = finder(*pair)
+    def _regressions(self, lattice: Lattice, roots: Roots, effect: int) -> _Regressions:
         variances = lattice.variances[lattice.target[roots.step]]
         dof = self.problem.sample.dof - (variances == 0).sum(axis=1)
-        error = np.sqrt(variances[:, pair[1]] / dof) / roots.scale
+        error = np.sqrt(variances[:, effect] / dof) / roots.scale
         return _Regressions(roots.centre, error, dof, lattice.excess(roots.step))
 
     def _largest_pvalue(self, found: _Regressions, psi: float) -> float:

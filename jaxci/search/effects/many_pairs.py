@@ -38,7 +38,7 @@ def accepted_by_pair(
     purpose, so there the pairs share it.
     """
     found: dict[tuple[int, int], Accepted] = {}
-    finder = RootFinder(lattice, factor, many=len({effect for _, effect in pairs}) > 1)
+    finder = RootFinder(lattice, factor, pairs)
     with Progress("Regions", len(pairs), "pairs") as progress:
 
         def search(group: _Group, meter: Meter) -> bool:

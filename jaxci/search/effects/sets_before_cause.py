@@ -1,5 +1,6 @@
 """The sets that can come before a cause, and the estimate of the effect that each gives."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,15 @@ class Roots(NamedTuple):
 
 
 class RootFinder:
-    """Finds the roots of pairs. For `many`, the regressions on a cause serve all its effects."""
+    """Finds the roots of pairs. If the `pairs` to come repeat a cause, its regressions are kept."""
 
-    def __init__(self, lattice: Lattice, factor: np.ndarray, *, many: bool = False) -> None:
+    def __init__(
+        self, lattice: Lattice, factor: np.ndarray, pairs: Sequence[tuple[int, int]] = ()
+    ) -> None:
         self._lattice = lattice
         self._factor = factor
-        self._keep = many and len(lattice.source) * lattice.d <= _MOST_KEPT
+        repeats = len({cause for cause, _ in pairs}) < len(pairs)
+        self._keep = repeats and len(lattice.source) * lattice.d <= _MOST_KEPT
         self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def __call__(self, cause: int, effect: int) -> Roots:
