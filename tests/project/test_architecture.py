@@ -23,7 +23,7 @@ LAYERS = [
     {"sample"},
     {"files"},
     {"knowledge", "linalg", "names", "options", "text"},
-    {"errors", "extras", "process", "progress", "_version"},
+    {"errors", "extras", "precision", "process", "progress", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 # The same within the two largest packages. "" stands for the files beside the folders.
