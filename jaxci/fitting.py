@@ -4,8 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import as_method, robust
-from jaxci.methods.base import Method
+from jaxci.methods import Method, as_method, require_options
 from jaxci.model import Model
 from jaxci.options import check_alpha
 from jaxci.process import one_blas_thread
@@ -88,12 +87,8 @@ def fit(
     method = as_method(method)
     alpha = check_alpha(alpha)
     limits = Limits(max_work, max_memory)
-    for name, column in {"cluster": cluster, "sample_weight": sample_weight}.items():
-        if column is not None and not isinstance(method, robust.Robust):
-            raise ValueError(
-                f"The method {method.name!r} does not offer {name}, since it assumes independent "
-                "rows of equal weight. Use method 'robust'."
-            )
+    options = {"cluster": cluster, "sample_weight": sample_weight}
+    require_options(method, [name for name, value in options.items() if value is not None])
     sample = from_table(data, covariates, center, missing, cluster, sample_weight)
     return Model(sample, method, alpha, knowledge, limits)
 

@@ -70,19 +70,54 @@ def cholesky_columns(factor: np.ndarray, given: np.ndarray, of: np.ndarray) -> n
 
     The shape is (b, d). Entry k is the standard deviation of k given A.
     """
-    # Order each set first, then k, then the rest. Row |A| of that factor is the answer.
+    result = np.empty(given.shape)
+    for cells, _, _, rows in _factors_after(factor, given, of):
+        result[cells] = rows
+    return result
+
+
+def factor_rows_after(factor: np.ndarray, given: np.ndarray, of: int) -> np.ndarray:
+    """Return `cholesky_columns`, and each variable's variance given A and k: (2, b, d)."""
+    result = np.empty((2, *given.shape))
+    for cells, upper, place, rows in _factors_after(factor, given, np.full(len(given), of)):
+        below = np.arange(len(factor)) > place[:, None]
+        result[0][cells] = rows
+        result[1][cells] = np.einsum("bm,bmk,bmk->bk", below, upper, upper)
+    return result
+
+
+def _factors_after(
+    factor: np.ndarray, given: np.ndarray, of: np.ndarray
+) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray, np.ndarray]]:
+    """Order each set first, then k, then the rest.
+
+    For each block, yield where its columns belong, its factors, the place of k, and the row there.
+    """
     rank = np.where(given, np.uint8(0), np.uint8(2))
     rank[np.arange(len(of)), of] = 1
-    result = np.empty(given.shape)
     size = max(1, _BLOCK_ENTRIES // factor.size)
     for start in range(0, len(of), size):
-        part = slice(start, start + size)
-        orders = rank[part].argsort(axis=1, kind="stable")
-        place = given[part].sum(axis=1)
+        orders = rank[start : start + size].argsort(axis=1, kind="stable")
+        place = given[start : start + size].sum(axis=1)
         batch = np.arange(len(orders))
-        rows = _upper_factors(factor, orders)[batch, place]
-        result[part][batch[:, None], orders] = rows * np.sign(rows[batch, place])[:, None]
-    return result
+        upper = _upper_factors(factor, orders)
+        rows = upper[batch, place]
+        rows *= np.sign(rows[batch, place])[:, None]
+        yield (start + batch[:, None], orders), upper, place, rows
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """Return A with AᵀA the symmetric matrix, after any negative eigenvalue is raised to zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT)
+
+
+def signed_root(rows: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Return `root_of` the sum of the rows' outer products times their signs, without squaring."""
+    if (signs >= 0).all():
+        return upper_factor(rows[..., signs > 0, :])
+    basis, upper = np.linalg.qr(rows)
+    return np.asarray(root_of(basis.mT * signs @ basis) @ upper)
 
 
 def condition_on(vectors: np.ndarray, parent: np.ndarray, chosen: np.ndarray) -> np.ndarray:

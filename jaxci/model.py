@@ -4,35 +4,45 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxci import text
-from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
-from jaxci.fits.targets.built_in import DirectEffect, Expression, MediatedEffect, Target
+from jaxci.fits.targets.built_in import (
+    DirectEffect,
+    Expression,
+    MediatedEffect,
+    Target,
+    TotalEffect,
+)
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import analyse, robust
-from jaxci.methods.base import Answer, Method, Pair, Problem, TargetLike
+from jaxci.methods import Method, analyse
+from jaxci.methods.any_target.quantity import TargetLike, bind
+from jaxci.methods.base import Answer, Pair, Problem, Verdicts
+from jaxci.methods.engine.adjustments import adjustments
+from jaxci.methods.engine.combiner import Combiner
+from jaxci.methods.engine.confounding import Confounded
+from jaxci.methods.robust import Robust, robust_view, sensitivity
 from jaxci.names import as_names
 from jaxci.options import check_count, check_sizes
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
-from jaxci.results.adjustments import Adjustments, OpenVariable
+from jaxci.results.adjustments import Adjustments
 from jaxci.results.check import Check
 from jaxci.results.confounding import Confounding
 from jaxci.results.joint import JointRegion
 from jaxci.results.precedence import Precedence
-from jaxci.results.profile import Profile, Surface
-from jaxci.results.region import Region
+from jaxci.results.profile import Profile, Surface, profile_of
+from jaxci.results.region import Region, region_of
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
 from jaxci.results.summary import Summary, design_facts
@@ -60,12 +70,9 @@ class Model:
         knowledge: Knowledge | None,
         limits: Limits,
     ) -> None:
-        method._check_columns(sample)
-        warn_about_codes(sample)
         rules = resolve(knowledge, sample.variables, sample.position)
         self._analysis = analyse(method, Problem(sample, alpha, rules, limits))
-        self._sample = self._analysis.problem.sample
-        self._analysis.warn_about_assumptions()
+        self._sample = sample
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -75,7 +82,7 @@ class Model:
     @property
     def order(self) -> tuple[Hashable, ...]:
         """The ordering that fits best, from source to sink."""
-        return self._named(self._analysis.orderings().order)
+        return self._named(self._analysis.best_order())
 
     @property
     @one_blas_thread()
@@ -92,7 +99,7 @@ class Model:
     @property
     def method(self) -> Method:
         """The method, with its settings. That of the split LRT holds the split."""
-        return self._analysis.method
+        return cast(Method, self._analysis.method)
 
     @property
     def alpha(self) -> float:
@@ -166,13 +173,13 @@ class Model:
         1 → 0, 95% LRT: {0}
         """
         simultaneous = _check_flag(simultaneous, "simultaneous")
-        solver = check_solver(solver)
+        analysis = self._analysis.using(check_solver(solver))
         named = itertools.permutations(self.variables, 2) if pairs is None else pairs
         indices = list(dict.fromkeys(self._sample.pair(*_two(pair)) for pair in named))
         if simultaneous and indices:
-            answers = self._analysis.simultaneous_regions(indices, solver)
+            answers = analysis.simultaneous_regions(indices)
         else:
-            answers = self._analysis.regions(indices, solver)
+            answers = analysis.regions(indices)
         regions = [
             self._region(found, pair, simultaneous=simultaneous)
             for pair, found in zip(indices, answers, strict=True)
@@ -183,8 +190,6 @@ class Model:
     @one_blas_thread()
     def target_region(self, target: TargetLike) -> Region:
         """Return the confidence region for another quantity, such as a direct or mediated effect.
-
-        The LRT, the split LRT, `Robust` and a `Method` of your own offer this.
 
         Parameters
         ----------
@@ -206,11 +211,12 @@ class Model:
         >>> print(model.target_region(DirectEffect(0, 1)))
         0 → 1 (direct effect), 95% LRT: [0.4225, 0.5775]
         """
-        found = self._analysis.target_region(target)
-        region = Region(**found._asdict(), **self._target_subject(target))
-        if isinstance(target, Target):
-            pair = self._sample.pair(target.cause, target.effect)
-            region = replace(region, _assumed=self._is_assumed(found, pair, target))
+        if isinstance(target, TotalEffect):
+            return self.region(target.cause, target.effect)
+        quantity = bind(target, self._sample)
+        found = self._analysis.target_region(quantity)
+        assumed = quantity.pair is not None and self._is_assumed(found, quantity.pair, target)
+        region = region_of(found, self._target_subject(target), assumed)
         caveats.warn_if_outer([region])
         return region
 
@@ -237,11 +243,11 @@ class Model:
         >>> model.target_profile(DirectEffect(0, 1), [0.45, 0.6]).pvalue.round(3)
         array([0.287, 0.007])
         """
+        if isinstance(target, TotalEffect):
+            return self.profile(target.cause, target.effect, psi)
         values = check_sizes(psi)
-        tests = self._analysis.target_profile(target, values)
-        profile = Profile(psi=values, **tests._asdict(), **self._target_subject(target))
-        caveats.warn_if_unsettled(profile)
-        return profile
+        tests = self._analysis.target_profile(bind(target, self._sample), values)
+        return _profile(values, tests, self._target_subject(target))
 
     def target_pvalue(self, target: TargetLike, psi: float = 0.0) -> float:
         """Return the p-value of one value of a target.
@@ -290,11 +296,9 @@ class Model:
         >>> (0.5, 0) in model.joint_region(DirectEffect(0, 1), DirectEffect(1, 0))
         True
         """
-        joint = self._analysis.joint_region(first, second)
+        joint = self._analysis.joint_region([bind(one, self._sample) for one in (first, second)])
         names = _in_full(first, "first target"), _in_full(second, "second target")
-        region = JointRegion(joint, names, self.alpha, self.method.name)
-        region._warn_if_outer()
-        return region
+        return JointRegion(joint, names, self.alpha, self.method.name)
 
     @one_blas_thread()
     def profile(
@@ -325,10 +329,8 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         sizes = check_sizes(psi)
-        tests = self._analysis.profile(pair, sizes, check_solver(solver))
-        profile = Profile(psi=sizes, **tests._asdict(), **self._subject(pair))
-        caveats.warn_if_unsettled(profile)
-        return profile
+        tests = self._analysis.using(check_solver(solver)).profile(pair, sizes)
+        return _profile(sizes, tests, self._subject(pair))
 
     def pvalue(self, cause: Hashable, effect: Hashable, psi: float = 0.0) -> float:
         """Return the p-value of one effect size.
@@ -392,9 +394,8 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         sizes = check_sizes(psi)
-        orders, statistic, critical = self._analysis.surface(
-            pair, sizes, check_count(limit, "limit"), check_solver(solver)
-        )
+        analysis = self._analysis.using(check_solver(solver))
+        orders, statistic, critical = analysis.surface(pair, sizes, check_count(limit, "limit"))
         return Surface(
             psi=sizes,
             orders=tuple(map(self._named, orders)),
@@ -409,8 +410,8 @@ class Model:
 
         What the data say of the order is held fixed. Under the LRT the changes are first-order
         approximations: an outlier stands out, but its true effect can be far larger, so fit again
-        without it. Under `Robust` the largest changes come from refitting, 200 of them in a small
-        table and at least 4, and the others are approximate.
+        without it. Under the two-stage methods the largest changes come from refitting, 200 of them
+        in a small table and at least 4, and the others are approximate.
 
         Parameters
         ----------
@@ -435,13 +436,11 @@ class Model:
         pair = self._sample.pair(cause, effect)
         changes, found = self._analysis.influence(pair)
         caveats.warn_if_outer([self._region(found, pair)])
-        clusters = self._sample.clusters
-        units = self._sample.row_labels() if clusters is None else clusters[1]
-        return pd.DataFrame(changes, units, ["low", "high"])
+        return pd.DataFrame(changes, self._sample.unit_labels(), ["low", "high"])
 
     @one_blas_thread()
     def adjustments(self, cause: Hashable, effect: Hashable) -> Adjustments:
-        """Return the regressions behind a region of `Robust`: one for each adjustment set.
+        """Return the regressions behind a two-stage region: one for each adjustment set.
 
         Parameters
         ----------
@@ -463,26 +462,15 @@ class Model:
         [(), (2,)]
         """
         pair = self._sample.pair(cause, effect)
-        found = robust.adjustments(self._analysis, pair)
-        region = self._region(found.region, pair)
-        caveats.warn_if_outer([region])
-        fork = found.fork
-        return Adjustments(
-            region=region,
-            complete=found.complete,
-            _variables=self.variables,
-            _covariates=self._sample.covariates,
-            _given=found.given,
-            _numbers=found.numbers,
-            _alpha=found.alpha,
-            _estimated=found.estimated,
-            _open=fork
-            and OpenVariable(
-                self.variables[fork.variable],
-                self._region(fork.if_before, pair),
-                self._region(fork.if_after, pair),
-            ),
-        )
+        if not isinstance(self._analysis, Combiner):
+            raise ValueError(
+                f"The method {self.method.name!r} does not offer adjustments, since its regions "
+                "are not made from one regression for each adjustment set. Use method 'two_stage' "
+                "or 'robust'."
+            )
+        found = adjustments(self._analysis, pair)
+        covariates = self._sample.covariates
+        return Adjustments(found, partial(self._region, pair=pair), self.variables, covariates)
 
     @one_blas_thread()
     def confounding(self, cause: Hashable, effect: Hashable) -> Confounding:
@@ -512,11 +500,8 @@ class Model:
         0.349
         """
         pair = self._sample.pair(cause, effect)
-        found = robust.Confounded(self._analysis, pair)
-        subject = self._subject(pair) | {
-            "method": robust.Robust.name,
-            "_assumed": found.is_reversed,
-        }
+        found = Confounded(robust_view(self._analysis, math.inf), pair)
+        subject = self._subject(pair) | {"method": Robust.name}
         return Confounding(found, subject, self._named(np.flatnonzero(found.always_adjusted)))
 
     @one_blas_thread()
@@ -545,8 +530,8 @@ class Model:
     def precedence(self) -> Precedence:
         """Return the pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
-        All of them are true at once at the model's level, under the assumptions of `Robust`. With
-        another method the variance ratio is taken to be 1.
+        All of them are true at once at the model's level, under the method's assumptions. The
+        likelihood ratio tests use those of `Robust`, with a variance ratio of 1.
 
         Returns
         -------
@@ -560,8 +545,11 @@ class Model:
         >>> list(model.precedence())
         [(0, 1)]
         """
-        found = robust.view_of(self._analysis).precedence()
-        return Precedence(variables=self.variables, alpha=self.alpha, **found._asdict())
+        analysis = self._analysis
+        analysis = analysis if isinstance(analysis, Combiner) else robust_view(analysis)
+        before = analysis.family.precedences(self.alpha)
+        known = analysis.problem.known
+        return Precedence(self.variables, before, known, self.alpha, analysis.source.assumption)
 
     @one_blas_thread()
     def sensitivity(
@@ -592,9 +580,9 @@ class Model:
         0 → 1, 95% robust: {0} ∪ [0.4349, 0.5651]
         """
         pair = self._sample.pair(cause, effect)
-        found = robust.sensitivity(self._analysis, pair, ratios)
+        found = sensitivity(self._analysis, pair, ratios)
         regions = {
-            ratio: self._region(one, pair, method=robust.Robust.name)
+            ratio: self._region(one, pair, method=Robust.name)
             for ratio, one in found.answers.items()
         }
         caveats.warn_if_outer(list(regions.values()))
@@ -603,7 +591,6 @@ class Model:
             least_ratio=found.least_ratio,
             breakdown=found.breakdown,
             rejected=found.rejected,
-            _all_listed=found.all_listed,
         )
 
     def count_orders(self) -> int:
@@ -674,7 +661,7 @@ class Model:
             design=design_facts(sample),
             method=self.method.name,
             alpha=self.alpha,
-            notes=analysis.notes + ((f"knowledge of {known}",) if known else ()),
+            notes=(*analysis.notes(), *[f"knowledge of {known}"] * bool(known)),
             order=self.order if ordered else None,
             plausible_orders=most if least == most else None,
             check=self.check() if ordered else None,
@@ -682,10 +669,9 @@ class Model:
 
     def _region(self, found: Answer, pair: Pair, **fields: Any) -> Region:
         """Return the region for a total effect."""
-        fields = self._subject(pair) | fields
-        return Region(**found._asdict(), **fields, _assumed=self._is_assumed(found, pair))
+        return region_of(found, self._subject(pair) | fields, self._is_assumed(found, pair))
 
-    def _is_assumed(self, found: Answer, pair: Pair, target: Target | None = None) -> bool:
+    def _is_assumed(self, found: Answer, pair: Pair, target: object = None) -> bool:
         """Whether the region is zero alone because the knowledge leaves the effect no path."""
         cause, effect = pair
         edges, paths = self._possible_paths
@@ -723,6 +709,12 @@ def _in_full(target: TargetLike, unnamed: str) -> str:
         return target._in_full()
     name = getattr(target, "__name__", "<lambda>")
     return unnamed if name == "<lambda>" else name
+
+
+def _profile(psi: np.ndarray, tests: Verdicts, subject: dict[str, Any]) -> Profile:
+    profile = profile_of(psi, tests, subject)
+    caveats.warn_if_unsettled(profile)
+    return profile
 
 
 def _one_value(psi: float, alternative: str) -> float:

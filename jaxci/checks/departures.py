@@ -5,7 +5,7 @@ from jaxci.errors import AssumptionWarning, warn
 from jaxci.sample.sample import Sample
 
 # With fewer rows, `robust` fell short of its level in simulations (docs/evidence.md).
-ROWS_FOR_ROBUST = 500
+ROWS_FOR_SANDWICH = 500
 
 
 def warn_if_not_gaussian(sample: Sample, found: Residuals, method: str) -> None:
@@ -25,23 +25,25 @@ def warn_if_not_gaussian(sample: Sample, found: Residuals, method: str) -> None:
         )
 
 
-def warn_if_few_for_robust(sample: Sample, found: Residuals, uses_variances: bool) -> None:
-    """Warn if `robust` must correct for tails or spread, and has too few rows to measure them.
+def warn_if_few_for_sandwich(
+    sample: Sample, found: Residuals, method: str, tails_matter: bool
+) -> None:
+    """Warn if a method must correct for tails or spread, and has too few rows to measure them.
 
     Tails matter only where the order comes from the variances.
     """
-    tails = found.heavy_tails if uses_variances else None
-    if sample.dof < ROWS_FOR_ROBUST and (tails or found.uneven_spread):
+    tails = found.heavy_tails if tails_matter else None
+    if sample.dof < ROWS_FOR_SANDWICH and (tails or found.uneven_spread):
         evidence = _tails(sample, found) if tails else _spread(sample, found)
         warn(
-            f"{evidence} The method 'robust' allows for that as the rows grow, but {sample.n} rows "
-            "are too few to measure it well, so the region may be somewhat too narrow. Add rows, "
-            "or use a smaller alpha.",
+            f"{evidence} The method {method!r} allows for that as the rows grow, but {sample.n} "
+            "rows are too few to measure it well, so the region may be somewhat too narrow. Add "
+            "rows, or use a smaller alpha.",
             AssumptionWarning,
         )
 
 
-def warn_if_dependent(sample: Sample, found: Residuals, method: str) -> None:
+def warn_if_dependent(sample: Sample, found: Residuals, takes_clusters: bool) -> None:
     """Warn about rows that resemble one another. Only `cluster` allows for that."""
     if found.dependent_rows:
         variable, size, lag = found.dependent_rows
@@ -59,7 +61,7 @@ def warn_if_dependent(sample: Sample, found: Residuals, method: str) -> None:
                 AssumptionWarning,
             )
             return
-        by_method = "" if method == "robust" else " to method 'robust'"
+        by_method = "" if takes_clusters else " to method 'robust'"
         warn(
             f"{found_here}. Each row counts as new evidence, so the region may be far too narrow. "
             f"For groups or repeated measures, pass the column of groups{by_method} as "

@@ -14,13 +14,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy.special import chdtri, digamma, gammaln, loggamma, polygamma
+
+from jaxci.precision import LEAST_PVALUE
 
 # Beyond this ν the gamma functions cancel badly. The law of Λν/n is all but at its limit by then,
 # and approaches it from above.
 _MOST_DOF = 2_000_000
 # Below this the contour is too long to be accurate. The tail is over 0.999, and is rounded up.
 _LEAST_STATISTIC = 1e-6
+_DEGREE = 9
 _SHARES = 1 / (1 + np.geomspace(1e-5, 1e3, 60))
 
 
@@ -34,6 +38,26 @@ class Law(NamedTuple):
     def tail(self, statistic: float) -> float:
         """Return P(Λ ≥ statistic)."""
         return _tail(min(self.dof, _MOST_DOF), self.d, statistic * self.dof / self.n)[0]
+
+    def tails(self, statistics: np.ndarray) -> np.ndarray:
+        """Return `tail` for many values. Where they crowd, it is interpolated in their root."""
+        roots, index = np.unique(np.sqrt(statistics), return_inverse=True)
+        found = np.empty(len(roots))
+
+        def exact(some: np.ndarray) -> np.ndarray:
+            return np.array([self.tail(root**2) for root in some.tolist()])
+
+        pieces = np.floor(2 * roots) / 2
+        for start in np.unique(pieces):
+            inside = pieces == start
+            if inside.sum() <= _DEGREE + 1 or self.tail((start + 0.5) ** 2) < LEAST_PVALUE:
+                found[inside] = exact(roots[inside])
+            else:
+                curve = Chebyshev.interpolate(
+                    lambda x: np.log(exact(x)), _DEGREE, [start, start + 0.5]
+                )
+                found[inside] = np.exp(np.minimum(curve(roots[inside]), 0))
+        return found[index]
 
     def quantile(self, alpha: float) -> float:
         """Return the value that Λ exceeds with probability `alpha`."""

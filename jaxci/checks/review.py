@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxci.checks import departures, variances
 from jaxci.checks.residuals import Residuals, examine
-from jaxci.checks.variance_bounds import Caps, estimate_caps
 from jaxci.errors import SearchLimitError
-from jaxci.knowledge.rules import Rules, closure
+from jaxci.knowledge.rules import Rules
 from jaxci.sample.sample import Sample
+from jaxci.search.adjustment.caps import estimate_caps
 from jaxci.search.adjustment.precedence import place_all
 from jaxci.search.limits import Limits
 from jaxci.search.orderings.greedy import greedy_order
@@ -21,22 +21,27 @@ _BORROWED_MEMORY = 150_000_000
 
 
 class Review:
-    """The checks of a sample. `space` holds the method's own orderings, if it has any."""
+    """The checks of a sample.
 
-    def __init__(self, sample: Sample, rules: Rules, limits: Limits, space: Space | None) -> None:
-        if space is None:
+    `best` holds the method's own orderings by their RSS. A method without such gives its residuals.
+    """
+
+    def __init__(
+        self, sample: Sample, rules: Rules, limits: Limits, best: Space | Residuals
+    ) -> None:
+        if isinstance(best, Residuals):
             limits = replace(limits, memory=min(limits.memory, _BORROWED_MEMORY))
         self._sample = sample
         self._rules = rules
         self._limits = limits
-        self._space = space
+        self._best = best
 
     def warn_for_gaussian_method(self, method: str) -> None:
         """Give the warnings that apply to a method that assumes Gaussian errors."""
         sample = self._sample
         rules = self._rules
-        if self._space is None:
-            found = self.residuals
+        if isinstance(self._best, Residuals):
+            found = self._best
         else:
             # The best ordering is at hand, which spares the search for the greedy one.
             found = self._best_residuals
@@ -46,43 +51,15 @@ class Review:
                 best_rss = self._space_under(rules).lattice.best
                 variances.warn_if_contradicted(sample, rules, best_rss, self.variances)
         departures.warn_if_not_gaussian(sample, found, method)
-        departures.warn_if_dependent(sample, found, method)
-
-    @cached_property
-    def greedy_order(self) -> np.ndarray:
-        """The least conditional variance next, within the knowledge of order."""
-        return greedy_order(self._sample.factor, Rules(before=self.known_precedences))
-
-    @cached_property
-    def known_precedences(self) -> np.ndarray:
-        """``[j, i]`` says that every ordering that the knowledge admits has i before j."""
-        rules = self._rules
-        d = self._sample.d
-        before = np.zeros((d, d), bool) if rules.before is None else rules.before
-        if rules.graphs is not None:
-            # A graph has many orderings. They all agree on who is whose ancestor.
-            return np.logical_and.reduce([closure(graph | before) for graph in rules.graphs])
-        if rules.orders is None:
-            return before
-        shared = np.ones((d, d), bool)
-        for places in np.argsort(rules.orders, axis=1):
-            shared &= places[:, None] > places
-        return shared
-
-    @cached_property
-    def residuals(self) -> Residuals:
-        """The tests of the residuals in the greedy order."""
-        return examine(self._sample, self.greedy_order)
-
-    @cached_property
-    def caps(self) -> Caps:
-        """The upper limits for the error variances."""
-        return estimate_caps(self._sample, self.residuals.kurtosis, self.residuals.of_squares)
+        departures.warn_if_dependent(sample, found, takes_clusters=False)
 
     @cached_property
     def variances(self) -> variances.Variances:
         """The error variances in the best ordering, or else in the greedy one."""
-        order = self.greedy_order if self._best_order is None else self._best_order
+        order = self._best_order
+        if order is None:
+            known = Rules(before=self._rules.precedences(self._sample.d))
+            order = greedy_order(self._sample.factor, known)
         return variances.fit_variances(self._sample, self._rules, order)
 
     def equal_variance_test(self) -> tuple[float, tuple[str, ...]]:
@@ -92,9 +69,11 @@ class Review:
             return self.variances.law.tail(self.variances.statistic), doubts
         # The distribution of Λ is that for the best ordering of independent, unweighted rows. The
         # bounds on the variances give a test that needs none of this.
-        unknown = np.zeros_like(self.known_precedences)
-        placing = place_all(self._sample.factor, unknown, self.caps.by_quantile(1.0))
-        return min(float(self.caps.alpha_at(placing.scores[-1])), 1.0), doubts
+        sample = self._sample
+        found = self._best if isinstance(self._best, Residuals) else self._best_residuals
+        caps = estimate_caps(sample, found.kurtosis, found.of_squares)
+        placing = place_all(sample.factor, np.zeros((sample.d,) * 2, bool), caps.by_quantile(1.0))
+        return min(float(caps.alpha_at(placing.scores[-1])), 1.0), doubts
 
     @cached_property
     def _best_residuals(self) -> Residuals:
@@ -107,14 +86,14 @@ class Review:
         try:
             return self._space_under(rules).order
         except SearchLimitError:
-            if self._space is not None:
+            if isinstance(self._best, Space):
                 raise
             return None
 
     def _space_under(self, rules: Rules) -> Space:
         """Return the best orderings of all rows: the method's own, if that is what it has."""
-        own = self._space
+        own = self._best
         factor = self._sample.factor
-        if own is not None and own.rules is rules and np.array_equal(own.factor, factor):
+        if isinstance(own, Space) and own.rules is rules and np.array_equal(own.factor, factor):
             return own
         return Space(factor, rules, self._limits)

@@ -29,6 +29,14 @@ class Rules:
             return d * (d - 1) // 2 - int(self.graphs.sum(axis=(1, 2)).min())
         return 0 if self.forbidden is None else int((self.forbidden | self.forbidden.T).sum()) // 2
 
+    def precedences(self, d: int) -> np.ndarray:
+        """Return where every admissible ordering has i before j."""
+        before = np.zeros((d, d), bool) if self.before is None else self.before
+        if self.graphs is not None:
+            # A graph has many orderings. They all agree on who is whose ancestor.
+            return np.asarray(closure(self.graphs | before).all(axis=0))
+        return before if self.orders is None else np.asarray(allowed_edges(self.orders).all(axis=0))
+
     def with_order(self, first: int, second: int, d: int) -> "Rules":
         """Return the rules with one more ordered pair, which they must allow."""
         before = np.zeros((d, d), bool) if self.before is None else self.before.copy()
@@ -49,7 +57,7 @@ class Rules:
     def possible_paths(self, d: int) -> tuple[np.ndarray, np.ndarray]:
         """Return where some admissible graph could have an edge, and where a directed path."""
         if self.graphs is not None:
-            return self.graphs.max(axis=0), np.max(list(map(closure, self.graphs)), axis=0)
+            return self.graphs.max(axis=0), closure(self.graphs).max(axis=0)
         ordered = (
             ~np.eye(d, dtype=bool)
             if self.before is None
@@ -82,8 +90,8 @@ def agree(orders: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def closure(edges: np.ndarray) -> np.ndarray:
-    """Return where a directed path leads."""
+    """Return where a directed path leads: (..., d, d)."""
     reach = edges.copy()
-    for middle in range(len(reach)):
-        reach |= reach[:, middle, None] & reach[middle]
+    for middle in range(reach.shape[-1]):
+        reach |= reach[..., middle, None] & reach[..., middle, None, :]
     return reach

@@ -1,17 +1,20 @@
-"""The methods, one a file. Those that are a limit on the RSS share rss_limit/."""
+"""The methods, one a file. Those that are a limit on the RSS share rss_limit/, and the two-stage
+ones share engine/.
+"""
 
 import inspect
+from collections.abc import Iterable
 
-from jaxci.methods import custom
-from jaxci.methods.base import Analysis, Method, Problem
+from jaxci.checks.covariates import warn_about_codes
+from jaxci.methods.base import Analysis, Problem
 from jaxci.methods.lrt import LRT
+from jaxci.methods.method import Method
 from jaxci.methods.partial import PartialLRT
 from jaxci.methods.robust import Robust
 from jaxci.methods.slrt import SplitLRT
 from jaxci.methods.two_stage import TwoStage
 from jaxci.names import position
 
-# Each has `_analyse`, which does the work that all pairs share.
 _BUILT_IN = (LRT, SplitLRT, TwoStage, PartialLRT, Robust)
 METHODS: dict[str, type[Method]] = {method.name: method for method in _BUILT_IN}
 
@@ -30,10 +33,22 @@ def as_method(method: str | Method) -> Method:
 
 
 def analyse(method: Method, problem: Problem) -> Analysis:
-    """Apply a built-in method, or a user's own."""
-    if isinstance(method, _BUILT_IN):
-        return method._analyse(problem)
-    return custom.analyse(method, problem)
+    """Apply a method, and warn where the data speak against its assumptions."""
+    method._check_columns(problem.sample)
+    warn_about_codes(problem.sample)
+    analysis = method._analyse(problem)
+    analysis.warn_about_assumptions()
+    return analysis
+
+
+def require_options(method: Method, options: Iterable[str]) -> None:
+    """Refuse the options of `fit` that the method cannot honour."""
+    for option in options:
+        if option not in method._options:
+            raise ValueError(
+                f"The method {method.name!r} does not offer {option}, since it assumes independent "
+                "rows of equal weight. Use method 'robust'."
+            )
 
 
 def _check_subclass(method: Method) -> None:

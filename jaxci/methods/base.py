@@ -1,33 +1,45 @@
 """What every method is given, and what it returns. Variables are indices here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple, NoReturn, cast
+from typing import ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
-from jax import Array
 
+from jaxci.checks.residuals import Residuals, examine
 from jaxci.checks.review import Review
-from jaxci.checks.units import warn_about_units
 from jaxci.knowledge.rules import Rules
+from jaxci.methods.any_target.quantity import Quantity
 from jaxci.sample.sample import Sample
 from jaxci.search.limits import Limits
+from jaxci.search.orderings.greedy import greedy_order
 from jaxci.search.orderings.space import Space
 from jaxci.search.orderings.structures import charts
 from jaxci.search.unions import Intervals
 
 Pair = tuple[int, int]
-TargetLike = Callable[[Array], Array]  # a built-in target, arithmetic on such, or a function of B
 
 
-class Problem(NamedTuple):
-    """The validated arguments of `fit`."""
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The validated arguments of `fit`, and what every analysis of them shares."""
 
     sample: Sample
     alpha: float
     rules: Rules
     limits: Limits
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """``[j, i]`` says that every ordering that the knowledge admits has i before j."""
+        return self.rules.precedences(self.sample.d)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """What the residuals show in the greedy order, within the knowledge."""
+        return examine(self.sample, greedy_order(self.sample.factor, Rules(before=self.known)))
 
 
 class Answer(NamedTuple):
@@ -38,6 +50,7 @@ class Answer(NamedTuple):
     estimate: float
     exact: bool = True
     gap: float = 0.0
+    proved: bool = True  # False if it rests on the safeguard for too many adjustment sets
 
     def holds(self, psi: np.ndarray) -> np.ndarray:
         """Return which of the values are in the region."""
@@ -47,7 +60,7 @@ class Answer(NamedTuple):
         return np.asarray(inside)
 
 
-class Tests(NamedTuple):
+class Verdicts(NamedTuple):
     """The numbers of a `Profile`."""
 
     statistic: np.ndarray
@@ -55,14 +68,20 @@ class Tests(NamedTuple):
     exact: np.ndarray
     ceiling: float
     critical: float
+    proved: bool = True
 
 
 def answer(
-    intervals: Intervals, zero: bool, estimate: float, exact: bool = True, gap: float = 0.0
+    intervals: Intervals,
+    zero: bool,
+    estimate: float,
+    exact: bool = True,
+    gap: float = 0.0,
+    proved: bool = True,
 ) -> Answer:
     """Return an answer that holds 0 if an interval does, or if `zero` is plausible by itself."""
     zero = bool(zero) or any(low <= 0 <= high for low, high in intervals)
-    return Answer(intervals, zero, float(estimate), exact, float(gap))
+    return Answer(intervals, zero, float(estimate), exact, float(gap), proved)
 
 
 def whole_line(estimate: float) -> Answer:
@@ -70,10 +89,10 @@ def whole_line(estimate: float) -> Answer:
     return answer(((-np.inf, np.inf),), True, estimate, exact=False, gap=np.inf)
 
 
-def no_evidence(count: int, least_statistic: float | np.ndarray) -> Tests:
+def no_evidence(count: int, least_statistic: float | np.ndarray) -> Verdicts:
     """Return the bounds that hold for any `count` values: the best fit's statistic, and p ≤ 1."""
     least = float(least_statistic)
-    return Tests(np.full(count, least), np.ones(count), np.zeros(count, bool), least, np.nan)
+    return Verdicts(np.full(count, least), np.ones(count), np.zeros(count, bool), least, np.nan)
 
 
 class Picture(NamedTuple):
@@ -106,157 +125,102 @@ class Joint(ABC):
         """Test a grid with so many nodes a side."""
 
 
-class _ClassName:
-    """The name of whichever class it is read from, so that a subclass does not inherit one."""
+class Settings(Protocol):
+    """What an analysis knows of its `Method`."""
 
-    def __get__(self, instance: object, owner: type) -> str:
-        return owner.__name__
-
-
-class Method:
-    """A test of an effect size, with its settings. Subclass it to define a test of your own.
-
-    Write `limit`, and pass an instance as ``method``. It then has the LRT's search, knowledge,
-    targets, profiles and plots. Its regions are as valid as its limit: nothing checks the level.
-
-    Attributes
-    ----------
-    name
-        What results call the method. By default the name of the class.
-
-    Examples
-    --------
-    >>> import math
-    >>> from scipy import stats
-    >>> import jaxci
-    >>> class Cautious(Method):
-    ...     def limit(self, best, n, d, dof, alpha):
-    ...         return best * math.exp(stats.chi2.isf(alpha, dof) / ((n - d) * d))
-    >>> print(jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, Cautious()).region(0, 1))
-    0 → 1, 95% Cautious: [0.4225, 0.5775]
-    """
-
-    name: ClassVar[str] = cast(str, _ClassName())
-
-    def limit(self, best: float, n: int, d: int, dof: int, alpha: float) -> float:
-        """Return the largest RSS that the test accepts: the sum of the d residual variances.
-
-        A value is in the region if some structure has a fit with that value within the limit. Its
-        p-value is the largest `alpha` at which that is so. The limit must be at least `best`, and
-        must not fall as `best` or `dof` rises or as `alpha` falls. It may be infinite.
-
-        The built-in methods do not go through this function.
-
-        Parameters
-        ----------
-        best
-            The least RSS that the knowledge admits. The variances have the divisor n.
-        n, d
-            The numbers of rows and of variables. Covariates are regressed out, and not counted.
-        dof
-            The degrees of freedom that the LRT gives the structure and its constraints; at least 1.
-        alpha
-            The level, anywhere between 0 and 1.
-
-        Returns
-        -------
-        float
-
-        Examples
-        --------
-        >>> class WithinOnePercent(Method):
-        ...     def limit(self, best, n, d, dof, alpha):
-        ...         return 1.01 * best
-        >>> WithinOnePercent().limit(2.0, n=1000, d=2, dof=2, alpha=0.05)
-        2.02
-        """
-        raise NotImplementedError(f"{type(self).__name__} does not state a limit on the RSS.")
-
-    def _check_columns(self, sample: Sample) -> None:
-        """Warn about columns that do not suit the method, before any search can take long."""
-        warn_about_units(sample)
+    name: ClassVar[str]
 
 
 class Analysis(ABC):
-    """One method applied to one problem. What a method does not provide is refused by name."""
+    """One method applied to one problem. What it does not provide is refused, with the `reason`."""
 
-    notes: tuple[str, ...] = ()  # for the model's summary
     space: Space | None = None  # the orderings, if the method assumes equal error variances
+    reason = "its test is no limit on the RSS"
 
-    def __init__(self, method: Method, problem: Problem) -> None:
+    def __init__(self, method: Settings, problem: Problem) -> None:
         self.method = method
         self.problem = problem
 
     @abstractmethod
-    def regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
+    def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         """Return the region for the total effect of each pair."""
 
     @abstractmethod
-    def simultaneous_regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
+    def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         """Return regions that hold for all the pairs at once. There is at least one pair."""
 
     @abstractmethod
-    def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
+    def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         """Test each of the finite effect sizes `psi`."""
+
+    def using(self, solver: str) -> "Analysis":
+        """Return the analysis that fits total effects with this solver."""
+        if solver != "reduced":
+            self.refuse(f"solver={solver!r}", "'lrt' or 'slrt'")
+        return self
 
     @cached_property
     def review(self) -> Review:
         """The checks of the assumptions."""
-        sample, _, rules, limits = self.problem
-        return Review(sample, rules, limits, self.space)
+        problem = self.problem
+        best = self.space or problem.residuals
+        return Review(problem.sample, problem.rules, problem.limits, best)
 
     def warn_about_assumptions(self) -> None:
         """Say where the data speak against what the method assumes."""
         self.review.warn_for_gaussian_method(self.method.name)
 
+    def notes(self) -> Iterator[str]:
+        """Yield the lines that the method adds to the model's summary."""
+        yield from ()
+
+    def best_order(self) -> np.ndarray:
+        """Return the ordering that fits best."""
+        return self._orderings().order
+
     def orders(self, limit: int) -> np.ndarray:
         """Return at most `limit` plausible orderings, best first."""
-        return self.orderings().best(limit).orders
+        return self._orderings().best(limit).orders
 
     def count_orders(self, *, quick: bool = False) -> tuple[int, int]:
         """Return a lower and an upper bound on the number of plausible orderings."""
-        return self.orderings().count(quick=quick)
-
-    def orderings(self) -> Space:
-        """Return the space of orderings."""
-        return self.space or self.refuse(
-            "orderings of all variables", "'lrt', 'slrt' or 'two_stage'"
-        )
+        return self._orderings().count(quick=quick)
 
     def weights(self) -> np.ndarray:
         """Return B in the best admissible fit."""
-        space = self.space or self.refuse("weights", "'lrt', 'slrt' or 'two_stage'")
+        space = self.space or self.refuse("weights")
         return np.asarray(charts(space.factor, space.best(1)).centre[0]) + 0.0  # no −0.0
 
-    def target_region(self, target: TargetLike) -> Answer:
-        """Return the region for a built-in target or a function of B."""
-        self.refuse("target_region", "'lrt', 'slrt' or 'robust'")
+    def target_region(self, quantity: Quantity) -> Answer:
+        """Return the region for a target other than a total effect."""
+        self.refuse("target_region")
 
-    def target_profile(self, target: TargetLike, psi: np.ndarray) -> Tests:
-        """Test each of the target's finite values `psi`."""
-        self.refuse("target_profile or target_pvalue", "'lrt', 'slrt' or 'robust'")
+    def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
+        """Test each of such a target's finite values `psi`."""
+        self.refuse("target_profile or target_pvalue")
 
-    def joint_region(self, first: TargetLike, second: TargetLike) -> Joint:
+    def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
         """Return the region for two targets at once."""
-        self.refuse("joint_region", "'lrt', 'slrt' or 'robust'")
+        self.refuse("joint_region")
 
     def surface(
-        self, pair: Pair, psi: np.ndarray, limit: int, solver: str
+        self, pair: Pair, psi: np.ndarray, limit: int
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Return orderings, the statistic of each at each `psi`, and its critical value."""
         self.refuse("surface", "'lrt' or 'slrt'")
 
     def influence(self, pair: Pair) -> tuple[np.ndarray, Answer]:
         """Return how leaving out each row or cluster moves the two ends, and the region."""
-        self.refuse("influence", "'lrt' or 'robust'")
+        self.refuse("influence", "'lrt', 'two_stage' or 'robust'")
 
-    def refuse(self, what: str, alternatives: str) -> NoReturn:
-        """Say that the method lacks something, and which methods have it."""
+    def refuse(
+        self, what: str, alternatives: str = "'lrt', 'slrt', 'two_stage' or 'robust'"
+    ) -> NoReturn:
+        """Say that the method lacks something, why, and which methods have it."""
         raise ValueError(
-            f"The method {self.method.name!r} does not offer {what}. Use method {alternatives}."
+            f"The method {self.method.name!r} does not offer {what}, since {self.reason}. Use "
+            f"method {alternatives}."
         )
 
-    def require_no_solver(self, solver: str) -> None:
-        """Refuse a choice of solver, for a method in closed form."""
-        if solver != "reduced":
-            self.refuse(f"solver={solver!r}, as it needs no fits", "'lrt' or 'slrt'")
+    def _orderings(self) -> Space:
+        return self.space or self.refuse("orderings of all variables")

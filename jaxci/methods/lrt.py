@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from jaxci.checks.few_rows import warn_if_few_for_lrt
-from jaxci.methods.base import Analysis, Method, Problem
+from jaxci.methods.base import Analysis, Problem
+from jaxci.methods.method import Method
 from jaxci.methods.rss_limit.choice import invert
 from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.row_influence import InfluenceAnalysis
@@ -30,9 +31,9 @@ class LRT(Method):
     name: ClassVar[str] = "lrt"
 
     def _analyse(self, problem: Problem) -> Analysis:
-        sample, alpha, rules, _ = problem
+        sample, rules = problem.sample, problem.rules
         warn_if_few_for_lrt(sample, rules)
-        test = _ChiSquare(sample.n, sample.d, alpha, rules)
+        test = _ChiSquare(sample.n, sample.d, problem.alpha, rules)
         return invert(self, problem, test, sample.factor, complete=InfluenceAnalysis)
 
 

@@ -10,7 +10,7 @@ less its minimum over both directions. Whatever is asked of one Y has a single p
 among its subsets Z only the two whose E_b lie around that peak count.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,7 +19,8 @@ from scipy.special import chdtrc, chdtri
 
 from jaxci.checks.few_rows import warn_if_few_for_partial
 from jaxci.errors import SearchLimitError
-from jaxci.methods.base import Analysis, Answer, Method, Pair, Problem, Tests, answer
+from jaxci.methods.base import Analysis, Answer, Pair, Problem, Verdicts, answer
+from jaxci.methods.method import Method
 from jaxci.progress import Progress
 from jaxci.search import unions
 
@@ -78,13 +79,13 @@ class _Direction:
 
 
 class _Analysis(Analysis):
-    notes = ("assumes only that the cause and the effect share an error variance",)
+    reason = "it has a model for each pair, and none for the whole graph"
 
     def __init__(self, method: Method, problem: Problem) -> None:
         super().__init__(method, problem)
         d = problem.sample.d
         if problem.rules.description:
-            self.refuse("knowledge", "'robust', 'two_stage', 'lrt' or 'slrt'")
+            self.refuse("knowledge")
         if d > MOST_VARIABLES:
             raise SearchLimitError(
                 f"The method 'partial' takes at most {MOST_VARIABLES} variables, as its work "
@@ -101,15 +102,17 @@ class _Analysis(Analysis):
             inner = np.concatenate([inner, inner, inner + bit])
         self._splits = outer, inner
 
-    def regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
-        return self._regions(pairs, solver, self.problem.alpha)
+    def notes(self) -> Iterator[str]:
+        yield "assumes only that the cause and the effect share an error variance"
 
-    def simultaneous_regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
+    def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
+        return self._regions(pairs, self.problem.alpha)
+
+    def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         """Each pair has a model of its own, so only Bonferroni's bound joins them."""
-        return self._regions(pairs, solver, self.problem.alpha / len(pairs))
+        return self._regions(pairs, self.problem.alpha / len(pairs))
 
-    def _regions(self, pairs: Sequence[Pair], solver: str, alpha: float) -> list[Answer]:
-        self.require_no_solver(solver)
+    def _regions(self, pairs: Sequence[Pair], alpha: float) -> list[Answer]:
         answers = []
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in pairs:
@@ -117,8 +120,7 @@ class _Analysis(Analysis):
                 progress.show(len(answers))
         return answers
 
-    def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
-        self.require_no_solver(solver)
+    def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         forward, reverse = self._directions(pair)
         scale = 2 * self.problem.sample.n
         best = min(forward.ratios().min(), reverse)
@@ -131,7 +133,7 @@ class _Analysis(Analysis):
         statistic[psi == 0] = np.minimum(statistic[psi == 0], other)
         pvalue[psi == 0] = np.maximum(pvalue[psi == 0], chdtrc(1, other))
         critical = float(chdtri(2, self.problem.alpha))
-        return Tests(statistic, pvalue, np.ones(len(psi), bool), np.inf, critical)
+        return Verdicts(statistic, pvalue, np.ones(len(psi), bool), np.inf, critical)
 
     def _region(self, pair: Pair, alpha: float) -> Answer:
         forward, reverse = self._directions(pair)

@@ -12,7 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxci.errors import DataError
-from jaxci.methods.base import Analysis, Method, Problem
+from jaxci.methods.base import Analysis, Problem
+from jaxci.methods.method import Method
 from jaxci.methods.rss_limit.choice import invert
 from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.unlisted import best_fits
@@ -83,27 +84,24 @@ class SplitLRT(Method):
         return self.ratio, self.seed, None if self.evaluate is None else self.evaluate.tobytes()
 
     def _analyse(self, problem: Problem) -> Analysis:
-        sample, alpha, rules, limits = problem
+        sample, alpha, rules = problem.sample, problem.alpha, problem.rules
         total = len(sample.rows("The split LRT ('slrt')").values)
         usable = np.ones(total, bool) if sample.selection is None else sample.selection
         chosen = self._split(sample, usable, alpha)
         evaluation, training = (_part(sample, usable & rows) for rows in (chosen, ~chosen))
 
-        rival = charts(training.factor, best_fits(training.factor, rules, limits).best(1))
+        rival = charts(training.factor, best_fits(training.factor, rules, problem.limits).best(1))
         residuals = evaluation.residual_factor_under(training)
         residuals = residuals - residuals @ np.asarray(rival.centre[0]).T
         # The RSS whose profiled likelihood equals the rival's likelihood on the evaluation rows.
         rss = float(rival.rss[0])
         log_reference = math.log(rss) + float((residuals**2).sum()) / rss - 1
-        test = _Universal(evaluation.n, sample.d, alpha, rules, log_reference)
 
         recorded = replace(self, ratio=None, evaluate=chosen)
-        analysis = invert(recorded, problem, test, evaluation.factor)
         origin = f"at random with seed {self.seed}" if self.evaluate is None else "as given"
-        analysis.notes += (
-            f"{evaluation.n:,} rows evaluate and {training.n:,} train, split {origin}",
-        )
-        return analysis
+        note = f"{evaluation.n:,} rows evaluate and {training.n:,} train, split {origin}"
+        test = _Universal(evaluation.n, sample.d, alpha, rules, log_reference, note)
+        return invert(recorded, problem, test, evaluation.factor)
 
     def _split(self, sample: Sample, usable: np.ndarray, alpha: float) -> np.ndarray:
         """Return the mask of the evaluation rows."""
@@ -153,6 +151,10 @@ class _Universal(RatioTest):
     """Markov's inequality gives the critical value, whatever the degrees of freedom."""
 
     log_reference: float
+    split: str
+
+    def notes(self) -> tuple[str, ...]:
+        return (self.split,)
 
     def offset(self, best: float) -> float:
         return self.log_reference - math.log(best)

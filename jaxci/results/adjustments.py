@@ -1,17 +1,18 @@
-"""The regressions behind a robust region."""
+"""The regressions behind a two-stage region."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxci import text
+from jaxci.methods.base import Answer
+from jaxci.methods.engine.adjustments import Adjusted
 from jaxci.plots.specifications import plot_specifications
-from jaxci.results import reading
+from jaxci.results import caveats, reading
 from jaxci.results.region import Region
 from jaxci.results.report import Report, Table
 from jaxci.search.adjustment.sets import open_variables
@@ -25,7 +26,7 @@ _MOST_SHOWN = 32
 _MOST_NAMED = 12
 
 
-class OpenVariable(NamedTuple):
+class _OpenVariable(NamedTuple):
     """A variable that may come before or after the cause, and the region in each case."""
 
     name: Hashable
@@ -33,7 +34,6 @@ class OpenVariable(NamedTuple):
     if_after: Region
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Adjustments(Report):
     """One regression for each adjustment set that the knowledge and the data leave possible.
 
@@ -42,20 +42,31 @@ class Adjustments(Report):
     Attributes
     ----------
     region
-        The hull of their intervals, with zero if the effect could come first.
+        Their intervals joined, with zero if the effect could come first.
     complete
         Whether all the sets are listed. If they are too many, only those examined are.
     """
 
-    region: Region
-    complete: bool
-    _variables: tuple[Hashable, ...]
-    _covariates: tuple[Hashable, ...]
-    _given: np.ndarray  # (sets, variables)
-    _numbers: np.ndarray  # (sets, 5)
-    _alpha: float  # of each interval
-    _estimated: int | None  # the row behind the region's estimate
-    _open: OpenVariable | None
+    def __init__(
+        self,
+        found: Adjusted,
+        as_region: Callable[[Answer], Region],
+        variables: tuple[Hashable, ...],
+        covariates: tuple[Hashable, ...],
+    ) -> None:
+        self.region = as_region(found.region)
+        self.complete = found.complete
+        self._variables = variables
+        self._covariates = covariates
+        self._given = found.given
+        self._numbers = found.numbers
+        self._alpha = found.alpha
+        self._estimated = found.estimated
+        fork = found.fork
+        self._open = fork and _OpenVariable(
+            variables[fork.variable], as_region(fork.if_before), as_region(fork.if_after)
+        )
+        caveats.warn_if_outer([self.region])
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regressions, in the order of their estimates.
@@ -137,7 +148,7 @@ class Adjustments(Report):
         cause, effect = text.name(region.cause), text.name(region.effect)
         sentences = [f"The region is {reading.with_caveat(region)}."]
         if not len(self._given):
-            return [*sentences, f"{effect} comes before {cause}, so no regression is needed."]
+            return [*sentences, f"{cause} cannot act on {effect}, so no regression is needed."]
         if not self.complete:
             sentences.append(
                 "The sets are too many to list. These are the ones that the search examined, and "

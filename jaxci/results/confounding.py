@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.methods.robust.confounding import Confounded, strength_of
+from jaxci.methods.engine.confounding import Confounded, strength_of
 from jaxci.plots.contours import plot_contours
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats, reading
-from jaxci.results.region import Region
+from jaxci.results.region import Region, region_of
 from jaxci.results.regions import frame_of
 from jaxci.results.report import Report, Table
 
@@ -41,7 +41,7 @@ class Confounding(Report):
         self._found = found
         self._subject = subject
         self._adjusted = adjusted  # the variables that are in every adjustment set
-        self._unconfounded = Region(**found.unconfounded._asdict(), **subject)
+        self._unconfounded = region_of(found.unconfounded, subject, found.is_reversed)
         caveats.warn_if_outer([self._unconfounded])
 
     @property
@@ -160,7 +160,7 @@ class Confounding(Report):
 
     def _region(self, cause_share: float, effect_share: float) -> Region:
         found = self._found.region(strength_of(cause_share, effect_share))
-        return Region(**found._asdict(), **self._subject)
+        return region_of(found, self._subject, self._found.is_reversed)
 
     @cached_property
     @one_blas_thread()
@@ -179,7 +179,7 @@ class Confounding(Report):
         low, high = found.intervals[0]
         interval = (0.0, high) if low + high > 0 else (low, 0.0)
         found = found._replace(intervals=(interval,), includes_zero=True)
-        return Region(**found._asdict(), **self._subject)
+        return region_of(found, self._subject, self._found.is_reversed)
 
     def _heading(self) -> str:
         region = self._unconfounded
@@ -189,7 +189,8 @@ class Confounding(Report):
         cause, effect = (text.name(self._subject[key]) for key in ("cause", "effect"))
         if self._found.is_reversed:
             return (
-                f"The knowledge puts {effect} before {cause}, so the effect is zero by assumption."
+                f"The knowledge leaves no path from {cause} to {effect}, so the effect is zero by "
+                "assumption."
             )
         return f"The knowledge does not put {cause} before {effect}, so zero is always possible."
 

@@ -48,6 +48,7 @@ class JointRegion:
         self.alpha = alpha
         self.method = method
         self.exact = joint.exact
+        self._warn_if_outer()
 
     @one_blas_thread()
     def __contains__(self, point: Iterable[float]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
+from jaxci.methods.engine.families import Assumption
 from jaxci.plots.partial_order import plot_partial_order
 from jaxci.results.report import Report, Table
 
@@ -23,26 +23,24 @@ _MOST_NAMED = 12  # in one cell of the table
 class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     """The pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
-    All of them hold at once at the model's level. Then b has no effect on a, and, if no knowledge
-    was given, a directed path leads from a to b. A pair that is not listed is undecided.
+    All of them hold at once at the model's level. Then b has no effect on a. Under `Robust` without
+    knowledge, a directed path also leads from a to b. A pair that is not listed is undecided.
 
     Attributes
     ----------
     known
         The pairs that follow from the knowledge alone.
     variance_ratio
-        The bound on the error variances that the other pairs rest on.
+        The bound on the error variances that the other pairs rest on; infinite if there is none.
     """
 
     def __init__(
         self,
-        *,
         variables: Sequence[Hashable],
         before: np.ndarray,
         known: np.ndarray,
         alpha: float,
-        variance_ratio: float,
-        rejected: bool,
+        assumption: Assumption,
     ) -> None:
         # Sources first. ``[a, b]`` of the two matrices says that a comes before b.
         order = np.argsort(before.sum(axis=1), kind="stable")
@@ -51,8 +49,8 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         self._known = known.T[np.ix_(order, order)]
         self._pairs = dict.fromkeys(self._named(self._leads_to))
         self._alpha = alpha
-        self._rejected = rejected
-        self.variance_ratio = variance_ratio
+        self._assumption = assumption
+        self.variance_ratio = assumption.variance_ratio
         self.known = frozenset(self._named(self._known))
 
     def __iter__(self) -> Iterator[tuple[Hashable, Hashable]]:
@@ -117,28 +115,16 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         d = len(self._variables)
         of_all = f"of {d * (d - 1) // 2:,} pairs"
         stated = f"The knowledge orders {len(self.known):,} {of_all}"
-        if self._rejected or math.isinf(self.variance_ratio):
+        assumption = self._assumption.words
+        if not assumption:
             return [stated, "by assumption"] if self.known else ["No pair is ordered"]
-        if self.variance_ratio == 1:
-            assumption = "if the error variances are equal"
-        else:
-            assumption = f"if the variance ratio is at most {text.ratio(self.variance_ratio)}"
         level = text.level(self._alpha)
         if not self.known:
             return [f"The order is settled for {len(self):,} {of_all} at {level}", assumption]
         return [stated, f"and the data {len(self) - len(self.known):,} more at {level}", assumption]
 
     def _sentences(self) -> list[str]:
-        if self._rejected:
-            return [
-                f"The data reject a variance ratio of {text.ratio(self.variance_ratio)}, so they "
-                "add nothing here. Give the ratio that your "
-                "measurements justify as variance_ratio, or give tiers. "
-                "model.sensitivity() compares ratios.",
-            ]
-        if not self and math.isinf(self.variance_ratio):
-            return ["Without a bound on the variances the data cannot order a pair. Give tiers."]
-        return []
+        return [self._assumption.instead] if self._assumption.instead else []
 
     def _table(self) -> Table:
         """Return one row for each variable that precedes any."""

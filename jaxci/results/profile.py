@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxci import text
+from jaxci.methods.base import Verdicts
 from jaxci.plots import canvas
 from jaxci.plots.curve import Curve, plot_profile
 from jaxci.plots.surface import plot_surface
@@ -55,6 +56,7 @@ class Profile:
     statistic: np.ndarray
     pvalue: np.ndarray
     exact: np.ndarray
+    _proved: bool = True  # the bounds need no safeguard
     ceiling: float
     critical: float
     alpha: float
@@ -216,3 +218,9 @@ def _span(psi: np.ndarray) -> str:
     low = text.number(psi.min())
     high = text.number(psi.max())
     return f"1, at {low}" if psi.size == 1 else f"{psi.size:,}, between {low} and {high}"
+
+
+def profile_of(psi: np.ndarray, tests: Verdicts, subject: dict[str, Any]) -> Profile:
+    """Return a method's tests as a profile. `subject` has the fields that say what it is for."""
+    fields = tests._asdict()
+    return Profile(psi=psi, _proved=fields.pop("proved"), **fields, **subject)

@@ -9,8 +9,8 @@ from jaxci.plots.forest import Row
 
 TOTAL_EFFECT = "total effect"
 SAFEGUARD = (
-    "The adjustment sets are too many to list. The standard errors of those that were not examined "
-    "rest on a safeguard that is simulated, not proved."
+    "The adjustment sets are too many to list. That those which were not examined reach no further "
+    "rests on a safeguard that is simulated, not proved."
 )
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
 UNDECIDED = "undecided"
@@ -50,6 +50,8 @@ class Readable(Subject, Protocol):
     def simultaneous(self) -> bool: ...
     @property
     def _assumed(self) -> bool: ...
+    @property
+    def _proved(self) -> bool: ...
 
 
 def subject(result: Subject, names: Mapping[Hashable, str] | None = None) -> str:
@@ -129,9 +131,11 @@ def number_or_none(value: float) -> str:
 
 
 def caveat(region: Readable) -> str:
-    """Return what must be said of a conservative region, and nothing for an exact one."""
+    """Return what must be said of a region, which is nothing for an exact one."""
     if region.exact:
         return ""
+    if not region._proved:
+        return "from a search of the adjustment sets, not proved"
     if not math.isfinite(region.gap):
         return "conservative region, may be much too wide"
     # Rounded up, since it is a bound. The offset keeps 0.021 from becoming 2.2%.

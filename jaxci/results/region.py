@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from jaxci import text
+from jaxci.methods.base import Answer
 from jaxci.plots import canvas
 from jaxci.plots.forest import plot_row
 from jaxci.results import markup, reading
@@ -39,9 +40,11 @@ class Region:
     exact
         Whether the search finished within its limits. If not, the region is conservative: a
         superset of the finished one. That each fit found its global optimum is tested against
-        brute force, and not proved.
+        brute force, and not proved. It is also False if the adjustment sets were too many to list
+        and a safeguard stood in for them. The region then says that its level is not proved.
     gap
-        The most by which `width` can exceed the finished region's, as a share of it. 0 if exact.
+        The most by which `width` can exceed the finished region's, as a share of it. It is 0 if
+        exact, and infinite if no bound is known.
     target
         What the region is for, in words.
     simultaneous
@@ -68,6 +71,7 @@ class Region:
     target: str = reading.TOTAL_EFFECT
     simultaneous: bool = False
     _assumed: bool = field(default=False, compare=False)  # the knowledge alone makes it zero
+    _proved: bool = field(default=True, compare=False)  # it needs no safeguard
 
     def __contains__(self, value: float) -> bool:
         if value == 0:
@@ -150,3 +154,9 @@ class Region:
 
     def _heading(self) -> str:
         return f"{reading.subject(self)}, {reading.procedure(self)}"
+
+
+def region_of(found: Answer, subject: Mapping[str, Any], assumed: bool = False) -> Region:
+    """Return a method's answer as a region. `subject` has the fields that say what it is for."""
+    fields = found._asdict()
+    return Region(_proved=fields.pop("proved"), _assumed=assumed, **fields, **subject)

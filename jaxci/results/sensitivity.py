@@ -46,7 +46,6 @@ class Sensitivity(Report):
     least_ratio: float
     breakdown: float
     rejected: frozenset[float]
-    _all_listed: bool = True
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regions as a table, with one row for each ratio.
@@ -110,7 +109,8 @@ class Sensitivity(Report):
             "and using it voids the guarantee: choose the ratio from what you know of the "
             "measurements, which can be far beyond this table's finite ones."
         )
-        return [verdict, bound] if self._all_listed else [verdict, bound, reading.SAFEGUARD]
+        proved = all(region._proved for region in self.regions.values())
+        return [verdict, bound] if proved else [verdict, bound, reading.SAFEGUARD]
 
     def _table(self) -> Table:
         """Return one row for each run of ratios with the same region."""

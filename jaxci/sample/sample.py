@@ -131,8 +131,10 @@ class Sample:
         joint = _checked_factor(table, selection, shift, self.center, n, weights)
         return replace(self, n=n, joint=joint, shift=shift, table=table, selection=selection)
 
-    def row_labels(self) -> pd.Index:
-        """Return the labels of the rows in use."""
+    def unit_labels(self) -> pd.Index:
+        """Return the labels of the clusters, or else of the rows in use."""
+        if self.clusters is not None:
+            return self.clusters[1]
         index = self.rows().index
         return index if self.selection is None else index[self.selection]
 

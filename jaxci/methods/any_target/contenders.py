@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.methods.any_target.pool import Pool, values_on
-from jaxci.methods.any_target.ranges import TIE, Ranges, ranges_on
+from jaxci.methods.any_target.ranges import Ranges, ranges_on
 from jaxci.methods.any_target.ties import tie_slopes
-
-_ROUNDING = 1e-12
+from jaxci.precision import ROUNDING, TIE
 
 
 class Costs(NamedTuple):
@@ -101,6 +100,6 @@ class Contenders:
         expected = np.tile(self.value, (len(points), 1, 1))
         moved = self.slope * (points[:, :1] - self.value[:, 0])
         expected[:, :, -1] += np.where(self.slope == 0, 0, moved)
-        tolerance = _ROUNDING * np.abs(self.value) + TIE * np.abs(expected - self.value)
+        tolerance = ROUNDING * np.abs(self.value) + TIE * np.abs(expected - self.value)
         agrees = np.abs(points[:, None] - expected) <= tolerance
         return np.asarray((agrees | self.free).all(axis=2))

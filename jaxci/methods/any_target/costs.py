@@ -11,8 +11,8 @@ from jaxci.fits.targets.functions import stack
 from jaxci.methods.any_target.contenders import Contenders, Costs
 from jaxci.methods.any_target.pool import Pool, blocks
 from jaxci.methods.any_target.ranges import ranges_on
+from jaxci.precision import AGREEMENT
 
-_AGREEMENT = 1e-6  # two solvers whose costs differ by a smaller share are both right
 _BISECTIONS = 36  # of a radius, which is then known to about 1e-11 of the largest
 
 
@@ -49,7 +49,7 @@ def _solve_one(contenders: Contenders, target: int, rows: np.ndarray, values: np
         # A cost beyond the edge, for a value that is reached within it, is a local optimum.
         low, high = (ends[rows] for ends in contenders.edge_ranges[target])
         reached = np.isfinite(low) & (low <= values) & (values <= high)
-        doubtful |= reached & (amount > slack * (1 + _AGREEMENT))
+        doubtful |= reached & (amount > slack * (1 + AGREEMENT))
     if doubtful.any():
         found = _bisect(pool, function, rows[doubtful], values[doubtful], slack[doubtful])
         amount[doubtful], exact[doubtful] = found

@@ -13,12 +13,12 @@ from jaxci.errors import ConvergenceError
 from jaxci.methods.any_target import costs, ranges
 from jaxci.methods.any_target.contenders import Contenders
 from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, require_finite
-from jaxci.methods.base import Answer, Tests
+from jaxci.methods.base import Answer, Verdicts
+from jaxci.precision import AGREEMENT
 from jaxci.search.orderings.rejected_values import Tested, look_further
 
 _BLOCK_CELLS = 2**18
 _POINTS_AN_ANSWER = 50  # so many points share one allowance of work
-_ROUNDING = 1e-6  # two solvers that agree to this share of a p-value are both right
 
 
 class _Best(NamedTuple):
@@ -53,13 +53,13 @@ class PointTests:
         return _test(self.own, points).pvalue >= self.own.pool.alpha
 
 
-def profile(pool: Pool, psi: np.ndarray, critical: float) -> Tests:
+def profile(pool: Pool, psi: np.ndarray, critical: float) -> Verdicts:
     """Test each value of the pool's one target."""
     found = PointTests(pool)(psi[:, None])
-    return Tests(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
+    return Verdicts(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
 
 
-def profile_within_region(pool: Pool, psi: np.ndarray, critical: float) -> Tests:
+def profile_within_region(pool: Pool, psi: np.ndarray, critical: float) -> Verdicts:
     """Like `profile`, with p-values that reach alpha just within the target's region."""
     tests = profile(pool, psi, critical)
     try:
@@ -146,14 +146,14 @@ def _leaders(pool: Pool, excess: np.ndarray, laws: np.ndarray) -> tuple[np.ndarr
     return winners[every, law], pvalues[every, law]
 
 
-def _agreeing_with(region: Answer, tests: Tests, psi: np.ndarray, alpha: float) -> Tests:
+def _agreeing_with(region: Answer, tests: Verdicts, psi: np.ndarray, alpha: float) -> Verdicts:
     """Make the p-values reach alpha within the region, which another solver has found.
 
     Outside it, mere bounds and rounding errors fall below alpha. A fit that is clearly accepted
     there stands, since it shows the region to be too narrow.
     """
     inside = region.holds(psi)
-    tied = np.abs(tests.pvalue - alpha) <= _ROUNDING * alpha
+    tied = np.abs(tests.pvalue - alpha) <= AGREEMENT * alpha
     raised = inside & (tests.pvalue < alpha)
     lowered = ~inside & (tests.pvalue >= alpha) & (tied | ~tests.exact)
     # A region's range proves no more than that the value is accepted, so 1 is the only bound.

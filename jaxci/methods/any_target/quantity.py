@@ -1,22 +1,24 @@
 """A target with its names resolved, and the rows of B that it depends on."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxci.fits.targets.built_in import DirectEffect, Expression, Target, TotalEffect
 from jaxci.fits.targets.functions import as_function
-from jaxci.methods.base import Pair, TargetLike
 from jaxci.sample.sample import Sample
+
+TargetLike = Callable[[Array], Array]  # a built-in target, arithmetic on such, or a function of B
 
 
 class Part(NamedTuple):
     """A built-in target, alone or within arithmetic."""
 
-    pair: Pair
+    pair: tuple[int, int]
     direct: bool
 
 
@@ -26,8 +28,10 @@ class Quantity(NamedTuple):
     function: Partial
     names: tuple[Hashable, ...]  # of all the variables, for messages
     parts: tuple[Part, ...] | None = None  # None for a user's function, of which nothing is known
-    pair: Pair | None = None  # of one built-in target, which is 0 unless the cause comes first
-    is_total_effect: bool = False
+    pair: tuple[int, int] | None = (
+        None  # of one built-in target, which is 0 unless the cause comes first
+    )
+    total_of: tuple[int, int] | None = None  # the same, if that target is a total effect
 
     def relevant(self, members: np.ndarray, variable: np.ndarray) -> np.ndarray:
         """Return which steps fit a row of B that the target can depend on.
@@ -59,9 +63,11 @@ def bind(target: TargetLike, sample: Sample) -> Quantity:
         for part in target._parts()
     )
     pair = parts[0].pair if isinstance(target, Target) else None
-    return Quantity(function, sample.variables, parts, pair, isinstance(target, TotalEffect))
+    return Quantity(
+        function, sample.variables, parts, pair, pair if isinstance(target, TotalEffect) else None
+    )
 
 
-def total_effect(pair: Pair, sample: Sample) -> Quantity:
+def total_effect(pair: tuple[int, int], sample: Sample) -> Quantity:
     """Return the total effect of a pair as a general target."""
     return bind(TotalEffect(*(sample.variables[k] for k in pair)), sample)

@@ -9,10 +9,9 @@ from jaxci.errors import ConvergenceError
 from jaxci.fits.numerics.chart import Function
 from jaxci.methods.any_target.pool import Pool, block_size, blocks, require_finite, values_on
 from jaxci.methods.base import Answer, answer, whole_line
+from jaxci.precision import TIE
 from jaxci.progress import Progress
 from jaxci.search import unions
-
-TIE = 1e-9  # a difference of less than this share of a range counts as none
 
 
 class Ranges(NamedTuple):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxci.methods.base import Analysis, Method, Problem
+from jaxci.methods.base import Analysis, Problem, Settings
 from jaxci.methods.rss_limit.complete_graphs import LikelihoodAnalysis
 from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.restricted_graphs import RestrictedGraphAnalysis
 
 
 def invert(
-    method: Method,
+    method: Settings,
     problem: Problem,
     test: RatioTest,
     factor: np.ndarray,

@@ -1,5 +1,6 @@
 """Regions and profiles from a likelihood ratio test, when every ordering has its complete graph."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxci.batches import stretches as batches
 from jaxci.errors import ConvergenceError
-from jaxci.methods.base import Answer, Pair, Tests, answer
+from jaxci.methods.base import Analysis, Answer, Pair, Verdicts, answer
 from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
 from jaxci.search.effects.endpoints import EVERYTHING, NOTHING, Accepted
 from jaxci.search.effects.many_pairs import accepted_by_pair
@@ -22,17 +23,22 @@ from jaxci.search.orderings.structures import complete_graphs
 class LikelihoodAnalysis(RatioAnalysis):
     """Total effects by branch and bound on the lattice."""
 
-    def regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
-        found = self.accepted(pairs, solver)
+    def using(self, solver: str) -> Analysis:
+        chosen = copy.copy(self)
+        chosen.solver = solver
+        return chosen
+
+    def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
+        found = self.accepted(pairs)
         estimates = self.space.total_effects
         return [self.answer((i, j), found[i, j], estimates[j, i]) for i, j in pairs]
 
-    def accepted(self, pairs: Sequence[Pair], solver: str) -> dict[Pair, Accepted]:
+    def accepted(self, pairs: Sequence[Pair]) -> dict[Pair, Accepted]:
         """Return what the orderings with the cause first accept."""
         space = self.space
         if space.headroom > MOST_HEADROOM:
             return {pair: EVERYTHING if space.rules.allow(*pair) else NOTHING for pair in pairs}
-        return accepted_by_pair(space.lattice, space.factor, pairs, solver, space.limits.work)
+        return accepted_by_pair(space.lattice, space.factor, pairs, self.solver, space.limits.work)
 
     def answer(self, pair: Pair, found: Accepted, estimate: float) -> Answer:
         """Add zero if an ordering with the effect first is plausible."""
@@ -42,17 +48,15 @@ class LikelihoodAnalysis(RatioAnalysis):
         zero = bool(lattice.least_excess(effect, cause) <= slack)
         return answer(found.intervals, zero, estimate, found.exact, found.gap)
 
-    def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
+    def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         test = self.test
-        found = widen(self.space, partial(self._test_on, pair, solver), psi, test.alpha)
+        found = widen(self.space, partial(self._test_on, pair), psi, test.alpha)
         critical = float(test.critical(test.dof()))
-        return Tests(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
+        return Verdicts(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
 
-    def _test_on(
-        self, pair: Pair, solver: str, lattice: Lattice, work: int, psi: np.ndarray
-    ) -> Tested:
+    def _test_on(self, pair: Pair, lattice: Lattice, work: int, psi: np.ndarray) -> Tested:
         """Test each effect size under the best ordering that one lattice has for it."""
-        tested = self._test_cause_first(pair, solver, lattice, work, psi)
+        tested = self._test_cause_first(pair, lattice, work, psi)
         cause, effect = pair
         if not (psi == 0).any() or not self.space.rules.allow(effect, cause):
             return tested
@@ -73,15 +77,13 @@ class LikelihoodAnalysis(RatioAnalysis):
             beyond=np.where(decides, not found, tested.beyond),
         )
 
-    def _test_cause_first(
-        self, pair: Pair, solver: str, lattice: Lattice, work: int, psi: np.ndarray
-    ) -> Tested:
+    def _test_cause_first(self, pair: Pair, lattice: Lattice, work: int, psi: np.ndarray) -> Tested:
         """Like `_test_on`, among the orderings with the cause before the effect."""
         cause, effect = pair
         best = self.space.lattice.best
         if self.space.rules.allow(cause, effect):
             roots = RootFinder(lattice, self.space.factor)(cause, effect)
-            least = least_excess(lattice, roots, effect, psi, solver, work)
+            least = least_excess(lattice, roots, effect, psi, self.solver, work)
         else:
             never = np.zeros(len(psi), bool)
             least = Least(np.full(len(psi), np.inf), beyond=never, unsettled=never)
@@ -96,7 +98,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         )
 
     def surface(
-        self, pair: Pair, psi: np.ndarray, limit: int, solver: str
+        self, pair: Pair, psi: np.ndarray, limit: int
     ) -> tuple[np.ndarray, np.ndarray, float]:
         space = self.space
         if not space.rules.allow(*pair):
@@ -114,7 +116,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         graphs = complete_graphs(space.factor, orders, *pair)
         distance = np.abs(psi - graphs.centre[:, None]) * graphs.scale[:, None]
         stretches = graphs.stretches.take(np.repeat(np.arange(len(orders)), len(psi)))
-        cost = batches.cheapest(stretches, distance.ravel(), solver).reshape(distance.shape)
+        cost = batches.cheapest(stretches, distance.ravel(), self.solver).reshape(distance.shape)
         if np.isnan(cost).any():
             failed = psi[np.isnan(cost).any(axis=0)][0]
             raise ConvergenceError(f"A fit at psi={failed:g} failed. Stay nearer to the region.")

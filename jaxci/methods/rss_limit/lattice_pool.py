@@ -42,7 +42,7 @@ class LatticePool(Pool):
         self._lattice = space.lattice if far is None else far
         first, *others = self.quantities = quantities
         # For one total effect, the reduced fit of each ordering's complete graph gives bounds.
-        self._pair = first.pair if first.is_total_effect and not others else None
+        self._pair = None if others else first.total_of
         self.alpha = test.alpha
         self.work = space.limits.work if far is None else space.far_work
         self.edge = self._lattice.slack

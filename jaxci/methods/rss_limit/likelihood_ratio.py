@@ -37,6 +37,10 @@ class RatioTest(ABC):
         """Return log(reference / best), given the best RSS. By default that is the reference."""
         return 0.0
 
+    def notes(self) -> tuple[str, ...]:
+        """Return the lines that the test adds to the model's summary."""
+        return ()
+
     def at_level(self, alpha: float) -> "RatioTest":
         """Return the same test at another level."""
         return replace(self, alpha=alpha)

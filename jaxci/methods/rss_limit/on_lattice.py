@@ -1,14 +1,14 @@
 """What the analyses on a lattice share: other targets, and all pairs at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxci.errors import SearchLimitError
 from jaxci.methods.any_target import pvalues, ranges
 from jaxci.methods.any_target.joint import JointTest
-from jaxci.methods.any_target.quantity import Quantity, bind
-from jaxci.methods.base import Analysis, Answer, Joint, Method, Pair, Problem, TargetLike, Tests
+from jaxci.methods.any_target.quantity import Quantity
+from jaxci.methods.base import Analysis, Answer, Joint, Pair, Problem, Settings, Verdicts
 from jaxci.methods.rss_limit.lattice_pool import LatticePool
 from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.unlisted import UnlistedAnalysis
@@ -20,9 +20,11 @@ class RatioAnalysis(Analysis):
     """Inverts `test` on the covariance whose triangular factor is given."""
 
     space: Space
+    solver = "reduced"
+    reason = "its limit on the RSS is no known function of the rows"
 
     def __init__(
-        self, method: Method, problem: Problem, test: RatioTest, factor: np.ndarray
+        self, method: Settings, problem: Problem, test: RatioTest, factor: np.ndarray
     ) -> None:
         super().__init__(method, problem)
         self.test = test
@@ -30,7 +32,7 @@ class RatioAnalysis(Analysis):
 
     @classmethod
     def or_outer(
-        cls, method: Method, problem: Problem, test: RatioTest, factor: np.ndarray
+        cls, method: Settings, problem: Problem, test: RatioTest, factor: np.ndarray
     ) -> Analysis:
         """Return this analysis. If knowledge leaves too large a lattice, return one without."""
         try:
@@ -42,40 +44,27 @@ class RatioAnalysis(Analysis):
             reason = str(error)
         return UnlistedAnalysis(method, problem, test, factor, reason)
 
-    def simultaneous_regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
+    def notes(self) -> Iterator[str]:
+        yield from self.test.notes()
+
+    def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         test = self.test.for_pairs(len(pairs))
         if test == self.test:
-            return self.regions(pairs, solver)
+            return self.regions(pairs)
         wider = self.or_outer(self.method, self.problem, test, self.space.factor)
-        return wider.regions(pairs, solver)
+        return wider.using(self.solver).regions(pairs)
 
-    def target_region(self, target: TargetLike) -> Answer:
-        return self.region_of(bind(target, self.problem.sample))
-
-    def target_profile(self, target: TargetLike, psi: np.ndarray) -> Tests:
-        return self.profile_of(bind(target, self.problem.sample), psi)
-
-    def joint_region(self, first: TargetLike, second: TargetLike) -> Joint:
-        return self.joint_of([bind(target, self.problem.sample) for target in (first, second)])
-
-    def region_of(self, quantity: Quantity) -> Answer:
-        """Return the region for a target whose names are resolved."""
-        if quantity.is_total_effect and quantity.pair is not None:
-            return self.regions([quantity.pair], "reduced")[0]
+    def target_region(self, quantity: Quantity) -> Answer:
         return ranges.region(self.pool(quantity))
 
-    def profile_of(self, quantity: Quantity, psi: np.ndarray) -> Tests:
-        """Test each value `psi` of a target whose names are resolved."""
-        if quantity.is_total_effect and quantity.pair is not None:
-            return self.profile(quantity.pair, psi, "reduced")
+    def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
         return pvalues.profile_within_region(self.pool(quantity), psi, self.test.shared_critical())
 
     def pool(self, quantity: Quantity) -> LatticePool:
         """Return the structures that one target needs, or raise if they are too many."""
         return LatticePool(self.space, self.test, [quantity])
 
-    def joint_of(self, quantities: Sequence[Quantity]) -> Joint:
-        """Return the region for two targets whose names are resolved."""
+    def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
         space = self._space_for(self.space.factor, targets=len(quantities))
         if space.headroom > MOST_HEADROOM:
             raise SearchLimitError(
@@ -86,6 +75,6 @@ class RatioAnalysis(Analysis):
 
     def _space_for(self, factor: np.ndarray, targets: int) -> Space:
         """Return the orderings that can accept some values of so many targets."""
-        _, _, rules, limits = self.problem
+        rules, limits = self.problem.rules, self.problem.limits
         dof = self.test.most_dof(targets)
         return Space(factor, rules, limits, lambda best: float(self.test.headroom(best, dof)))

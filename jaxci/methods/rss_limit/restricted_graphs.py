@@ -4,9 +4,10 @@ The reduced form needs complete graphs, so the structures are listed and solved 
 they are too many, the complete graphs of their orderings give a conservative answer.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
 
@@ -16,25 +17,23 @@ from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
 from jaxci.knowledge.rules import allowed_edges
 from jaxci.methods.any_target import pvalues, ranges
 from jaxci.methods.any_target.quantity import Quantity, total_effect
-from jaxci.methods.base import Analysis, Answer, Joint, Pair, Tests, no_evidence, whole_line
+from jaxci.methods.base import Analysis, Answer, Joint, Pair, Verdicts, no_evidence, whole_line
 from jaxci.methods.rss_limit.complete_graphs import LikelihoodAnalysis
 from jaxci.methods.rss_limit.lattice_pool import LatticePool, value_at_best
+from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
-from jaxci.methods.rss_limit.relaxed import RelaxedTest
 from jaxci.progress import Progress
 from jaxci.search import unions
 from jaxci.search.orderings.structures import Structures, charts
 
-_WITNESSES = (
-    6  # so many of the best structures are solved, to say how wide a conservative region is
-)
+# So many of the best structures are solved, to say how wide a conservative region is.
+_WITNESSES = 6
 
 
 class RestrictedGraphAnalysis(RatioAnalysis):
     """Total effects as one more general target."""
 
-    def regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
-        self.require_no_solver(solver)
+    def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         answers: dict[Pair, Answer] = {}
         with Progress("Regions", len(pairs), "pairs") as progress:
             for count, pair in enumerate(pairs):
@@ -46,36 +45,35 @@ class RestrictedGraphAnalysis(RatioAnalysis):
             answers.update(zip(too_many, self._outer_regions(too_many), strict=True))
         return [answers[pair] for pair in pairs]
 
-    def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
-        self.require_no_solver(solver)
+    def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         with suppress(SearchLimitError):
             pool = self.pool(self._total_effect(pair))
             return pvalues.profile(pool, psi, self.test.shared_critical())
-        return _as_bounds(self._relaxed.profile(pair, psi, "reduced"))
+        return _as_bounds(self._relaxed.profile(pair, psi))
 
-    def region_of(self, quantity: Quantity) -> Answer:
+    def target_region(self, quantity: Quantity) -> Answer:
         with suppress(SearchLimitError):
-            return super().region_of(quantity)
+            return super().target_region(quantity)
         if isinstance(self._relaxed, RatioAnalysis):
             with suppress(SearchLimitError):
-                return self._as_outer(self._relaxed.region_of(quantity), quantity)
+                return self._as_outer(self._relaxed.target_region(quantity), quantity)
         return whole_line(value_at_best(self.space, quantity))
 
-    def profile_of(self, quantity: Quantity, psi: np.ndarray) -> Tests:
+    def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
         with suppress(SearchLimitError):
-            return super().profile_of(quantity, psi)
+            return super().target_profile(quantity, psi)
         if isinstance(self._relaxed, RatioAnalysis):
             with suppress(SearchLimitError):
-                return _as_bounds(self._relaxed.profile_of(quantity, psi))
+                return _as_bounds(self._relaxed.target_profile(quantity, psi))
         return no_evidence(len(psi), self.test.statistic(self.space.lattice.best, 0.0))
 
-    def joint_of(self, quantities: Sequence[Quantity]) -> Joint:
+    def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
         try:
-            return super().joint_of(quantities)
+            return super().joint_region(quantities)
         except SearchLimitError:
             if not isinstance(self._relaxed, RatioAnalysis):
                 raise
-            joint = self._relaxed.joint_of(quantities)
+            joint = self._relaxed.joint_region(quantities)
         joint.exact = False
         joint.estimate = tuple(value_at_best(self.space, quantity) for quantity in quantities)
         return joint
@@ -107,15 +105,11 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         least, _ = space.count(slack, quick=quick)
         return least, most
 
-    def refuse(self, what: str, alternatives: str) -> NoReturn:
+    def refuse(self, what: str, alternatives: str = "") -> NoReturn:
         raise ValueError(
             f"With forbidden edges or candidate graphs, the method {self.method.name!r} does not "
             f"offer {what}. Leave that out, or give knowledge of the order only."
         )
-
-    def require_no_solver(self, solver: str) -> None:
-        if solver != "reduced":
-            self.refuse(f"solver={solver!r}, as only the general solver applies", "")
 
     @cached_property
     def _relaxed(self) -> Analysis:
@@ -124,16 +118,16 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         rules = self.problem.rules.of_order()
         if rules.orders is not None:  # several candidate graphs can share an ordering
             rules = replace(rules, orders=np.unique(rules.orders, axis=0))
-        relaxed = RelaxedTest(test.n, test.d, test.alpha, rules, test, self.space.lattice.best)
-        problem = self.problem._replace(rules=rules)
+        relaxed = _RelaxedTest(test.n, test.d, test.alpha, rules, test, self.space.lattice.best)
+        problem = replace(self.problem, rules=rules)
         return LikelihoodAnalysis.or_outer(self.method, problem, relaxed, self.space.factor)
 
     def _outer_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         relaxed = self._relaxed
         if not isinstance(relaxed, LikelihoodAnalysis):
-            outer = zip(relaxed.regions(pairs, "reduced"), pairs, strict=True)
+            outer = zip(relaxed.regions(pairs), pairs, strict=True)
             return [self._as_outer(found, self._total_effect(pair)) for found, pair in outer]
-        accepted = relaxed.accepted(pairs, "reduced")
+        accepted = relaxed.accepted(pairs)
         answers = []
         for pair in pairs:
             found = accepted[pair]
@@ -177,7 +171,36 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         return total_effect(pair, self.problem.sample)
 
 
-def _as_bounds(relaxed: Tests) -> Tests:
+def _as_bounds(relaxed: Verdicts) -> Verdicts:
     """Mark relaxed tests as bounds. What no complete graph can give is impossible for certain."""
     exact = relaxed.exact & np.isinf(relaxed.statistic)
     return relaxed._replace(exact=exact, ceiling=np.inf if exact.all() else relaxed.ceiling)
+
+
+@dataclass(frozen=True)
+class _RelaxedTest(RatioTest):
+    """A test on complete graphs that accepts all that `strict` accepts with absent edges.
+
+    Fixing weights at zero only raises the RSS. So at the largest limit that the knowledge gives any
+    structure, the statistics are lower bounds on those of `strict`, and the p-values upper bounds.
+    """
+
+    strict: RatioTest
+    admissible_rss: float  # the best under all the knowledge
+
+    def offset(self, best: float) -> float:
+        return self.strict.offset(self.admissible_rss) + math.log(self.admissible_rss / best)
+
+    def dof(self, absent: Counts = 0, constant: bool | np.ndarray = False) -> np.ndarray:
+        return self.strict.dof(np.full_like(absent, self.strict.rules.most_absent), constant)
+
+    def statistic(self, best: float, excess: Numbers) -> np.ndarray:
+        # A complete graph can fit better than the best admissible structure does.
+        least = self.strict.statistic(self.admissible_rss, 0.0)
+        return np.maximum(super().statistic(best, excess), least)
+
+    def critical(self, dof: Counts) -> np.ndarray:
+        return self.strict.at_level(self.alpha).critical(dof)
+
+    def tail(self, statistic: Numbers, dof: Counts) -> np.ndarray:
+        return self.strict.tail(statistic, dof)

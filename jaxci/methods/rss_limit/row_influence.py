@@ -5,8 +5,7 @@ import numpy as np
 from jaxci.batches.influence import endpoint_gradients
 from jaxci.methods.base import Answer, Pair
 from jaxci.methods.rss_limit.complete_graphs import LikelihoodAnalysis
-
-_LEAST_FREEDOM = 1e-12  # one less the leverage; a row with a covariate of its own has none
+from jaxci.precision import LEAST_FREEDOM
 
 
 class InfluenceAnalysis(LikelihoodAnalysis):
@@ -17,13 +16,13 @@ class InfluenceAnalysis(LikelihoodAnalysis):
         space = self.space
         n = sample.n
         sample.rows("influence")  # refuses a sample without them
-        found = self.accepted([pair], "reduced")[pair]
+        found = self.accepted([pair])[pair]
 
         # Leaving a row u out takes u uᵀ / (n (1 − leverage)) off the whitened covariance, and
         # rescales it, which moves no endpoint.
         covariates, rows = np.split(sample.whitened_rows(), [-sample.d], axis=1)
         leverage = (covariates**2).sum(axis=1) / n
-        weight = 1 / (n * np.maximum(1 - leverage, _LEAST_FREEDOM))
+        weight = 1 / (n * np.maximum(1 - leverage, LEAST_FREEDOM))
         changes = np.zeros((n, 2))
         for end, steps in enumerate(found.ends):
             orders = space.lattice.order_through(steps.tolist()), space.order

@@ -16,7 +16,7 @@ The conservative region is the hull of these intervals, over the sets P that the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NoReturn
 
@@ -25,23 +25,25 @@ import numpy as np
 from jaxci.checks.review import Review
 from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
 from jaxci.knowledge.rules import Rules
-from jaxci.methods.any_target.quantity import bind
+from jaxci.methods.any_target.quantity import Quantity
 from jaxci.methods.base import (
     Analysis,
     Answer,
-    Method,
     Pair,
     Problem,
-    TargetLike,
-    Tests,
+    Settings,
+    Verdicts,
     answer,
     no_evidence,
     whole_line,
 )
+from jaxci.methods.engine.estimators import Classical
+from jaxci.methods.engine.goals import Hull
+from jaxci.methods.engine.unlisted import UnlistedSets
 from jaxci.methods.rss_limit.lattice_pool import value_at_best
 from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
+from jaxci.precision import TIE
 from jaxci.progress import Progress
-from jaxci.search.adjustment.brackets import AdjustmentSearch, Brackets
 from jaxci.search.adjustment.precedence import Scale, place_all, thresholds
 from jaxci.search.limits import Limits
 from jaxci.search.orderings.greedy import greedy_order
@@ -49,9 +51,7 @@ from jaxci.search.orderings.space import MOST_HEADROOM, Space
 
 _FAR_LEVELS = (1.0, 1e-3, 1e-9)  # a rejected value's p-value is bounded by these shares of alpha
 _MOST_DEFICIT = 600.0  # exp of more would overflow
-_TIE = 1e-3  # of the hull's width; the region is a conservative one anyway
 _BYTES_A_CANDIDATE = 64  # times d²
-_ROUNDING = 1e-9
 
 
 def best_fits(factor: np.ndarray, rules: Rules, limits: Limits) -> Space:
@@ -82,10 +82,9 @@ class UnlistedAnalysis(Analysis):
     """Bounds what `test` accepts. `reason` says why its orderings could not be listed."""
 
     space: Space
-    notes = ("the plausible orderings do not fit in max_memory, so regions are conservative ones",)
 
     def __init__(
-        self, method: Method, problem: Problem, test: RatioTest, factor: np.ndarray, reason: str
+        self, method: Settings, problem: Problem, test: RatioTest, factor: np.ndarray, reason: str
     ) -> None:
         super().__init__(method, problem)
         self.test = test
@@ -93,21 +92,28 @@ class UnlistedAnalysis(Analysis):
         # The limit does not fall as the best RSS rises, so any admissible fit gives a safe one.
         self.space = best_fits(factor, problem.rules, problem.limits)
 
+    def using(self, solver: str) -> Analysis:
+        return self  # it needs no fits
+
+    def notes(self) -> Iterator[str]:
+        yield "the plausible orderings do not fit in max_memory, so regions are conservative ones"
+        yield from self.test.notes()
+
     def warn_about_assumptions(self) -> None:
         try:
             super().warn_about_assumptions()
         except SearchLimitError:  # those checks need the best ordering
-            sample, _, rules, limits = self.problem
-            self.review = Review(sample, rules, limits, None)
+            problem = self.problem
+            self.review = Review(problem.sample, problem.rules, problem.limits, problem.residuals)
             super().warn_about_assumptions()
 
-    def regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
+    def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         return self._regions(pairs, self.test)
 
-    def simultaneous_regions(self, pairs: Sequence[Pair], solver: str) -> list[Answer]:
+    def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         return self._regions(pairs, self.test.for_pairs(len(pairs)))
 
-    def profile(self, pair: Pair, psi: np.ndarray, solver: str) -> Tests:
+    def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         """Bound each p-value by the least of a few levels at which the region lacks the value."""
         tests = no_evidence(len(psi), self.test.statistic(self.space.lattice.best, 0.0))
         outside = np.ones(len(psi), bool)
@@ -120,16 +126,10 @@ class UnlistedAnalysis(Analysis):
             tests.pvalue[outside] = np.nextafter(test.alpha, 0)
         return tests
 
-    def target_region(self, target: TargetLike) -> Answer:
-        quantity = bind(target, self.problem.sample)
-        if quantity.is_total_effect and quantity.pair is not None:
-            return self.regions([quantity.pair], "reduced")[0]
+    def target_region(self, quantity: Quantity) -> Answer:
         return whole_line(value_at_best(self.space, quantity))
 
-    def target_profile(self, target: TargetLike, psi: np.ndarray) -> Tests:
-        quantity = bind(target, self.problem.sample)
-        if quantity.is_total_effect and quantity.pair is not None:
-            return self.profile(quantity.pair, psi, "reduced")
+    def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
         return no_evidence(len(psi), self.test.statistic(self.space.lattice.best, 0.0))
 
     def orders(self, limit: int) -> np.ndarray:
@@ -144,7 +144,7 @@ class UnlistedAnalysis(Analysis):
         candidates = self.problem.rules.orders
         return 1, math.factorial(self.test.d) if candidates is None else len(candidates)
 
-    def refuse(self, what: str, alternatives: str) -> NoReturn:
+    def refuse(self, what: str, alternatives: str = "") -> NoReturn:
         raise SearchLimitError(f"{what} needs the plausible orderings. {self._reason}")
 
     def _regions(self, pairs: Sequence[Pair], test: RatioTest) -> list[Answer]:
@@ -153,12 +153,13 @@ class UnlistedAnalysis(Analysis):
         d = test.d
         headroom = float(test.headroom(best, test.most_dof()))
         log_mean = 2 * float(np.log(np.abs(np.diagonal(factor))).mean())  # of det S, a variable
-        deficit = max(d * (math.log(best / d) + headroom - log_mean), 0) + _ROUNDING
+        deficit = max(d * (math.log(best / d) + headroom - log_mean), 0) + TIE
         unbounded = headroom > MOST_HEADROOM or deficit > _MOST_DEFICIT
-        before = self.review.known_precedences
+        before = self.problem.known
         if not unbounded:
             before = _precedences(factor, before, log_mean + _log_cap(deficit, d))
         estimates = np.linalg.inv(np.eye(d) - self.weights())
+        estimator = Classical(replace(self.problem.sample, joint=factor, table=None))
 
         answers = []
         with Progress("Regions", len(pairs), "pairs") as progress:
@@ -168,12 +169,12 @@ class UnlistedAnalysis(Analysis):
                 elif unbounded:
                     answers.append(whole_line(estimates[effect, cause]))
                 else:
-                    hull = _Hull(math.sqrt(math.expm1(deficit)))
-                    search = AdjustmentSearch(factor, d, before, cause, effect)
-                    hull.record(search.run(hull, self.space.far_work))
+                    # The bound has the form of a confounder's bias, without a t interval.
+                    hull = Hull(alpha=1.0, strength=math.sqrt(math.expm1(deficit)))
+                    sets = UnlistedSets(estimator, before, (cause, effect), self.space.far_work)
                     zero = not before[effect, cause]
                     estimate = estimates[effect, cause]
-                    answers.append(answer((hull.padded(),), zero, estimate, False, np.inf))
+                    answers.append(answer((sets.outer(hull),), zero, estimate, False, np.inf))
                 progress.show(len(answers))
         return answers
 
@@ -187,40 +188,12 @@ def _log_cap(deficit: float, d: int) -> float:
     def miss(x: float) -> float:
         return float(np.logaddexp(x, math.log(d - 1) - x / (d - 1))) - log_limit
 
-    return float(brentq(miss, 0, log_limit + 1)) + _ROUNDING
+    return float(brentq(miss, 0, log_limit + 1)) + TIE
 
 
 def _precedences(factor: np.ndarray, known: np.ndarray, log_cap: float) -> np.ndarray:
     """Return what all orderings share whose variances are within the cap; ``[j, i]``: i first."""
     scale = Scale(origin=np.zeros(len(factor)), unit=np.ones(len(factor)))
     placing = place_all(factor, known, scale)
-    log_cap = max(log_cap, placing.scores[-1] + _ROUNDING)
+    log_cap = max(log_cap, placing.scores[-1] + TIE)
     return thresholds(factor, known, scale, placing.order, (log_cap, log_cap)) > log_cap
-
-
-class _Hull:
-    """The goal of the least and the greatest β_P ± `multiplier` · √(Var(j | P, i) / Var(i | P))."""
-
-    def __init__(self, multiplier: float) -> None:
-        self._multiplier = multiplier
-        self._low = np.inf
-        self._high = -np.inf
-
-    def record(self, sets: Brackets) -> None:
-        low, high = self._ends(sets)
-        self._low = float(low.min(initial=self._low))
-        self._high = float(high.max(initial=self._high))
-
-    def promise(self, brackets: Brackets) -> np.ndarray:
-        low, high = self.padded()
-        least, greatest = self._ends(brackets)
-        return np.asarray(np.maximum(low - least, greatest - high))
-
-    def padded(self) -> tuple[float, float]:
-        """Return the hull so far, with a little room that spares the search the near ties."""
-        room = _TIE * (self._high - self._low)
-        return self._low - room, self._high + room
-
-    def _ends(self, brackets: Brackets) -> tuple[np.ndarray, np.ndarray]:
-        # A standard error is the root of the variances' ratio over the degrees of freedom.
-        return brackets.interval_range(self._multiplier * np.sqrt(brackets.dof))

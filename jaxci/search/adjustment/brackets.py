@@ -82,8 +82,8 @@ def join(parts: Sequence[Brackets]) -> Brackets:
     return Brackets(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Goal(Protocol):
-    """What is sought among the sets."""
+class Seeker(Protocol):
+    """Takes the sets that the search finds, and says which brackets are worth splitting."""
 
     def record(self, sets: Brackets) -> None:
         """Take note of single sets."""
@@ -125,23 +125,23 @@ class AdjustmentSearch:
         upper = upper_factor(factor[:, [*fixed, *self._free, cause, effect]])
         self._vectors = upper[len(fixed) :, len(fixed) :].T.copy()
 
-    def run(self, goal: Goal, max_work: int) -> Brackets:
+    def run(self, seeker: Seeker, max_work: int) -> Brackets:
         """Record the best sets. Return the brackets that could still beat them."""
         size = len(self._vectors)
         batch = int(np.clip(_BATCH_ENTRIES // size**2, 2, _MOST_IN_BATCH))
-        waiting = self._evaluate(self._least[None], self._greatest[None], goal)
+        waiting = self._evaluate(self._least[None], self._greatest[None], seeker)
         work = 0
         with Progress("Searching sets, up to the work limit", max_work, "fits") as progress:
             while len(waiting.pivot) and work < max_work:
                 chosen = _most_promising(waiting, batch)
                 parents = waiting.take(chosen)
                 # The record has risen since these were stored.
-                parents = parents.take(goal.promise(parents.brackets) > 0)
-                children = self._evaluate(*self._split(parents), goal)
+                parents = parents.take(seeker.promise(parents.brackets) > 0)
+                children = self._evaluate(*self._split(parents), seeker)
                 waiting = waiting.take(~chosen).join(children)
                 work += 2 * len(parents.pivot) * _work_of_a_bracket(size)
                 progress.show(min(work, max_work))
-        return waiting.brackets.take(goal.promise(waiting.brackets) > 0)
+        return waiting.brackets.take(seeker.promise(waiting.brackets) > 0)
 
     def _split(self, parents: _Open) -> tuple[np.ndarray, np.ndarray]:
         """Include each pivot with its predecessors, and exclude it with its successors."""
@@ -151,7 +151,7 @@ class AdjustmentSearch:
         without_pivot = greatest & ~pivots & ~self._before.T[parents.pivot]
         return np.vstack([with_pivot, least]), np.vstack([greatest, without_pivot])
 
-    def _evaluate(self, least: np.ndarray, greatest: np.ndarray, goal: Goal) -> _Open:
+    def _evaluate(self, least: np.ndarray, greatest: np.ndarray, seeker: Seeker) -> _Open:
         """Record both ends of each bracket, and return the brackets that could do better."""
         # One decomposition serves both ends: the columns are L, the rest of U, the others, i, j.
         count = len(least)
@@ -172,10 +172,10 @@ class AdjustmentSearch:
         variance = np.vecdot(residual, residual)
         ends = np.vstack([least, greatest])
         dof = self._dof - ends.sum(axis=1) - 1
-        goal.record(Brackets(ends, ends, _twice(slope), _twice(precision), _twice(variance), dof))
+        seeker.record(Brackets(ends, ends, _twice(slope), _twice(precision), _twice(variance), dof))
 
         brackets = Brackets(least, greatest, slope.T, precision.T, variance.T, dof[count:])
-        promise = goal.promise(brackets)
+        promise = seeker.promise(brackets)
         # With one undecided variable, the two ends are all the sets that there are.
         (rows,) = ((promise > 0) & (sizes[1] - sizes[0] > 1)).nonzero()
         place = _best_pivots(upper[rows], sizes[:, rows], cause[0, rows], residual[0, rows])

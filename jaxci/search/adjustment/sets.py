@@ -6,8 +6,6 @@ A set is a mask of the variables. It holds all the predecessors of its members.
 
 import numpy as np
 
-from jaxci.linalg import upper_factor
-
 
 def extreme_sets(before: np.ndarray, cause: int, effect: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest set. The variables between them are *open*."""
@@ -35,33 +33,18 @@ def open_variables(sets: np.ndarray) -> np.ndarray:
     return np.flatnonzero(sets.any(axis=0) & ~sets.all(axis=0))
 
 
-def neighbours(
-    factor: np.ndarray, before: np.ndarray, pair: tuple[int, int], given: np.ndarray, most: int
-) -> np.ndarray:
-    """Return the sets that differ from `given` in one variable.
-
-    If there are more than `most`, keep those that change the regression's residuals most.
-    """
+def movable(before: np.ndarray, pair: tuple[int, int], sets: np.ndarray) -> np.ndarray:
+    """Return which variables can join or leave each set, so that it remains an adjustment set."""
     least, greatest = extreme_sets(before, *pair)
-    may_join = greatest & ~given & ~(before & ~given).any(axis=1)
-    may_leave = given & ~least & ~before[given].any(axis=0)
-    (movable,) = (may_join | may_leave).nonzero()
-    if len(movable) > most:
-        change = _change_on_moving(factor, pair, given)
-        movable = movable[np.argsort(-change[movable], kind="stable")[:most]]
-    return np.asarray(given ^ (movable[:, None] == np.arange(len(given))))
+    precedes = before.astype(np.float32)
+    may_join = greatest & ~sets & (~sets @ precedes.T == 0)
+    may_leave = sets & ~least & (sets @ precedes == 0)
+    return np.asarray(may_join | may_leave)
 
 
-def _change_on_moving(factor: np.ndarray, pair: tuple[int, int], given: np.ndarray) -> np.ndarray:
-    """Return each variable's partial R² with the cause, plus that with the effect."""
-    inside = np.flatnonzero(given)
-    outside = np.setdiff1d(np.flatnonzero(~given), pair)
-    upper = upper_factor(factor[:, [*inside, *pair, *outside]])
-    size = len(inside)
-    change = np.zeros(len(given))
-    for place in (size, size + 1):  # the cause's column, then the effect's
-        rest = upper[place:, size + 2 :]
-        change[outside] += rest[0] ** 2 / np.square(rest).sum(axis=0)
-        rows = np.linalg.inv(upper[: place + 1, : place + 1])[:size]
-        change[inside] += rows[:, -1] ** 2 / np.vecdot(rows, rows)
-    return change
+def keys_of(sets: np.ndarray) -> np.ndarray:
+    """Return one value for each set, by which sets can be sorted and looked up."""
+    packed = np.packbits(sets, axis=1)
+    if packed.shape[1] <= 7:
+        return np.asarray(packed @ 256 ** np.arange(packed.shape[1]))
+    return np.ascontiguousarray(packed).view(f"S{packed.shape[1]}")[:, 0]

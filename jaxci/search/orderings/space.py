@@ -40,7 +40,7 @@ class Space:
             factor, rules, lambda best: float(slack_at(best, headroom(best))), limits.memory
         )
         self.headroom = headroom(self.lattice.best)
-        self._wider: dict[int, Lattice | None] = {}
+        self._wider: dict[float, Lattice | None] = {}
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -56,20 +56,12 @@ class Space:
 
     def best(self, count: int) -> Structures:
         """Return the `count` best structures in the lattice."""
-        if count * self.lattice.d**2 > self.limits.memory // 4:
-            count = min(count, self.count()[1])
-        if count * self.lattice.d**2 > self.limits.memory // 4:
-            raise SearchLimitError(
-                f"A list of {count:,} orderings would pass max_memory. Ask for fewer."
-            )
-        return best_structures(self.lattice, self.rules, count)
+        return list_best(self.lattice, self.rules, self.limits, count)
 
     def count(self, slack: float | None = None, *, quick: bool = False) -> tuple[int, int]:
         """Return bounds on the number of orderings within a slack, by default the lattice's."""
-        entries = min(self.limits.work, self.limits.memory // 200) // (
-            5 * self.lattice.d if quick else 1
-        )
-        return count_paths(self.lattice, self.lattice.slack if slack is None else slack, entries)
+        slack = self.lattice.slack if slack is None else slack
+        return count_within(self.lattice, slack, self.limits, quick)
 
     @property
     def far_work(self) -> int:
@@ -77,27 +69,46 @@ class Space:
         return min(self.limits.work, FAR_WORK)
 
     def wider_lattices(self) -> Iterator[Lattice]:
-        """Yield ever wider lattices, while they are cheap. Each is built once."""
+        """Yield ever wider lattices, while they are cheap."""
         headroom = max(self.headroom, 1e-12)
         for rung in itertools.count():
             if headroom >= MOST_HEADROOM:
                 return
             # An excess is found as a difference from the slack, which must not dwarf it.
             headroom = min(headroom * (2 if rung < 2 else 4), headroom + 8)
-            if rung not in self._wider:
-                self._wider[rung] = self._build(float(slack_at(self.lattice.best, headroom)))
-            lattice = self._wider[rung]
+            lattice = self.wider(headroom)
             if lattice is None:
                 return
             yield lattice
 
-    def _build(self, slack: float) -> Lattice | None:
-        memory = min(self.limits.memory, _FAR_MEMORY)
-        limit = self.lattice.best + slack
-        try:
-            return build_lattice(self.factor, self.rules, lambda best: limit - best, memory)
-        except SearchLimitError:
-            return None
+    def wider(self, headroom: float) -> Lattice | None:
+        """Return the lattice for a greater headroom, unless it is costly. Each is built once."""
+        if headroom not in self._wider:
+            memory = min(self.limits.memory, _FAR_MEMORY)
+            limit = self.lattice.best + float(slack_at(self.lattice.best, headroom))
+            try:
+                found = build_lattice(self.factor, self.rules, lambda best: limit - best, memory)
+            except SearchLimitError:
+                found = None
+            self._wider[headroom] = found
+        return self._wider[headroom]
+
+
+def list_best(lattice: Lattice, rules: Rules, limits: Limits, count: int) -> Structures:
+    """Return the `count` best structures in a lattice, if they fit in memory."""
+    if count * lattice.d**2 > limits.memory // 4:
+        count = min(count, count_within(lattice, lattice.slack, limits, quick=False)[1])
+    if count * lattice.d**2 > limits.memory // 4:
+        raise SearchLimitError(
+            f"A list of {count:,} orderings would pass max_memory. Ask for fewer."
+        )
+    return best_structures(lattice, rules, count)
+
+
+def count_within(lattice: Lattice, slack: float, limits: Limits, quick: bool) -> tuple[int, int]:
+    """Return bounds on the number of orderings within a slack, as exactly as the limits allow."""
+    entries = min(limits.work, limits.memory // 200) // (5 * lattice.d if quick else 1)
+    return count_paths(lattice, slack, entries)
 
 
 def slack_at(best: float, headroom: float | np.ndarray) -> np.ndarray:

@@ -57,15 +57,18 @@ def best_structures(lattice: Lattice, rules: Rules, count: int) -> Structures:
 
 
 def distinct_structures(
-    lattice: Lattice, rules: Rules, relevant: Relevance, most: int
+    lattice: Lattice, rules: Rules, relevant: Relevance, most: int, scores: np.ndarray | None = None
 ) -> Structures | None:
     """Return the best of each group that agree in the relevant regressions and in absent edges.
 
-    Return None if there are more than `most`.
+    Return None if there are more than `most`. If the steps have `scores`, the greatest on an
+    ordering takes the place of its excess.
     """
     walks = _begin(lattice)
+    if scores is not None:
+        walks = walks._replace(excess=np.full(len(walks.node), -np.inf))
     for size in range(lattice.d):
-        walks, step = _advance(lattice, walks, size)
+        walks, step = _advance(lattice, walks, size, scores)
         members = lattice.variances[lattice.source[step]] == 0
         variable = lattice.variable[step]
         # A relevant regression sets a walk apart from all others, for good.
@@ -144,9 +147,14 @@ def _begin(lattice: Lattice) -> _Walks:
     return _Walks(node, lattice.detour[node], lattice.candidate, orders, 0 * node, 0 * node)
 
 
-def _advance(lattice: Lattice, walks: _Walks, size: int) -> tuple[_Walks, np.ndarray]:
+def _advance(
+    lattice: Lattice, walks: _Walks, size: int, scores: np.ndarray | None = None
+) -> tuple[_Walks, np.ndarray]:
     parent, step = lattice.steps_from(walks.node)
-    excess = walks.excess[parent] + lattice.regret[step]
+    if scores is None:
+        excess = walks.excess[parent] + lattice.regret[step]
+    else:
+        excess = np.maximum(walks.excess[parent], scores[step])
     affordable = excess <= lattice.slack
     walks = walks.take(parent[affordable])
     step = step[affordable]

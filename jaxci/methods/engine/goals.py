@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from jaxci.methods.robust.regressions import SIDES, Regressions, t_quantile
+from jaxci.methods.base import Answer, answer
+from jaxci.methods.engine.estimators import SIDES, Regressions, t_quantile
+from jaxci.methods.engine.families import SetPvalues
+from jaxci.precision import TIE
 from jaxci.search.adjustment.brackets import Brackets
+from jaxci.search.unions import Intervals
 
-_TIE = 1e-9  # an improvement by less than this share counts as none
 _BLOCK_ENTRIES = 2**20
 
 
@@ -20,19 +23,37 @@ class Inflation(NamedTuple):
     dof: float  # the most degrees of freedom to use
 
 
-class Outcome(NamedTuple):
-    """The sets that a search has fitted, and the brackets that it could not rule out."""
+class Found(NamedTuple):
+    """The joined intervals of one pair's sets, and the sets that were fitted to find them."""
 
+    intervals: Intervals
     examined: Regressions
-    unsettled: Brackets | None = None  # None if all the sets were listed
-    inflation: Inflation = Inflation(1.0, np.inf)
-    stand_ins: Regressions | None = None  # sets that were recorded with inflated errors
+    ends: np.ndarray  # of the examined sets' intervals: (sets, sides)
+    gap: float = 0.0
+    proved: bool = True  # that the intervals contain those of every set
+
+    @property
+    def exact(self) -> bool:
+        """Whether the intervals are those that a list of all the sets would give."""
+        return not self.gap
+
+    @property
+    def examined_hull(self) -> np.ndarray:
+        """The least and the greatest end of an examined set."""
+        return np.array([self.ends.min(), self.ends.max()])
+
+    @property
+    def least_dof(self) -> float:
+        """The fewest degrees of freedom of the two sets that reach lowest and highest."""
+        return float(self.examined.dof[(SIDES * self.ends).argmax(axis=0)].min())
+
+    def as_answer(self, zero: bool, estimate: float) -> Answer:
+        """Return the region."""
+        return answer(self.intervals, zero, estimate, self.exact, self.gap, self.proved)
 
 
 class Goal(ABC):
     """Several maxima over the sets, such as one for each side."""
-
-    strength = 0.0  # of the hidden confounding that is allowed for
 
     @abstractmethod
     def record(self, sets: Regressions) -> None:
@@ -81,16 +102,17 @@ class Hull(Goal):
     def promise(self, brackets: Brackets, inflation: Inflation) -> np.ndarray:
         return np.asarray(self._beyond_record(self._reach_of(brackets, inflation)).max(axis=1))
 
-    def interval(self, outcome: Outcome | None = None) -> tuple[float, float]:
-        """Return the hull of the recorded sets, and of an outcome's unsettled brackets too."""
+    def interval(
+        self, unsettled: Brackets | None = None, inflation: Inflation | None = None
+    ) -> tuple[float, float]:
+        """Return the hull of the recorded sets, and of any unsettled brackets too."""
         reach = self._reach
-        if outcome is not None and outcome.unsettled is not None:
-            unsettled = self._reach_of(outcome.unsettled, outcome.inflation)
-            reach = np.vstack([reach, unsettled]).max(axis=0)
+        if unsettled is not None and inflation is not None:
+            reach = np.vstack([reach, self._reach_of(unsettled, inflation)]).max(axis=0)
         return float(-reach[0]), float(reach[1])
 
     def _beyond_record(self, reach: np.ndarray) -> np.ndarray:
-        return np.asarray(reach - self._reach - _TIE * self._reach.sum())
+        return np.asarray(reach - self._reach - TIE * self._reach.sum())
 
     def _reach_of(self, brackets: Brackets, inflation: Inflation) -> np.ndarray:
         dof = np.minimum(brackets.dof, inflation.dof)
@@ -104,51 +126,49 @@ class Tails(Goal):
     """For each effect size ψ, the largest α at which the hull reaches down to it, and up to it.
 
     A set's interval reaches ψ if the set is possible at `share` · α, and its t interval at the
-    rest of α does. The p-value of ψ is the lesser of the two sides. Levels below `floor` are not
-    sought.
+    rest of α does. The p-value of ψ is the lesser of the two sides. For a union, one set must
+    reach ψ from both sides. Levels below `floor` are not sought.
     """
 
     def __init__(
         self,
         psi: np.ndarray,
-        cause: int,
-        precedence_pvalues: np.ndarray,
+        set_pvalues: SetPvalues | None,
         share: float,
         floor: float,
+        as_union: bool,
     ) -> None:
         self._psi = psi
-        self._cause = cause
-        self._precedence_pvalues = precedence_pvalues
+        self._set_pvalues = set_pvalues
+        self._as_union = as_union
         self._share = share
         self._floor = floor
         self.found = np.zeros((2, len(psi)))
 
     def record(self, sets: Regressions) -> None:
-        for rows in self._blocks(len(sets.slope)):
+        for rows in self._blocks(sets.given):
             self.found = np.maximum(self.found, self._of_sets(sets.take(rows)).max(axis=0))
 
     def gains(self, sets: Regressions) -> np.ndarray:
-        blocks = self._blocks(len(sets.slope))
+        blocks = self._blocks(sets.given)
         return np.vstack([self._beyond_record(self._of_sets(sets.take(rows))) for rows in blocks])
 
     def promise(self, brackets: Brackets, inflation: Inflation) -> np.ndarray:
         gains = [
             self._beyond_record(self._of_brackets(brackets.take(rows), inflation)).max(axis=1)
-            for rows in self._blocks(len(brackets.dof))
+            for rows in self._blocks(brackets.least)
         ]
         return np.concatenate([np.zeros(0), *gains])
 
-    def bound(self, outcome: Outcome) -> np.ndarray:
+    def bound(self, unsettled: Brackets, inflation: Inflation) -> np.ndarray:
         """Return the most that the record or an unsettled bracket gives: (sides, ψ)."""
         most = self.found
-        if outcome.unsettled is not None:
-            for rows in self._blocks(len(outcome.unsettled.dof)):
-                levels = self._of_brackets(outcome.unsettled.take(rows), outcome.inflation)
-                most = np.maximum(most, levels.max(axis=0))
+        for rows in self._blocks(unsettled.least):
+            most = np.maximum(most, self._of_brackets(unsettled.take(rows), inflation).max(axis=0))
         return most
 
     def _beyond_record(self, levels: np.ndarray) -> np.ndarray:
-        needed = np.maximum(self.found * (1 + _TIE), self._floor)
+        needed = np.maximum(self.found * (1 + TIE), self._floor)
         return np.asarray((levels - needed).max(axis=2))
 
     def _of_sets(self, sets: Regressions) -> np.ndarray:
@@ -176,19 +196,15 @@ class Tails(Goal):
         beyond = t < 0
         dof = np.broadcast_to(dof[:, None, None], t.shape)
         levels[beyond] = 2 * stdtr(dof[beyond], t[beyond]) / (1 - self._share)
-        return levels
+        return np.asarray(levels.min(axis=1, keepdims=True) if self._as_union else levels)
 
     def _possible_up_to(self, least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
-        """Return the largest α, at most 1, at which nothing outside precedes something inside."""
-        if not self._share:
+        """Return the largest α, at most 1, at which each bracket could have a possible set."""
+        if self._set_pvalues is None:
             return np.ones((len(least), 1, 1))
-        inside = least.copy()
-        inside[:, self._cause] = True
-        broken = inside[:, :, None] & ~greatest[:, None, :]
-        pvalues = np.where(broken, self._precedence_pvalues, np.inf).min(axis=(1, 2))
-        return np.asarray(np.minimum(pvalues / self._share, 1)[:, None, None])
+        return np.minimum(self._set_pvalues(least, greatest) / self._share, 1)[:, None, None]
 
-    def _blocks(self, count: int) -> list[np.ndarray]:
-        rows = np.arange(count)
-        size = max(1, _BLOCK_ENTRIES // (self.found.size + self._precedence_pvalues.size))
+    def _blocks(self, sets: np.ndarray) -> list[np.ndarray]:
+        rows = np.arange(len(sets))
+        size = max(1, _BLOCK_ENTRIES // (self.found.size + sets.shape[1] ** 2))
         return [rows[start : start + size] for start in rows[::size]]

@@ -1,32 +1,105 @@
-"""A user's own test: a subclass of `Method` that states its limit on the RSS."""
+"""The base class of all methods, and the test that it makes of a user's limit on the RSS."""
 
 import math
 import numbers
 from dataclasses import dataclass, field
+from typing import ClassVar, cast
 
 import numpy as np
 from scipy.special import expit, logit
 
-from jaxci.methods.base import Analysis, Method, Problem
+from jaxci.checks.units import warn_about_units
+from jaxci.methods.base import Analysis, Problem
 from jaxci.methods.rss_limit.choice import invert
 from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.unlisted import best_fits
+from jaxci.precision import LEAST_PVALUE, ROUNDING
+from jaxci.sample.sample import Sample
 
-_LEAST_PVALUE = 1e-300
-_MOST_PVALUE = 1 - 1e-12
-_ROUNDING = 1e-12  # in a logarithm of the limit
+_MOST_PVALUE = 1 - ROUNDING
 _MOST_LOGARITHM = 1e3  # stands for an infinite limit, which a root search cannot take
 
 
-def analyse(method: Method, problem: Problem) -> Analysis:
-    """Return the analysis that inverts the method's limit."""
-    sample, alpha, rules, limits = problem
-    # The limit can be any function of the best RSS. With that known first, the search needs only
-    # the limit there.
-    best = best_fits(sample.factor, rules, limits).lattice.best
-    test = _OwnTest(sample.n, sample.d, alpha, rules, method, best)
-    test.check()
-    return invert(method, problem, test, sample.factor)
+class _ClassName:
+    """The name of whichever class it is read from, so that a subclass does not inherit one."""
+
+    def __get__(self, instance: object, owner: type) -> str:
+        return owner.__name__
+
+
+class Method:
+    """A test of an effect size, with its settings. Subclass it to define a test of your own.
+
+    Write `limit`, and pass an instance as ``method``. It then has the LRT's search, knowledge,
+    targets, profiles and plots. Its regions are as valid as its limit: nothing checks the level.
+
+    Attributes
+    ----------
+    name
+        What results call the method. By default the name of the class.
+
+    Examples
+    --------
+    >>> import math
+    >>> from scipy import stats
+    >>> import jaxci
+    >>> class Cautious(Method):
+    ...     def limit(self, best, n, d, dof, alpha):
+    ...         return best * math.exp(stats.chi2.isf(alpha, dof) / ((n - d) * d))
+    >>> print(jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, Cautious()).region(0, 1))
+    0 → 1, 95% Cautious: [0.4225, 0.5775]
+    """
+
+    name: ClassVar[str] = cast(str, _ClassName())
+    _options: ClassVar[frozenset[str]] = frozenset()  # those of `fit` that not every method takes
+
+    def limit(self, best: float, n: int, d: int, dof: int, alpha: float) -> float:
+        """Return the largest RSS that the test accepts: the sum of the d residual variances.
+
+        A value is in the region if some structure has a fit with that value within the limit. Its
+        p-value is the largest `alpha` at which that is so. The limit must be at least `best`, and
+        must not fall as `best` or `dof` rises or as `alpha` falls. It may be infinite.
+
+        The built-in methods do not go through this function.
+
+        Parameters
+        ----------
+        best
+            The least RSS that the knowledge admits. The variances have the divisor n.
+        n, d
+            The numbers of rows and of variables. Covariates are regressed out, and not counted.
+        dof
+            The degrees of freedom that the LRT gives the structure and its constraints; at least 1.
+        alpha
+            The level, anywhere between 0 and 1.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> class WithinOnePercent(Method):
+        ...     def limit(self, best, n, d, dof, alpha):
+        ...         return 1.01 * best
+        >>> WithinOnePercent().limit(2.0, n=1000, d=2, dof=2, alpha=0.05)
+        2.02
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not state a limit on the RSS.")
+
+    def _check_columns(self, sample: Sample) -> None:
+        """Warn about columns that do not suit the method, before any search can take long."""
+        warn_about_units(sample)
+
+    def _analyse(self, problem: Problem) -> Analysis:
+        """Do the work that all pairs share. A built-in method puts its own in place of this."""
+        sample, rules = problem.sample, problem.rules
+        # The limit can be any function of the best RSS. With that known first, the search needs
+        # only the limit there.
+        best = best_fits(sample.factor, rules, problem.limits).lattice.best
+        test = _OwnTest(sample.n, sample.d, problem.alpha, rules, self, best)
+        test.check()
+        return invert(self, problem, test, sample.factor)
 
 
 @dataclass(frozen=True)
@@ -52,7 +125,7 @@ class _OwnTest(RatioTest):
         counts = range(max(int(self.dof(constant=True)), 1), int(self.most_dof(targets=2)) + 1)
         for dof in counts:
             headroom = self._headroom(self.best, dof, self.alpha)
-            if headroom < -_ROUNDING:
+            if headroom < -ROUNDING:
                 raise ValueError(
                     f"{self._label} is below best={self.best:.6g} at dof={dof}, so it rejects even "
                     "the best fit. Return the largest RSS that is accepted, not a critical value."
@@ -66,7 +139,7 @@ class _OwnTest(RatioTest):
                 ),
             }
             for change, other in others.items():
-                if other < headroom - _ROUNDING:
+                if other < headroom - ROUNDING:
                     raise ValueError(
                         f"{self._label} must not fall as {change}, but it does from "
                         f"best={self.best:.6g}, dof={dof}, alpha={self.alpha:g}. The search could "
@@ -113,7 +186,7 @@ class _OwnTest(RatioTest):
             low = self.alpha
             high = _MOST_PVALUE
         else:
-            low = _LEAST_PVALUE
+            low = LEAST_PVALUE
             high = float(np.nextafter(self.alpha, 0))
         if margin(high) >= 0:
             return 1.0 if high > self.alpha else high

@@ -1,18 +1,19 @@
 """The region for a total effect when hidden confounders of a stated strength are allowed for.
 
 If they explain the share a of the cause's residual variance and the share b of the effect's, the
-slope's bias is at most C S, with the strength C = √(a b / (1 − a)) (Cinelli and Hazlett, 2020).
-They also void what the variances say of the order, so only the knowledge orders the variables.
+slope's bias is at most C S, with the strength C = √(a b / (1 − a)) (Cinelli and Hazlett, 2020,
+doi:10.1111/rssb.12348). They also void what the data say of the order, so only the knowledge
+orders the variables.
 """
 
 import math
 from collections.abc import Hashable
 from functools import cached_property
 
-from jaxci.methods.base import Analysis, Answer, Pair, answer, whole_line
-from jaxci.methods.robust.analysis import view_of
-from jaxci.methods.robust.benchmarks import benchmarks
-from jaxci.methods.robust.total_effect import as_answer
+from jaxci.methods.base import Answer, Pair, answer, whole_line
+from jaxci.methods.engine.benchmarks import benchmarks
+from jaxci.methods.engine.combiner import Combiner
+from jaxci.methods.engine.unlisted import UnlistedSets
 
 
 def strength_of(cause_share: float, effect_share: float) -> float:
@@ -23,28 +24,27 @@ def strength_of(cause_share: float, effect_share: float) -> float:
 
 
 class Confounded:
-    """The numbers of a `Confounding`."""
+    """The numbers of a `Confounding`. The analysis must take its order from the knowledge alone."""
 
-    def __init__(self, analysis: Analysis, pair: Pair) -> None:
-        self._analysis = view_of(analysis).at_ratio(math.inf)
+    def __init__(self, analysis: Combiner, pair: Pair) -> None:
+        self._analysis = analysis
         self._pair = pair
-        self._known = self._analysis.partial_order.known
-        (self.unconfounded,) = self._analysis.regions([pair], "reduced")
-        self.always_adjusted = self._known[pair[0]]  # the least adjustment set
-        self.is_reversed = bool(self._known[pair])
-        self.all_listed = self._analysis.effects.are_listed(self._known, pair)
-        self.is_directed = bool(self._known[pair[::-1]])
+        (self.unconfounded,) = analysis.regions([pair])
+        self._sets = analysis.sets(pair)
+        self.always_adjusted = analysis.problem.known[pair[0]]  # in every adjustment set
+        self.is_reversed = self._sets is None
+        self.is_directed = not analysis.directions(0.0, pair)[1]
+        self.all_listed = not isinstance(self._sets, UnlistedSets)
 
     def region(self, strength: float) -> Answer:
         """Return the region that allows for confounding up to this strength."""
-        analysis = self._analysis
         estimate = self.unconfounded.estimate
-        if self.is_reversed:
+        if self._sets is None:
             return answer((), True, estimate)
         if math.isinf(strength):
             return whole_line(estimate)._replace(exact=True, gap=0.0)
-        found = analysis.effects.hull(self._known, self._pair, analysis.t_alpha, strength)
-        return as_answer(found, not self.is_directed, estimate)
+        found = self._sets.region(self._analysis.t_alpha, strength)
+        return found.as_answer(not self.is_directed, estimate)
 
     def end_towards_zero(self, strength: float) -> float:
         """Return the end of the hull that lies nearer to zero without confounding."""

@@ -1,4 +1,4 @@
-"""How leaving out each row or cluster moves the ends of the hull, with the precedences fixed."""
+"""How leaving out each row or cluster moves the ends of a region, with the first stage fixed."""
 
 from dataclasses import replace
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxci.errors import DataError
 from jaxci.methods.base import Pair
-from jaxci.methods.robust.listed import ListedSets
-from jaxci.methods.robust.regressions import SIDES, Sandwich
-from jaxci.methods.robust.total_effect import Found, TotalEffects
-from jaxci.methods.robust.unit_terms import Clusters, all_terms
+from jaxci.methods.engine.estimators import SIDES, Estimator
+from jaxci.methods.engine.families import Family
+from jaxci.methods.engine.goals import Found
+from jaxci.methods.engine.total_effect import ListedSets, TotalEffects
 from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
 
@@ -20,47 +20,44 @@ _CELLS_A_UNIT_OF_WORK = 20
 
 
 def influence(
-    effects: TotalEffects, before: np.ndarray, pair: Pair, alpha: float, found: Found
+    effects: TotalEffects, family: Family, level: float, pair: Pair, alpha: float
 ) -> np.ndarray:
     """Return the change in each end: (units, sides).
 
     It is approximate for most units, and comes from refitting for those where it is largest.
     """
-    sample = effects.sandwich.sample
-    changes = _approximate(effects.sandwich, pair, found)
+    sample = effects.estimator.sample
+    sets = effects.sets(family, level, pair)
+    found = sets.region(alpha)
+    changes = _approximate(effects.estimator, pair, found)
     # A refit passes over the table, and perhaps once more for each set that had to be examined.
     cells = sample.n * (len(sample.joint) + len(found.ends))
     count = np.clip(effects.work * _CELLS_A_UNIT_OF_WORK // cells, _LEAST_REFITS, _MOST_REFITS)
-    if not isinstance(effects.sets(before, pair), ListedSets):
+    if not isinstance(sets, ListedSets):
         count = _LEAST_REFITS  # each is a whole search
     largest = np.argsort(-np.abs(changes).max(axis=1), kind="stable")[:count]
     sample = _with_optional_covariates(sample)
     with Progress("Refitting", len(largest), "fits") as progress:
         for done, unit in enumerate(largest):
             try:
-                rest = TotalEffects(Sandwich(_without(sample, unit)), effects.work)
-                refitted = rest.hull(before, pair, alpha)
-                assert refitted is not None
-                changes[unit] = np.subtract(refitted.inner, found.inner)
+                rest = TotalEffects(effects.estimator.on(_without(sample, unit)), effects.work)
+                refitted = rest.sets(family, level, pair).region(alpha)
+                changes[unit] = refitted.examined_hull - found.examined_hull
             except DataError:  # without this unit the slope cannot be estimated
                 changes[unit] = SIDES * np.inf
             progress.show(done + 1)
     return changes
 
 
-def _approximate(sandwich: Sandwich, pair: Pair, found: Found) -> np.ndarray:
-    """Move each slope exactly, and each margin by taking the unit's own terms out of its sums."""
-    units = sandwich.units
-    assert units is not None
-    reach = np.full((units.count, 2), -np.inf)
+def _approximate(estimator: Estimator, pair: Pair, found: Found) -> np.ndarray:
+    """Move the intervals of the sets near each end, by what the estimator says of each unit."""
+    reach = np.array(-np.inf)
     for row in np.unique(np.argsort(-SIDES * found.ends, axis=0)[:_RIVALS]):
-        directions, (slope,), (scale,) = sandwich.directions(found.examined.given[[row]], pair)
-        score, drop, share, _ = (field[0, 0] for field in all_terms(units, directions))
-        kept = np.maximum(1 - score**2 / np.vecdot(score, score), 0)
-        margin = (found.ends[row, 1] - slope) * np.sqrt(kept) / np.maximum(1 - share, 1e-12)
-        reach = np.maximum(reach, SIDES * (slope - scale * drop)[:, None] + margin[:, None])
-    changes = SIDES * reach - [found.ends.min(), found.ends.max()]
-    return np.asarray(changes[np.argsort(units.order)] if isinstance(units, Clusters) else changes)
+        drop, factor = estimator.without_each_unit(found.examined.given[row], pair)
+        slope = found.examined.slope[row]
+        margin = (found.ends[row, 1] - slope) * factor
+        reach = np.maximum(reach, SIDES * (slope - drop)[:, None] + margin[:, None])
+    return np.asarray(SIDES * reach - found.examined_hull)
 
 
 def _with_optional_covariates(sample: Sample) -> Sample:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.linalg import upper_factor
+from jaxci.precision import LEAST_FREEDOM
 from jaxci.sample.sample import Sample
 
 _BLOCK_ENTRIES = 2**17  # a block stays in the cache
-LEAST_FREEDOM = 1e-8  # a unit whose leverage is nearer to 1 is fitted exactly
 _RIDGE = 1e-11
 # Past this many rows for each effective one, the heavy rows' errors are too large for HC2.
 _MOST_DESIGN_EFFECT = 4
@@ -48,7 +48,7 @@ class Rows:
         self.count = sample.n
         self.values = np.empty((sample.d, sample.n))
         self.leverage = np.empty(sample.n)  # of the mean and the covariates
-        self.power = leverage_power(sample)
+        self.power = self.power_for(sample)
         self._dof = sample.dof
         self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
         done = 0
@@ -57,6 +57,16 @@ class Rows:
             self.values[:, done : done + len(block)] = variables.T
             self.leverage[done : done + len(block)] = np.vecdot(fixed, fixed)
             done += len(block)
+
+    @property
+    def order(self) -> np.ndarray:
+        """The rows' numbers, as `terms` has them."""
+        return np.arange(self.count)
+
+    @staticmethod
+    def power_for(sample: Sample) -> int:
+        """Return the power of 1 − h that divides a squared residual: 1 for HC2, and 2 for HC3."""
+        return 2 if sample.n > _MOST_DESIGN_EFFECT * sample.effective_units else 1
 
     def terms(self, directions: Directions) -> Iterator[Terms]:
         """Yield the terms of all the rows, in their order."""
@@ -122,22 +132,63 @@ class Clusters:
                 yield Terms(drop, drop, shares[:, :-1], shares[:, -1:])
 
 
-def leverage_power(sample: Sample) -> int:
-    """Return the power of 1 − h that divides a squared residual: 1 for HC2, and 2 for HC3."""
-    return 2 if sample.n > _MOST_DESIGN_EFFECT * sample.effective_units else 1
+class WorkingModel:
+    """Errors of one variance σ², with one correlation c within the clusters.
 
+    With sampling weights w, a slope then has the variance
 
-def units_of(sample: Sample) -> Rows | Clusters | None:
-    """Return the sample's independent units. A covariance has none."""
-    if sample.table is None:
-        return None
-    return Rows(sample) if sample.clusters is None else Clusters(sample, sample.clusters[0])
+        σ² [(1 − c) Σ w r² + c Σ_g (Σ_{t in g} √w r)²],    σ² = Σ u² / Σ w (1 − h).
 
+    Each sum is a quadratic form in a direction, so one pass over the rows serves all regressions.
+    For independent rows of equal weight, this is the classical variance.
+    """
 
-def all_terms(units: Rows | Clusters, directions: Directions) -> Terms:
-    """Return the terms of all the units at once."""
-    blocks = zip(*units.terms(directions), strict=True)
-    return Terms(*(np.concatenate(field, axis=2) for field in blocks))
+    def __init__(self, sample: Sample) -> None:
+        self._is_simple = sample.is_simple
+        self._n = sample.n
+        self._freedom = float(sample.dof)  # Σ w (1 − h), for the mean and the covariates alone
+        self._pairs = 0.0  # Σ w w′, over the pairs of different rows in one cluster
+        self._by_row = self._by_cluster = np.eye(sample.d)
+        if sample.is_simple:
+            return
+        weights = np.ones(sample.n) if sample.weights is None else sample.weights
+        rows = sample.whitened_rows()
+        rows *= np.sqrt(weights / sample.n)[:, None]
+        fixed, variables = np.split(rows, [-sample.d], axis=1)
+        self._freedom = sample.n - float(np.einsum("tk,tk->", fixed, fixed))
+        self._by_row = variables.T @ variables
+        if sample.clusters is not None:
+            numbers = sample.clusters[0]
+            sums = np.array([np.bincount(numbers, column) for column in variables.T])
+            self._by_cluster = sums @ sums.T
+            self._pairs = float(weights @ (np.bincount(numbers, weights)[numbers] - weights))
+
+    def covariance(self, span: np.ndarray, along: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Return the covariance of the coefficients of orthonormal directions within each span."""
+        if self._is_simple:
+            return np.eye(along.shape[1]) / (self._freedom - span.shape[1])
+        covariance = along @ self._by_row @ along.mT
+        if self._pairs:
+            products = np.vecdot(residual @ (self._by_cluster - self._by_row), residual)
+            c = np.clip(self._n * products / self._pairs, 0, 1)[:, None, None]
+            covariance = (1 - c) * covariance + c * (along @ self._by_cluster @ along.mT)
+        return np.asarray(covariance / self._freedom_after(span)[:, None, None])
+
+    def bound(
+        self, greatest: np.ndarray, r: np.ndarray, basis: np.ndarray, dof: np.ndarray
+    ) -> np.ndarray:
+        """Bound the variances for independent rows, in regressions within the span `greatest`.
+
+        Each row of `r` holds one regression's direction, as coordinates in `basis`.
+        """
+        if self._is_simple:
+            return 1 / dof
+        by_row = np.vecdot(r @ (basis @ self._by_row @ basis.T), r)
+        return np.asarray(by_row / self._freedom_after(greatest))
+
+    def _freedom_after(self, span: np.ndarray) -> np.ndarray:
+        used = np.vecdot(span @ self._by_row, span).sum(axis=-1)
+        return np.asarray(np.maximum(self._freedom - used, LEAST_FREEDOM))
 
 
 def _stacked(directions: Directions) -> np.ndarray:

@@ -1,0 +1,85 @@
+"""The regressions behind a region, and the open variable that matters most to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxci.methods.base import Answer, Pair
+from jaxci.methods.engine.combiner import Combiner
+from jaxci.methods.engine.estimators import SIDES, Regressions, joined
+from jaxci.methods.engine.total_effect import ListedSets
+from jaxci.methods.engine.unlisted import UnlistedSets
+from jaxci.search.adjustment.sets import open_variables
+
+
+class Fork(NamedTuple):
+    """An open variable, and the regions if it comes before the cause and if it comes after."""
+
+    variable: int
+    if_before: Answer
+    if_after: Answer
+
+
+class Adjusted(NamedTuple):
+    """The numbers of an `Adjustments`. The arrays have one row a set, sorted by slope."""
+
+    region: Answer
+    alpha: float  # of the t intervals
+    given: np.ndarray
+    numbers: np.ndarray  # estimate, standard error, degrees of freedom, low, high
+    complete: bool = True
+    estimated: int | None = None  # the row behind the region's estimate
+    fork: Fork | None = None
+
+
+def adjustments(analysis: Combiner, pair: Pair) -> Adjusted:
+    """Return the regression of each adjustment set; if they are too many, of those examined."""
+    region = analysis.answer(pair, analysis.found(pair))
+    sets = analysis.sets(pair)
+    if sets is None:
+        nothing = np.zeros((0, analysis.problem.sample.d), bool)
+        return Adjusted(region, analysis.t_alpha, nothing, np.zeros((0, 5)))
+
+    table, complete = sets.table(analysis.t_alpha)
+    behind = analysis.set_behind_estimate(pair)
+    if behind is not None and not (table.given == behind).all(axis=1).any():
+        table = joined([table, analysis.estimator.fit(behind[None], pair)])
+    table = table.take(np.argsort(table.slope, kind="stable"))
+
+    ends = table.ends(analysis.t_alpha)
+    # Of a set's kinds of standard error, show the one that gives its interval.
+    shown = np.arange(len(ends)), table.margins(analysis.t_alpha)[:, :, 0].argmax(axis=1)
+    numbers = np.column_stack([table.slope, np.sqrt(table.variance[shown]), table.dof[shown], ends])
+    estimated = None if behind is None else int((table.given == behind).all(axis=1).argmax())
+    fork = _fork(analysis, sets, pair, table, ends)
+    return Adjusted(region, analysis.t_alpha, table.given, numbers, complete, estimated, fork)
+
+
+def _fork(
+    analysis: Combiner,
+    sets: ListedSets | UnlistedSets,
+    pair: Pair,
+    table: Regressions,
+    ends: np.ndarray,
+) -> Fork | None:
+    """Find the variable whose two possible places leave the narrowest hulls, on average."""
+    undecided = open_variables(table.given)
+    if not len(undecided):
+        return None
+    reach = SIDES * ends
+    widths = [
+        reach[inside].max(axis=0).sum() + reach[~inside].max(axis=0).sum()
+        for inside in table.given.T[undecided]
+    ]
+    variable = int(undecided[np.argmin(widths)])
+    _, zero = analysis.directions(analysis.problem.alpha, pair)
+    # A cause that comes before the variable also comes before whatever follows that.
+    settles = analysis.family.precedences(analysis.level)[pair[1], variable]
+    if_before, if_after = (
+        sets.region(analysis.t_alpha, fixing=(variable, inside)) for inside in (True, False)
+    )
+    return Fork(
+        variable,
+        if_before.as_answer(zero, np.nan),
+        if_after.as_answer(zero and not settles, np.nan),
+    )

@@ -1,0 +1,265 @@
+"""Every answer of a two-stage method, from its ordering family and its estimator.
+
+The first stage spends `share` · α on the order. Each adjustment set or structure that remains
+possible gets an interval at the rest of α, and the region joins them. A value's p-value is the
+largest α whose region contains it, and its statistic is −2 log p.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from jaxci.errors import SearchLimitError
+from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.joint import JointTest
+from jaxci.methods.any_target.quantity import Quantity
+from jaxci.methods.base import Analysis, Answer, Joint, Pair, Settings, Verdicts, answer
+from jaxci.methods.engine.ellipsoids import EllipsoidPool, Equations, Stages
+from jaxci.methods.engine.families import Candidates, Family, PartialOrder
+from jaxci.methods.engine.goals import Found, Tails
+from jaxci.methods.engine.influence import influence
+from jaxci.methods.engine.total_effect import ListedSets, TotalEffects
+from jaxci.methods.engine.unlisted import UnlistedSets
+from jaxci.precision import LEAST_PVALUE
+from jaxci.progress import Progress
+from jaxci.search.orderings.space import FAR_WORK
+
+# A p-value below alpha is sought among the sets that are possible at these shares of alpha in turn.
+_FAR_LEVELS = (1e-3, 1e-9, 1e-30, 1e-100, 0.0)
+
+
+class Combiner(Analysis):
+    """Joins the two stages. The `source` of order gets `share` of alpha, if it has a choice."""
+
+    def __init__(
+        self, method: Settings, source: Family, share: float, effects: TotalEffects
+    ) -> None:
+        problem = source.problem
+        super().__init__(method, problem)
+        rules = problem.rules
+        self.source = source
+        self.space = source.space
+        self.effects = effects
+        self.estimator = effects.estimator
+        self.share = 0.0 if rules.single else share
+        self.level = self.share * problem.alpha  # of the first stage
+        self.t_alpha = (1 - self.share) * problem.alpha
+        family = source if self.share else PartialOrder(problem)
+        self.family = family if rules.orders is None else Candidates(family)
+
+    def warn_about_assumptions(self) -> None:
+        self.source.warn(self.review)
+        self.estimator.warn(self.problem, self.method.name, self.source.uses_kurtosis)
+
+    def notes(self) -> Iterator[str]:
+        yield from self.source.notes()
+        if self.share:
+            yield f"{self.share:.0%} of alpha is spent on the order"
+        yield from self.estimator.notes()
+        if self._needs_safeguard():
+            yield (
+                f"some pairs have more than {self.effects.most_listed:,} adjustment sets; their "
+                "regions rest on a safeguard that is simulated, not proved"
+            )
+        if self.problem.rules.forbidden is not None:
+            yield (
+                "a total effect uses the forbidden edges only if they leave it no path; other "
+                "targets use them in full"
+            )
+
+    # The orderings
+
+    def orders(self, limit: int) -> np.ndarray:
+        return self.family.best(self.level, limit).orders
+
+    def count_orders(self, *, quick: bool = False) -> tuple[int, int]:
+        return self.family.count(self.level, quick)
+
+    def best_order(self) -> np.ndarray:
+        self._require_best("a best ordering")
+        return self.orders(1)[0]
+
+    def weights(self) -> np.ndarray:
+        self._require_best("weights")
+        return Equations(self.estimator).weights(self.family.best(self.level, 1)) + 0.0  # no −0.0
+
+    # Total effects
+
+    def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
+        return self._regions(pairs, self.problem.alpha, self.t_alpha)
+
+    def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
+        """One first stage serves all pairs, zeros included. The t intervals share the rest."""
+        zero_level = self.problem.alpha if len(pairs) == 1 else self.level
+        return self._regions(pairs, zero_level, self.t_alpha / len(pairs))
+
+    def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
+        alpha = self.problem.alpha
+        found = self.found(pair)
+        least = np.zeros(len(psi))
+        most = np.ones(len(psi))
+        proved = True
+        todo = np.arange(len(psi))
+        far = _FAR_LEVELS if self.family.is_tested else (0.0,)
+        for level in (alpha, *(max(alpha * share, LEAST_PVALUE) for share in far)):
+            try:
+                low, high, finished, is_proved = self._pvalues_from(level, pair, psi[todo])
+            except SearchLimitError:
+                break
+            proved &= is_proved
+            least[todo] = np.maximum(least[todo], low)
+            # What is not possible at this level gives less than it.
+            most[todo] = np.minimum(most[todo], np.maximum(high, np.nextafter(level, 0)))
+            exact = least >= most
+            todo = todo[~exact[todo]]
+            if not len(todo) or not finished:
+                break
+        if found is not None and not found.exact:
+            # The work was spread over many sizes. The region's own search may rule out more.
+            outside = ~self.answer(pair, found).holds(psi)
+            most[outside] = np.minimum(most[outside], np.nextafter(alpha, 0))
+        possible = (psi == 0) | self._possible_paths[pair[::-1]]
+        pvalue = np.clip(most, LEAST_PVALUE, 1) * possible
+        exact = ((least >= pvalue) & proved) | (least >= 1) | ~possible
+        with np.errstate(divide="ignore"):
+            statistic = 0.0 - 2 * np.log(pvalue)
+        ceiling = float(statistic[~exact].min(initial=np.inf))
+        return Verdicts(statistic, pvalue, exact, ceiling, -2 * math.log(alpha), proved)
+
+    def influence(self, pair: Pair) -> tuple[np.ndarray, Answer]:
+        sample = self.problem.sample
+        sample.rows("influence")  # refuses a sample without them
+        found = self.found(pair)
+        if found is None:
+            changes = np.zeros((len(sample.unit_labels()), 2))
+        else:
+            changes = influence(self.effects, self.family, self.level, pair, self.t_alpha)
+        return changes, self.answer(pair, found)
+
+    def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
+        """Return whether the cause can act on the effect, and whether it can fail to."""
+        if self.problem.rules.forbidden is not None and not self._possible_paths[pair[::-1]]:
+            return False, True
+        return self.family.directions(level, pair)
+
+    def sets(self, pair: Pair) -> ListedSets | UnlistedSets | None:
+        """Return the possible adjustment sets, or None if the cause cannot act."""
+        can_act, _ = self.directions(self.level, pair)
+        return self.effects.sets(self.family, self.level, pair) if can_act else None
+
+    def found(self, pair: Pair) -> Found | None:
+        """Join one pair's intervals at the model's level, and warn if they rest on few units."""
+        sets = self.sets(pair)
+        if sets is None:
+            return None
+        found = sets.region(self.t_alpha)
+        self.estimator.warn_about_slopes(self.problem, {pair[0]: found.least_dof})
+        return found
+
+    def answer(self, pair: Pair, found: Found | None, zero_level: float | None = None) -> Answer:
+        """Add zero if the cause can fail to act at `zero_level`, by default all of alpha."""
+        _, zero = self.directions(self.problem.alpha if zero_level is None else zero_level, pair)
+        estimate = self._estimate(pair, found)
+        return answer((), zero, estimate) if found is None else found.as_answer(zero, estimate)
+
+    def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
+        """Return the adjustment set whose slope is the estimate, if there is one."""
+        can_act, can_fail = self.directions(self.problem.alpha, pair)
+        settled = can_act and (self.source.trusts_best or not can_fail)
+        return self.family.best_set(pair) if settled else None
+
+    # Other targets
+
+    def target_region(self, quantity: Quantity) -> Answer:
+        return ranges.region(self._pool([quantity]))
+
+    def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
+        critical = -2 * math.log(self.problem.alpha)
+        return pvalues.profile_within_region(self._pool([quantity]), psi, critical)
+
+    def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
+        return JointTest(self._pool(quantities))
+
+    def _regions(self, pairs: Sequence[Pair], zero_level: float, t_alpha: float) -> list[Answer]:
+        answers = {}
+        least_dof: dict[int, float] = {}  # by cause
+        with Progress("Regions", len(pairs), "pairs") as progress:
+            for pair in sorted(pairs):  # the pairs of one cause share work
+                sets = self.sets(pair)
+                found = None if sets is None else sets.region(t_alpha)
+                answers[pair] = self.answer(pair, found, zero_level)
+                if found is not None:
+                    least_dof[pair[0]] = min(found.least_dof, least_dof.get(pair[0], np.inf))
+                progress.show(len(answers))
+        self.estimator.warn_about_slopes(self.problem, least_dof)
+        return [answers[pair] for pair in pairs]
+
+    def _estimate(self, pair: Pair, found: Found | None) -> float:
+        given = self.set_behind_estimate(pair)
+        if given is None or found is None:
+            is_open = not self.source.trusts_best and self.directions(self.problem.alpha, pair)[0]
+            return math.nan if is_open else 0.0
+        slopes = found.examined.slope[(found.examined.given == given).all(axis=1)]
+        return float(slopes[0] if len(slopes) else self.estimator.slope(given, pair))
+
+    def _pvalues_from(
+        self, level: float, pair: Pair, psi: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool, bool]:
+        """Bound the p-values that come from what is possible at `level`.
+
+        Also return whether the search finished, and whether the upper bounds are proved.
+        """
+        first = self.share * level
+        low = high = np.zeros(len(psi))
+        finished = proved = True
+        if self.directions(first, pair)[0]:
+            possible = self.family.set_pvalues(first, pair) if self.family.is_tested else None
+            tails = Tails(psi, possible, self.share, np.nextafter(level, 0), self.effects.as_union)
+            work = self.effects.work
+            sets = self.effects.sets(self.family, first, pair)
+            most, proved = sets.test(
+                tails, work if level == self.problem.alpha else min(work, FAR_WORK)
+            )
+            low, high = tails.found.min(axis=0), most.min(axis=0)
+            finished = bool((most <= tails.found).all())
+        if (psi == 0).any():
+            has_path = self._possible_paths[pair[::-1]]
+            zero = np.where(psi == 0, self.family.zero_pvalue(first, pair) if has_path else 1, 0)
+            low, high = np.maximum(low, zero), np.maximum(high, zero)
+        return low, high, finished, proved
+
+    def _pool(self, quantities: Sequence[Quantity]) -> EllipsoidPool:
+        stages = Stages(self.family, self.share, self.source.trusts_best)
+        pool = EllipsoidPool(stages, Equations(self.estimator), quantities)
+        self.estimator.warn_about_slopes(self.problem, pool.least_dof)
+        return pool
+
+    @cached_property
+    def _possible_paths(self) -> np.ndarray:
+        return self.problem.rules.possible_paths(self.problem.sample.d)[1]
+
+    def _require_best(self, what: str) -> None:
+        if not self.family.is_tested and not self.problem.rules.single:
+            raise ValueError(
+                f"The method {self.method.name!r} does not offer {what} here, since the data do "
+                "not rank the orderings that the knowledge leaves. model.orders() lists them, "
+                "model.precedence() says what they share, and model.target_region() allows for "
+                "them all."
+            )
+
+    def _needs_safeguard(self) -> bool:
+        """Whether some pair has too many sets to list, with errors that no bound covers."""
+        family = self.family
+        if self.estimator.is_classical or not isinstance(family, PartialOrder):
+            return False
+        # An open variable is unrelated to the cause, and does not follow the effect. The count has
+        # the cause as a row and the effect as a column, and k such variables give at most 2^k sets.
+        before = family.precedences(self.level)
+        most = self.effects.most_listed
+        may_be_many = (~before & ~before.T).astype(float) @ ~before - 1 > math.log2(most)
+        may_be_many &= ~before & ~np.eye(len(before), dtype=bool)
+        return any(
+            family.sets(self.level, (i, j), most) is None for i, j in np.argwhere(may_be_many)
+        )

@@ -1,0 +1,260 @@
+"""How regressions are fitted: what every estimator returns, and the classical one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple, NoReturn, Self
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxci.errors import DataError
+from jaxci.linalg import factor_rows_after, upper_factor
+from jaxci.methods.base import Pair, Problem
+from jaxci.methods.engine.units import Rows
+from jaxci.precision import LEAST_FREEDOM
+from jaxci.sample.sample import Sample
+from jaxci.search.adjustment.sets import keys_of
+
+SIDES = np.array([-1.0, 1.0])  # the lower end of an interval, and the upper
+_MOST_KEPT = 2**23  # numbers
+
+
+class Estimates(NamedTuple):
+    """A batch of regressions. The *parameters* are the reported slopes, and then the scale S.
+
+    S = |u| / |r| is the outcome's residual over that of the last reported regressor. There can be
+    several *kinds* of covariance, of which the one with the widest interval counts. The last kind
+    is always that of a homoscedastic working model.
+    """
+
+    value: np.ndarray  # (regressions, parameters)
+    residual_dof: np.ndarray
+    dof: np.ndarray  # (regressions, kinds, slopes); NaN for a slope that rests on one cluster
+    root: np.ndarray  # (regressions, kinds, rows, parameters): its cross-product is the covariance
+    scores: np.ndarray  # (regressions, slopes, units), as `Estimator.signs` explains
+
+
+class Regressions(NamedTuple):
+    """The cause's slope β given each adjustment set, one a row.
+
+    Hidden confounders of *strength* C bias the slope by at most C times `scale`.
+    """
+
+    given: np.ndarray  # (sets, d): the adjustment set
+    slope: np.ndarray
+    scale: np.ndarray  # S
+    residual_dof: np.ndarray
+    dof: np.ndarray  # (sets, kinds), like the next two
+    variance: np.ndarray  # of β
+    scale_variance: np.ndarray
+    covariance: np.ndarray  # (sets, kinds, sides): of −β with S, and of β with S
+
+    def take(self, rows: np.ndarray | slice) -> "Regressions":
+        """Return some of the regressions."""
+        return Regressions(*(field[rows] for field in self))
+
+    def errors(self, strength: float = 0.0) -> np.ndarray:
+        """Return the standard errors of β ∓ C S, but at least those of β: (sets, kinds, sides)."""
+        more = strength * (2 * self.covariance + strength * self.scale_variance[..., None])
+        return np.asarray(np.sqrt(self.variance[..., None] + np.maximum(more, 0)))
+
+    def margins(self, alpha: float, strength: float = 0.0) -> np.ndarray:
+        """Return the t intervals' half-widths: (sets, kinds, sides)."""
+        return np.asarray(t_quantile(self.dof, alpha)[..., None] * self.errors(strength))
+
+    def ends(self, alpha: float, strength: float = 0.0) -> np.ndarray:
+        """Return each set's interval: (sets, sides)."""
+        reach = strength * self.scale[:, None] + self.margins(alpha, strength).max(axis=1)
+        return np.asarray(self.slope[:, None] + SIDES * reach)
+
+
+def joined(parts: Sequence[Regressions]) -> Regressions:
+    """Return several tables of regressions as one."""
+    return Regressions(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def homoscedastic(
+    given: np.ndarray, slope: np.ndarray, scale: np.ndarray, error: np.ndarray, dof: np.ndarray
+) -> Regressions:
+    """Return regressions with one kind of standard error, which is also that of S."""
+    variance = error[:, None] ** 2
+    unrelated = np.zeros((len(dof), 1, 2))
+    return Regressions(given, slope, scale, dof, dof[:, None], variance, variance, unrelated)
+
+
+def t_quantile(dof: np.ndarray, alpha: float) -> np.ndarray:
+    """Return the two-sided critical values. They are slow to compute, and many are equal."""
+    distinct = np.unique(dof)
+    return np.asarray(-stdtrit(distinct, alpha / 2)[distinct.searchsorted(dof)])
+
+
+class Estimator(ABC):
+    """Fits regressions among the columns of a sample. Each also has the mean and the covariates.
+
+    Attributes
+    ----------
+    kinds
+        The number of kinds of covariance.
+    signs
+        None if the slopes of different equations are uncorrelated. Otherwise it has one row for
+        each of the first kinds of covariance, and one column a unit. That covariance, also between
+        equations, is the sum of the products of the units' scores, times these signs.
+    is_classical
+        Whether the standard errors follow from the covariance matrix alone.
+    is_least_squares
+        Whether the slopes do.
+    """
+
+    kinds = 1
+    signs: np.ndarray | None = None
+    is_classical = False
+    is_least_squares = True
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+
+    @abstractmethod
+    def regress(
+        self, given: np.ndarray, reported: np.ndarray, outcome: int, by_unit: bool = False
+    ) -> Estimates:
+        """Regress `outcome` on the columns `reported`, and on those that each row of `given` marks.
+
+        The scores have no units unless `by_unit` is set.
+        """
+
+    @abstractmethod
+    def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+        """Return by how much leaving out each unit lowers one set's slope, and scales its error."""
+
+    def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
+        """Return the regression of each of at least one adjustment set, in their order."""
+        found = self.regress(sets, np.array(pair[:1]), pair[1])
+        if np.isnan(found.dof).any():
+            self.refuse_lone_cluster(pair[0])
+        of_slope, of_scale = np.moveaxis(found.root, -1, 0)
+        return Regressions(
+            sets,
+            slope=found.value[:, 0],
+            scale=found.value[:, 1],
+            residual_dof=found.residual_dof,
+            dof=found.dof[..., 0],
+            variance=np.vecdot(of_slope, of_slope),
+            scale_variance=np.vecdot(of_scale, of_scale),
+            covariance=np.vecdot(of_slope, of_scale)[..., None] * SIDES,
+        )
+
+    def slope(self, given: np.ndarray, pair: Pair) -> float:
+        """Return one set's slope. Least squares needs no pass over the rows for that."""
+        estimator = Classical(self.sample) if self.is_least_squares else self
+        return float(estimator.regress(given[None], np.array(pair[:1]), pair[1]).value[0, 0])
+
+    def bounds(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
+        """Return regressions whose intervals contain the sets' own, if that is quicker."""
+        return None
+
+    def on(self, sample: Sample) -> Self:
+        """Return the same estimator for other rows."""
+        return type(self)(sample)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The sample's rows, ready for products with directions."""
+        return Rows(self.sample)
+
+    def notes(self) -> Iterator[str]:
+        """Say what the standard errors are, for the model's summary."""
+        yield from ()
+
+    def warn(self, problem: Problem, method: str, tails_matter: bool) -> None:  # noqa: B027
+        """Say where the data speak against the standard errors."""
+
+    def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:  # noqa: B027
+        """Warn about regressors whose slopes rest on few units, given their degrees of freedom."""
+
+    def refuse_lone_cluster(self, variable: int) -> NoReturn:
+        """Say that a slope rests on one cluster."""
+        sample = self.sample
+        raise DataError(
+            f"Once the covariates and the other regressors are taken out, "
+            f"{sample.variables[variable]!r} varies in one cluster of "
+            f"{sample.design.cluster_column!r} alone. No other cluster then says anything of its "
+            "effect, so there is no clustered standard error. It must vary in several clusters, "
+            "and a variable that is constant within clusters needs more clusters than regressors."
+        )
+
+
+def decompose(sample: Sample, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Qᵀ and R, with a positive diagonal, for each row of `columns`."""
+    basis, upper = np.linalg.qr(sample.factor.T[columns].mT)
+    signs = np.sign(np.diagonal(upper, axis1=-2, axis2=-1))[..., None]
+    return basis.mT * signs, upper * signs
+
+
+class _Kept(NamedTuple):
+    """One cause's regressions for all effects, sorted by the keys of their sets."""
+
+    cause: int
+    keys: np.ndarray
+    numbers: np.ndarray  # (sets, 2, d): each effect's slope and scale
+
+
+class Classical(Estimator):
+    """Least squares for homoscedastic errors. Its t intervals are exact if they are Gaussian."""
+
+    is_classical = True
+    _kept: _Kept | None = None
+
+    def regress(
+        self, given: np.ndarray, reported: np.ndarray, outcome: int, by_unit: bool = False
+    ) -> Estimates:
+        count = len(reported)
+        last = [*reported, outcome]
+        factor = self.sample.factor
+        whole = (upper_factor(factor[:, [*np.flatnonzero(one), *last]]) for one in given)
+        upper = np.stack([one[-count - 1 :, -count - 1 :] for one in whole])
+        inverse = np.linalg.inv(upper[:, :-1, :-1])
+        scale = np.abs(upper[:, -1, -1] * inverse[:, -1, -1])
+        dof = self.sample.dof - count - given.sum(axis=1)
+        root = np.zeros((len(given), count + 1, count + 1))
+        root[:, :-1, :-1] = inverse.mT * upper[:, -1:, -1:]
+        root[:, -1, -1] = scale
+        return Estimates(
+            value=np.column_stack([(inverse @ upper[:, :-1, -1:])[..., 0], scale]),
+            residual_dof=dof,
+            dof=np.tile(dof[:, None, None], count).astype(float),
+            root=(root / np.sqrt(dof)[:, None, None])[:, None],
+            scores=np.zeros((len(given), count, 0)),
+        )
+
+    def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
+        """One decomposition gives a set's regressions for all effects, so the last are kept."""
+        cause, effect = pair
+        kept = self._kept
+        keys = keys_of(sets)
+        if kept is None or kept.cause != cause or kept.numbers.size > _MOST_KEPT:
+            kept = _Kept(cause, keys[:0], np.zeros((0, 2, sets.shape[1])))
+        fresh = kept.keys.searchsorted(keys) == kept.keys.searchsorted(keys, side="right")
+        if fresh.any():
+            columns, rest = factor_rows_after(self.sample.factor, sets[fresh], cause)
+            numbers = np.stack([columns, np.sqrt(rest)], axis=1) / columns[:, cause, None, None]
+            every = np.concatenate([kept.keys, keys[fresh]])
+            order = every.argsort()
+            kept = _Kept(cause, every[order], np.concatenate([kept.numbers, numbers])[order])
+        self._kept = kept
+        slope, scale = kept.numbers[kept.keys.searchsorted(keys), :, effect].T
+        dof = self.sample.dof - 1.0 - sets.sum(axis=1)
+        return homoscedastic(sets, slope, scale, scale / np.sqrt(dof), dof)
+
+    def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+        basis, upper = decompose(self.sample, np.array([*np.flatnonzero(given), *pair]))
+        along = basis @ self.rows.values
+        r, u = along[-2:]
+        freedom = np.maximum(1 - self.rows.leverage - (along[:-1] ** 2).sum(axis=0), LEAST_FREEDOM)
+        dof = self.sample.dof - len(basis) + 1
+        variance = np.maximum(1 - u**2 / freedom, 0) * (1 + r**2 / freedom) * dof / max(dof - 1, 1)
+        return r * u / freedom * upper[-1, -1] / upper[-2, -2], np.sqrt(variance)
+
+    def notes(self) -> Iterator[str]:
+        if self.sample.table is None:
+            yield "without rows, assumes Gaussian tails (kurtosis 3) and homoscedastic errors"

@@ -1,0 +1,390 @@
+"""The orderings that are still possible: what the engine asks of them, and three ways to hold them.
+
+A first stage gives every ordering a p-value. It is *possible* at the levels up to that p-value, and
+a true ordering is possible at the level α with probability 1 − α. The best ordering is possible at
+every level. As in B, ``[j, i]`` of a matrix of precedences says that i precedes j.
+
+A source of order extends `PartialOrder` if it tests precedences, or `LatticeFamily` if it tests the
+steps of an ordering. Either obeys the knowledge of order. `Candidates` restricts either to a list.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxci.checks.review import Review
+from jaxci.errors import SearchLimitError
+from jaxci.knowledge.rules import allowed_edges, closure
+from jaxci.methods.any_target.quantity import Quantity, relevant_to_any
+from jaxci.methods.base import Pair, Problem
+from jaxci.search.adjustment.sets import keys_of, list_sets
+from jaxci.search.limits import MOST_VARIABLES
+from jaxci.search.orderings.lattice import Lattice
+from jaxci.search.orderings.space import MOST_HEADROOM, Space, count_within, list_best
+from jaxci.search.orderings.structures import Structures, distinct_structures
+
+# From the least and the greatest set of some brackets: the largest p-value of a set in each.
+SetPvalues = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Assumption(NamedTuple):
+    """What the precedences that the data add rest on, as a `Precedence` reports it."""
+
+    words: str = ""  # a clause that begins with "if"; empty if the data add nothing
+    variance_ratio: float = math.inf
+    instead: str = ""  # why they add nothing, and what to do
+
+
+class Family(ABC):
+    """The possible orderings, at any level.
+
+    Attributes
+    ----------
+    is_tested
+        Whether the data can reject an ordering.
+    trusts_best
+        Whether the best ordering gives the estimates, also while others are possible.
+    uses_kurtosis
+        Whether heavy tails can mislead the first stage.
+    space
+        The orderings by their RSS, if the source assumes equal error variances.
+    """
+
+    is_tested = True
+    trusts_best = False
+    uses_kurtosis = False
+    space: Space | None = None
+    assumption = Assumption()
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def precedences(self, level: float) -> np.ndarray:
+        """Return the precedences that all the possible orderings share."""
+
+    def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
+        """Return whether some possible ordering lets the cause act, and whether some does not."""
+        before = self.precedences(level)
+        return not before[pair], not before[pair[::-1]]
+
+    @abstractmethod
+    def zero_pvalue(self, level: float, pair: Pair) -> float:
+        """Return the largest p-value without an effect. It may be too small if under `level`."""
+
+    @abstractmethod
+    def sets(self, level: float, pair: Pair, most: int) -> np.ndarray | None:
+        """Return the masks of the sets that can come just before a cause that can act.
+
+        None says that they are more than `most`, and that the precedences describe them.
+        """
+
+    @abstractmethod
+    def set_pvalues(self, level: float, pair: Pair) -> SetPvalues:
+        """Return the function that gives the p-values of those sets."""
+
+    @abstractmethod
+    def best_set(self, pair: Pair) -> np.ndarray | None:
+        """Return the set before the cause in the best ordering; None if the effect comes first."""
+
+    @abstractmethod
+    def structures(
+        self, level: float, quantities: Sequence[Quantity], most: int
+    ) -> tuple[Structures, np.ndarray] | None:
+        """Return the structures that differ for the targets, best first, and their p-values.
+
+        Return None if they are more than `most`.
+        """
+
+    @abstractmethod
+    def best(self, level: float, count: int) -> Structures:
+        """Return at most `count` possible orderings with their graphs, best first."""
+
+    @abstractmethod
+    def count(self, level: float, quick: bool) -> tuple[int, int]:
+        """Return a lower and an upper bound on the number of possible orderings."""
+
+    def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
+        """Return the p-values of the user's candidate orderings."""
+        return np.ones(len(orders))
+
+    def notes(self) -> Iterator[str]:
+        """Say what the first stage assumes, for the model's summary."""
+        yield from ()
+
+    def warn(self, review: Review) -> None:  # noqa: B027
+        """Say where the data speak against what the first stage assumes."""
+
+
+class PartialOrder(Family):
+    """All the orderings that obey some precedences. By itself, those of the knowledge."""
+
+    is_tested = False
+
+    @cached_property
+    def pvalues(self) -> np.ndarray:
+        """Each precedence holds at the levels above its p-value, which can exceed 1."""
+        return np.where(self.problem.known, 0.0, np.inf)
+
+    @cached_property
+    def line(self) -> np.ndarray:
+        """An ordering that obeys the precedences at every level."""
+        return np.argsort((self.pvalues <= 1).sum(axis=1), kind="stable")
+
+    def precedences(self, level: float) -> np.ndarray:
+        return np.asarray(self.problem.known | (self.pvalues < level))
+
+    def zero_pvalue(self, level: float, pair: Pair) -> float:
+        return float(self.pvalues[pair[::-1]])
+
+    def sets(self, level: float, pair: Pair, most: int) -> np.ndarray | None:
+        return list_sets(self.precedences(level), *pair, most)
+
+    def set_pvalues(self, level: float, pair: Pair) -> SetPvalues:
+        def pvalues(least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
+            # A set is possible while nothing outside precedes something inside.
+            inside = least.copy()
+            inside[:, pair[0]] = True
+            broken = inside[:, :, None] & ~greatest[:, None, :]
+            return np.asarray(np.where(broken, self.pvalues, np.inf).min(axis=(1, 2)))
+
+        return pvalues
+
+    def best_set(self, pair: Pair) -> np.ndarray | None:
+        before = allowed_edges(self.line) if self.is_tested else self.problem.known
+        return None if before[pair] else before[pair[0]]
+
+    def structures(
+        self, level: float, quantities: Sequence[Quantity], most: int
+    ) -> tuple[Structures, np.ndarray] | None:
+        try:
+            lattice = self._space(self._with_bystanders_in_line(level, quantities)).lattice
+        except SearchLimitError:
+            return None
+        # A step breaks the precedences of the variables that still wait over the one it places.
+        scores = np.full(len(lattice.source), -np.inf)
+        for variable in range(lattice.d if self.is_tested else 0):
+            waits = lattice.variances[lattice.source, variable] > 0
+            scores[waits] = np.maximum(scores, -self.pvalues[lattice.variable, variable])[waits]
+        relevant = partial(relevant_to_any, quantities)
+        found = distinct_structures(lattice, self.problem.rules, relevant, most, scores)
+        return found and (found, -found.excess)
+
+    def best(self, level: float, count: int) -> Structures:
+        # The RSS ranks orderings only under a bound on the variances.
+        space = self._space(self.precedences(level), self.is_tested, count > 1)
+        return list_best(space.lattice, self.problem.rules, self.problem.limits, count)
+
+    def count(self, level: float, quick: bool) -> tuple[int, int]:
+        return self._space(self.precedences(level)).count(quick=quick)
+
+    def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
+        broken = allowed_edges(orders).mT
+        return np.asarray(np.where(broken, self.pvalues, np.inf).min(axis=(1, 2)))
+
+    def _space(self, before: np.ndarray, by_rss: bool = False, whole: bool = True) -> Space:
+        """Return the orderings that obey the precedences. Uncorrelated variables fit all alike."""
+        problem = self.problem
+        factor = problem.sample.factor if by_rss else np.eye(len(before))
+        rules = replace(problem.rules.of_order(), before=before)
+        try:
+            return Space(factor, rules, problem.limits, lambda _: MOST_HEADROOM * whole)
+        except SearchLimitError:
+            raise SearchLimitError(
+                f"Too many orderings are possible to list or count within max_memory, or there are "
+                f"over {MOST_VARIABLES} variables. model.precedence() says what they share. Give "
+                "tiers or other knowledge of the order, or raise max_memory."
+            ) from None
+
+    def _with_bystanders_in_line(self, level: float, quantities: Sequence[Quantity]) -> np.ndarray:
+        """Fix an order among the variables before all causes, and among those after all effects."""
+        before = self.precedences(level)
+        if any(quantity.parts is None for quantity in quantities):
+            return before
+        causes, effects = np.transpose(
+            [part.pair for one in quantities for part in one.parts or ()]
+        )
+        line = allowed_edges(self.line)
+        for bystanders in (before[causes].min(axis=0), before[:, effects].min(axis=1)):
+            before = before | (line & bystanders & bystanders[:, None])
+        return closure(before)
+
+
+class LatticeFamily(Family):
+    """The paths through a lattice of sets. The higher an ordering's *score*, the less its p-value.
+
+    The score is the ordering's excess in the lattice, or with `scores_worst_step`, the greatest
+    among its steps. The lattice's own costs rank the orderings in either case.
+    """
+
+    scores_worst_step = False
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._placing: tuple[Lattice, int, _Placings] | None = None
+
+    @abstractmethod
+    def lattice(self, level: float) -> Lattice:
+        """Return a lattice with all that is possible at the level, or raise `SearchLimitError`."""
+
+    @abstractmethod
+    def critical(self, level: float) -> float:
+        """Return the greatest score that is possible at the level."""
+
+    @abstractmethod
+    def pvalues(self, scores: np.ndarray) -> np.ndarray:
+        """Return the p-value of each score."""
+
+    def scores(self, level: float, steps: np.ndarray) -> np.ndarray:
+        """Return the least score of an ordering through each of these steps of the lattice."""
+        return self.lattice(level).excess(steps)
+
+    def precedences(self, level: float) -> np.ndarray:
+        least = [self._placings(level, k).least for k in range(self.lattice(level).d)]
+        return np.asarray(
+            (np.array(least) > self.critical(level)) & ~np.eye(len(least), dtype=bool)
+        )
+
+    def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
+        cause, effect = pair
+        least = self._placings(level, cause)
+        possible = least.scores <= self.critical(level)
+        follows = least.waiting[possible, effect]
+        return bool(follows.any()), not follows.all()
+
+    def zero_pvalue(self, level: float, pair: Pair) -> float:
+        found = self._placings(level, pair[0])
+        scores = found.scores[~found.waiting[:, pair[1]]]
+        return float(self.pvalues(scores.min(keepdims=True))[0]) if len(scores) else 0.0
+
+    def sets(self, level: float, pair: Pair, most: int) -> np.ndarray:
+        found = self._placings(level, pair[0])
+        return ~found.waiting[found.waiting[:, pair[1]] & (found.scores <= self.critical(level))]
+
+    def set_pvalues(self, level: float, pair: Pair) -> SetPvalues:
+        found = self._placings(level, pair[0])
+        return _looked_up(~found.waiting, self.pvalues(found.scores))
+
+    def best_set(self, pair: Pair) -> np.ndarray | None:
+        return None if self._best_edges[pair] else self._best_edges[pair[0]]
+
+    def structures(
+        self, level: float, quantities: Sequence[Quantity], most: int
+    ) -> tuple[Structures, np.ndarray] | None:
+        lattice = self.lattice(level)
+        every = np.arange(len(lattice.source))
+        scores = self.scores(level, every) if self.scores_worst_step else None
+        relevant = partial(relevant_to_any, quantities)
+        found = distinct_structures(lattice, self.problem.rules, relevant, most, scores)
+        return found and (found, self.pvalues(found.excess))
+
+    def best(self, level: float, count: int) -> Structures:
+        return list_best(self.lattice(level), self.problem.rules, self.problem.limits, count)
+
+    def count(self, level: float, quick: bool) -> tuple[int, int]:
+        lattice = self.lattice(level)
+        return count_within(lattice, lattice.slack, self.problem.limits, quick)
+
+    @cached_property
+    def _best_edges(self) -> np.ndarray:
+        return allowed_edges(self.lattice(1.0).order_through())
+
+    def _placings(self, level: float, variable: int) -> "_Placings":
+        """Return the steps that place a variable. The last are kept, as pairs share their cause."""
+        lattice = self.lattice(level)
+        last = self._placing
+        if last is None or last[0] is not lattice or last[1] != variable:
+            steps = np.flatnonzero(lattice.variable == variable)
+            waiting = lattice.variances[lattice.source[steps]] > 0
+            last = self._placing = lattice, variable, _Placings(waiting, self.scores(level, steps))
+        return last[2]
+
+
+class _Placings(NamedTuple):
+    """The steps that place one variable."""
+
+    waiting: np.ndarray  # (steps, d): what is not yet placed, the variable included
+    scores: np.ndarray
+
+    @property
+    def least(self) -> np.ndarray:
+        """The least score with the variable before each other one."""
+        return np.asarray(np.where(self.waiting, self.scores[:, None], np.inf).min(axis=0))
+
+
+class Candidates(Family):
+    """The user's candidate orderings or graphs, with the p-values that a source gives them.
+
+    Every ordering of a true graph is a true one, so a graph is tested by one of its orderings. Its
+    adjustment set is the cause's ancestors, and without a path its effect is zero.
+    """
+
+    def __init__(self, source: Family) -> None:
+        super().__init__(source.problem)
+        rules = self.problem.rules
+        assert rules.orders is not None
+        self.is_tested = source.is_tested
+        self.trusts_best = source.trusts_best
+        pvalues = source.pvalues_of(rules.orders)
+        ranking = np.argsort(-pvalues, kind="stable")
+        self._pvalues = np.where(pvalues == pvalues.max(), np.inf, pvalues)[ranking]
+        orders = rules.orders[ranking]
+        edges = self._paths = self._before = allowed_edges(orders)
+        if rules.graphs is not None:
+            edges = rules.graphs[ranking]
+            self._paths = closure(edges)
+            self._before = closure(edges | self.problem.known)
+        elif rules.forbidden is not None:
+            edges = edges & ~rules.forbidden
+            self._paths = closure(edges)
+        self._structures = Structures(orders, edges, np.zeros(len(orders)))
+
+    def precedences(self, level: float) -> np.ndarray:
+        return np.asarray(self._before[self._pvalues >= level].all(axis=0))
+
+    def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
+        acts = self._acts(pair)[self._pvalues >= level]
+        return bool(acts.any()), not acts.all()
+
+    def zero_pvalue(self, level: float, pair: Pair) -> float:
+        return float(self._pvalues[~self._acts(pair)].max(initial=0))
+
+    def sets(self, level: float, pair: Pair, most: int) -> np.ndarray:
+        return np.unique(self._before[self._acts(pair) & (self._pvalues >= level), pair[0]], axis=0)
+
+    def set_pvalues(self, level: float, pair: Pair) -> SetPvalues:
+        acts = self._acts(pair)
+        return _looked_up(self._before[acts, pair[0]], self._pvalues[acts])
+
+    def best_set(self, pair: Pair) -> np.ndarray | None:
+        """Among candidates that tie, the least set counts."""
+        sets = self._before[self._acts(pair) & np.isinf(self._pvalues), pair[0]]
+        return sets[sets.sum(axis=1).argmin()] if len(sets) else None
+
+    def structures(
+        self, level: float, quantities: Sequence[Quantity], most: int
+    ) -> tuple[Structures, np.ndarray]:
+        possible = self._pvalues >= level
+        return self._structures.take(possible), self._pvalues[possible]
+
+    def best(self, level: float, count: int) -> Structures:
+        return self._structures.take(slice(min(count, self.count(level, False)[0])))
+
+    def count(self, level: float, quick: bool) -> tuple[int, int]:
+        count = int((self._pvalues >= level).sum())
+        return count, count
+
+    def _acts(self, pair: Pair) -> np.ndarray:
+        return self._paths[:, pair[1], pair[0]]
+
+
+def _looked_up(sets: np.ndarray, pvalues: np.ndarray) -> SetPvalues:
+    """Return the function that finds listed sets. A repeated set has its largest p-value."""
+    keys = keys_of(sets)
+    order = np.lexsort((-pvalues, keys))
+    return lambda least, _: pvalues[order[keys.searchsorted(keys_of(least), sorter=order)]]

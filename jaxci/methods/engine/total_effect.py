@@ -1,0 +1,112 @@
+"""The second stage for a total effect: the t intervals of all adjustment sets, joined."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxci.methods.base import Pair
+from jaxci.methods.engine.estimators import Estimator, Regressions
+from jaxci.methods.engine.families import Family
+from jaxci.methods.engine.goals import Found, Goal, Hull, Tails
+from jaxci.methods.engine.unlisted import UnlistedSets
+from jaxci.search import unions
+
+_WORK_A_SET = 400
+_FEW_SETS = 64
+_FIRST_FITS = 4
+_CLUSTERS_A_UNIT_OF_WORK = 5  # the jackknife solves one system for each set and cluster
+_ROWS_A_UNIT_OF_WORK = 100
+
+
+class ListedSets:
+    """All the sets of one pair. What is fitted for one goal is kept for the next.
+
+    If the estimator can bound the sets' intervals, only those that could matter are fitted.
+    """
+
+    def __init__(self, effects: "TotalEffects", sets: np.ndarray, pair: Pair) -> None:
+        self._estimator = estimator = effects.estimator
+        self._work = effects.work
+        self._as_union = effects.as_union
+        self._pair = pair
+        bounds = None if self._as_union else estimator.bounds(sets, pair)
+        self._table = estimator.fit(sets, pair) if bounds is None else bounds
+        self._fitted = np.full(len(sets), bounds is None)
+
+    def region(
+        self, alpha: float, strength: float = 0.0, fixing: tuple[int, bool] | None = None
+    ) -> Found:
+        """Join the intervals. `fixing` keeps only the sets with a variable, or those without."""
+        among = True if fixing is None else self._table.given[:, fixing[0]] == fixing[1]
+        if not self._fitted.all():
+            self._pursue(Hull(alpha, strength), among)
+        examined = self._table.take(self._fitted & among)
+        ends = examined.ends(alpha, strength)
+        hull = ((float(ends.min()), float(ends.max())),)
+        return Found(unions.union(*ends.T) if self._as_union else hull, examined, ends)
+
+    def test(self, tails: Tails, work: int) -> tuple[np.ndarray, bool]:
+        """Record the sets in `tails`. Return the most that any set gives, and if that is proved."""
+        self._pursue(tails, True)
+        return tails.found, True
+
+    def table(self, alpha: float) -> tuple[Regressions, bool]:
+        """Return the regressions, and whether they are all. They are, if that is affordable."""
+        (waiting,) = (~self._fitted).nonzero()
+        cost = len(self._fitted) * self._estimator.sample.n
+        if len(waiting) and cost <= self._work * _ROWS_A_UNIT_OF_WORK:
+            self._fit(waiting)
+        return self.region(alpha).examined, bool(self._fitted.all())
+
+    def _pursue(self, goal: Goal, among: np.ndarray | bool) -> None:
+        goal.record(self._table.take(self._fitted & among))
+        (waiting,) = (~self._fitted & among).nonzero()
+        count = _FIRST_FITS
+        while len(waiting):
+            chosen, waiting = goal.shortlist(self._table.take(waiting), waiting, count)
+            if len(chosen):
+                goal.record(self._fit(chosen))
+            count *= 2
+
+    def _fit(self, rows: np.ndarray) -> Regressions:
+        found = self._estimator.fit(self._table.given[rows], self._pair)
+        for field, values in zip(self._table, found, strict=True):
+            field[rows] = values
+        self._fitted[rows] = True
+        return found
+
+
+class _Last(NamedTuple):
+    pair: Pair
+    description: np.ndarray  # the list of sets, or else the precedences
+    sets: ListedSets | UnlistedSets
+
+
+class TotalEffects:
+    """Fits the adjustment sets with one estimator. The questions about a pair share its search."""
+
+    def __init__(self, estimator: Estimator, work: int, as_union: bool = False) -> None:
+        self.estimator = estimator
+        self.work = work
+        self.as_union = as_union  # of the intervals; or else their hull
+        self._last: _Last | None = None
+        # The most sets that are listed, where a search can take the place of the list.
+        most = work // _WORK_A_SET
+        if estimator.sample.clusters is not None:
+            clusters = len(estimator.sample.clusters[1])
+            most = min(most, max(work * _CLUSTERS_A_UNIT_OF_WORK // clusters, _FEW_SETS))
+        self.most_listed = max(most, 2)
+
+    def sets(self, family: Family, level: float, pair: Pair) -> ListedSets | UnlistedSets:
+        """Return the sets that are possible at the level. The cause must be able to act."""
+        listed = family.sets(level, pair, self.most_listed)
+        description = family.precedences(level) if listed is None else listed
+        last = self._last
+        if last is None or last.pair != pair or not np.array_equal(last.description, description):
+            sets = (
+                UnlistedSets(self.estimator, description, pair, self.work)
+                if listed is None
+                else ListedSets(self, listed, pair)
+            )
+            last = self._last = _Last(pair, description, sets)
+        return last.sets
