@@ -26,11 +26,11 @@ class AssumptionWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """Part of the input, such as incomplete rows or a column of row numbers, was left out."""
+    """Part of the input was left out, or was read in a way that the user should check."""
 
 
 class SearchLimitWarning(UserWarning):
-    """The search stopped at a limit, so the result is a safe bound and not the exact value."""
+    """The search stopped at a limit, so the result is a bound, or rests on a safeguard."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,1 +1,1 @@
-"""The evidence on the robust method. Each module rewrites its table in docs/robust.md."""
+"""The evidence on the robust method. Each module rewrites its table in docs/two-stage.md."""

@@ -135,7 +135,7 @@ class Analysis(ABC):
     """One method applied to one problem. What it does not provide is refused, with the `reason`."""
 
     space: Space | None = None  # the orderings, if the method assumes equal error variances
-    reason = "its test is no limit on the RSS"
+    reason: str
 
     def __init__(self, method: Settings, problem: Problem) -> None:
         self.method = method

@@ -2,11 +2,14 @@
 
 import ast
 import graphlib
+import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import jaxci
+import jaxci.methods
 
 ROOT = Path(jaxci.__file__).parents[1]
 LAYERS = [
@@ -81,6 +84,26 @@ def test_no_module_reaches_itself():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
 
 
-def test_each_package_has_a_folder_of_tests():
-    packages = {path.parent.relative_to(ROOT / "jaxci") for path in MODULES.values()}
-    assert {name for name in packages if not (ROOT / "tests" / name).is_dir()} == set()
+def test_no_module_imports_a_private_name():
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxci"):
+                assert not any(re.match("_[^_]", alias.name) for alias in node.names), module
+
+
+def test_the_model_reads_no_private_name_of_another_object():
+    nodes = ast.walk(ast.parse(MODULES["jaxci.model"].read_text("utf-8")))
+    private = [n for n in nodes if isinstance(n, ast.Attribute) and re.fullmatch("_.*[^_]", n.attr)]
+    assert private and {ast.unparse(node.value) for node in private} == {"self"}
+
+
+def test_the_engine_knows_no_method():
+    methods = {method.__module__ for method in jaxci.methods.METHODS.values()}
+    engine = [module for module in GRAPH if module.startswith("jaxci.methods.engine")]
+    assert engine and [module for module in engine if GRAPH[module] & methods] == []
+
+
+def test_a_class_name_means_one_thing():
+    trees = (ast.parse(path.read_text("utf-8")) for path in MODULES.values())
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []

@@ -60,6 +60,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_table_is_empty(page):
+    text = page.read_text("utf-8")
+    for name, body in re.findall(r"<!-- table: (\S+) -->\n(.*?)<!-- end -->", text, re.DOTALL):
+        assert re.search(r"\d", body), name
+    assert not re.search(r"^\|---.*\n(?!\|)", text, re.MULTILINE)
+
+
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     modules = jaxci, jaxci.study, jaxci.targets, jaxci.datasets

@@ -32,6 +32,7 @@ class Pool(ABC):
     alpha: float
     work: int
     edge: float  # structures outside the pool have at least this excess
+    charts_a_structure = 1  # such rows follow one another, and the last chart has full rank
     is_complete = False  # whether there are no others at all
     is_bounded = True  # False if the test accepts too much to compute with
 
@@ -93,6 +94,10 @@ class Fitted(NamedTuple):
 
 def values_on(pool: Pool, rows: np.ndarray, function: Function, slack: np.ndarray) -> Fitted:
     """Evaluate a function on some structures, whose fits may each cost up to its `slack`."""
+    # All the charts of a structure have the same answer.
+    size = pool.charts_a_structure
+    structures, first, index = np.unique(rows // size, return_index=True, return_inverse=True)
+    rows, slack = size * structures + size - 1, slack[first]
     value = np.empty(len(rows))
     constant = np.empty(len(rows), bool)
     with Progress("Evaluating the target", len(rows), "orderings") as progress:
@@ -101,7 +106,7 @@ def values_on(pool: Pool, rows: np.ndarray, function: Function, slack: np.ndarra
                 pool.charts(rows[part]), function, slack[part]
             )
             progress.show(part.stop)
-    return Fitted(value, constant)
+    return Fitted(value[index], constant[index])
 
 
 def require_finite(value: np.ndarray, orders: np.ndarray, quantity: Quantity) -> None:

@@ -28,6 +28,9 @@ from jaxci.progress import Progress
 from jaxci.search.adjustment.sets import extreme_sets, keys_of, movable
 
 _MOST_CLIMBS = 24  # for each end
+_PILOTS = 5
+_VERY_UNEVEN = 0.5  # if a margin exceeds the classical one by this share, all the work is used
+_LEAST_EFFORT = 0.1
 _CELLS_A_UNIT_OF_WORK = 10  # a cell is one row's term for one neighbour
 _MOST_CELLS = 2**20  # of one set's neighbours; with more rows, the classical error rates them
 _BLOCK_CELLS = 2**15
@@ -50,11 +53,14 @@ def climb(
     # An *aim* is an end of the interval and a strength of hidden confounding.
     aims = np.array([(side, strength) for strength in strengths for side in SIDES])
     size = len(rating.free)
-    affordable = max(work * _CELLS_A_UNIT_OF_WORK // rating.cells, 1)
-    steps = int(np.clip(affordable // len(aims), 1, min(max(2 * size, 12), 3 * affordable**0.5)))
-    climbs = int(np.clip(affordable // (len(aims) * steps), 1, _MOST_CLIMBS // len(strengths)))
-
     rng = np.random.default_rng(0)
+    # Where the sandwich stays near the classical error, there are few local optima.
+    unevenness = rating.largest_ratio(_starts(rng, before, pair, _PILOTS)) - 1
+    effort = min(max(unevenness / _VERY_UNEVEN, _LEAST_EFFORT) ** 2, 1)
+    affordable = max(effort * work * _CELLS_A_UNIT_OF_WORK / rating.cells / len(aims), 1)
+    steps = int(min(affordable, max(1.5 * size, 12), 4 * affordable**0.5))
+    climbs = int(np.clip(affordable / steps, 1, _MOST_CLIMBS // len(strengths)))
+
     sets = np.stack([_starts(rng, before, pair, climbs) for _ in aims])  # (aims, climbs, d)
     if known is not None:
         sets[:, 0] = _leaders(known, alpha, aims)
@@ -142,6 +148,16 @@ class _Rating:
             self._starts = np.flatnonzero(np.diff(clusters[by_cluster], prepend=-1))
             self._is_hc2 = sample.clusters is None and rows.power == 1
             self.cells += size * sample.n
+
+    def largest_ratio(self, sets: np.ndarray) -> float:
+        """Return the largest margin over the classical one, among the neighbours of some sets."""
+        if self._rows is None or not len(self.free):
+            return 1.0
+        ratios = []
+        for one in sets[:, None, self.free]:
+            dof = self._dof - one.sum()
+            ratios.append(self._neighbours(one)[2].max() * dof**0.5 / self._quantile(dof))
+        return float(max(ratios))
 
     def __call__(self, sets: np.ndarray, aims: np.ndarray) -> np.ndarray:
         """Rate each set with each variable moved: (aims, sets, d). A barred move gets −∞."""

@@ -33,6 +33,8 @@ _FAR_LEVELS = (1e-3, 1e-9, 1e-30, 1e-100, 0.0)
 class Combiner(Analysis):
     """Joins the two stages. The `source` of order gets `share` of alpha, if it has a choice."""
 
+    reason = "its test is not a limit on the RSS"
+
     def __init__(
         self, method: Settings, source: Family, share: float, effects: TotalEffects
     ) -> None:

@@ -160,6 +160,7 @@ class EllipsoidPool(Pool):
         kinds = np.arange(-equations.coupled, dof.shape[2])
         dof = dof.min(axis=(1, 3), initial=problem.sample.dof)
         self._dof = np.hstack([dof[:, : equations.coupled], dof]).ravel()
+        self.charts_a_structure = len(kinds)
         self._kinds = np.tile(kinds, len(dof))
         self.structures = structures.take(np.arange(len(dof)).repeat(len(kinds)))
         self.edge = -2 * math.log(level)

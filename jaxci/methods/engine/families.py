@@ -245,22 +245,16 @@ class LatticeFamily(Family):
         return self.lattice(level).excess(steps)
 
     def precedences(self, level: float) -> np.ndarray:
-        least = [self._placings(level, k).least for k in range(self.lattice(level).d)]
-        return np.asarray(
-            (np.array(least) > self.critical(level)) & ~np.eye(len(least), dtype=bool)
-        )
+        first = [self._placings(level, k).least[0] for k in range(self.problem.sample.d)]
+        return np.asarray(np.array(first) > self.critical(level))
 
     def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
-        cause, effect = pair
-        least = self._placings(level, cause)
-        possible = least.scores <= self.critical(level)
-        follows = least.waiting[possible, effect]
-        return bool(follows.any()), not follows.all()
+        first, second = self._placings(level, pair[0]).least[:, pair[1]] <= self.critical(level)
+        return bool(first), bool(second)
 
     def zero_pvalue(self, level: float, pair: Pair) -> float:
-        found = self._placings(level, pair[0])
-        scores = found.scores[~found.waiting[:, pair[1]]]
-        return float(self.pvalues(scores.min(keepdims=True))[0]) if len(scores) else 0.0
+        score = self._placings(level, pair[0]).least[1, pair[1]]
+        return float(self.pvalues(np.array([score]))[0]) if np.isfinite(score) else 0.0
 
     def sets(self, level: float, pair: Pair, most: int) -> np.ndarray:
         found = self._placings(level, pair[0])
@@ -301,7 +295,9 @@ class LatticeFamily(Family):
         if last is None or last[0] is not lattice or last[1] != variable:
             steps = np.flatnonzero(lattice.variable == variable)
             waiting = lattice.variances[lattice.source[steps]] > 0
-            last = self._placing = lattice, variable, _Placings(waiting, self.scores(level, steps))
+            scores = self.scores(level, steps)
+            least = np.where([waiting, ~waiting], scores[:, None], np.inf).min(axis=1)
+            last = self._placing = lattice, variable, _Placings(waiting, scores, least)
         return last[2]
 
 
@@ -310,11 +306,7 @@ class _Placings(NamedTuple):
 
     waiting: np.ndarray  # (steps, d): what is not yet placed, the variable included
     scores: np.ndarray
-
-    @property
-    def least(self) -> np.ndarray:
-        """The least score with the variable before each other one."""
-        return np.asarray(np.where(self.waiting, self.scores[:, None], np.inf).min(axis=0))
+    least: np.ndarray  # (2, d): the least score with the variable before each other, and after it
 
 
 class Candidates(Family):

@@ -23,6 +23,7 @@ from jaxci.methods.engine.estimators import (
     Regressions,
     homoscedastic,
     joined,
+    t_quantile,
 )
 from jaxci.methods.engine.goals import Found, Goal, Hull, Inflation, Tails
 from jaxci.search import unions
@@ -34,6 +35,7 @@ _FITS_A_BATCH = 2  # examined while the branch and bound runs; the others wait f
 _LEAST_FITS = 64
 _MOST_FITS = 1000
 _PRODUCTS_A_UNIT_OF_WORK = 2000
+_TYPICAL_ALPHA = 0.05
 _NOTABLY = 1.02  # a factor that has grown by more is worth another search
 _STRENGTHS = (0.03, 0.15, 0.6, 4.0)  # of hidden confounding, for which the climbs seek sets
 _SIZES_A_BRACKET = 100  # a bracket costs as much again for each so many effect sizes
@@ -163,11 +165,11 @@ class _Pursuit:
         self._examine(np.stack(extreme_sets(sets.before, *sets.pair)))
         search = AdjustmentSearch(sample.factor, sample.dof, sets.before, *sets.pair)
         while True:
-            factor = self.inflation.factor
+            multiplier = self._multiplier()
             unsettled = search.run(self, work)
             self._examine_waiting()
             # A larger factor reopens brackets that were closed under the smaller one.
-            if len(unsettled.dof) or self.inflation.factor <= _NOTABLY * factor:
+            if len(unsettled.dof) or self._multiplier() <= _NOTABLY * multiplier:
                 break
         self._record_stand_ins(join(self._waiting))
         return unsettled.take(self.promise(unsettled) > 0)
@@ -190,6 +192,9 @@ class _Pursuit:
         """Return how far each bracket could improve on the record."""
         return self._goal.promise(brackets, self.inflation)
 
+    def _multiplier(self) -> float:
+        return float(self.inflation.factor * t_quantile(np.array(self.inflation.dof), _TYPICAL_ALPHA))
+
     def _examine(self, sets: np.ndarray) -> int:
         """Fit those of the sets that are new, and return their number."""
         fresh = np.unique(sets[self._are_new(sets)], axis=0)
@@ -202,14 +207,14 @@ class _Pursuit:
         self._goal.record(found)
         # An estimator other than least squares also moves the slope, which counts as error here.
         plain = found if estimator.is_least_squares else self._classical.fit(fresh, self._sets.pair)
-        error = np.sqrt(found.variance.max(axis=1)) + np.abs(found.slope - plain.slope) / ndtri(
-            0.95
-        )
-        factors = error * np.sqrt(plain.residual_dof) / plain.scale
-        own_dof = found.dof[found.dof != found.residual_dof[:, None]]
-        self.inflation = Inflation(
-            factors.max(initial=self.inflation.factor), own_dof.min(initial=self.inflation.dof)
-        )
+        shift = np.abs(found.slope - plain.slope)[:, None] / ndtri(1 - _TYPICAL_ALPHA / 2)
+        factors = (np.sqrt(found.variance) + shift) * (plain.residual_dof**0.5 / plain.scale)[:, None]
+        # The set and kind with the widest interval, for its classical error, sets the inflation.
+        factors = np.append(self.inflation.factor, factors)
+        dof = np.where(found.dof == found.residual_dof[:, None], np.inf, found.dof)
+        dof = np.append(self.inflation.dof, dof)
+        widest = (factors * t_quantile(dof, _TYPICAL_ALPHA)).argmax()
+        self.inflation = Inflation(factors[widest], dof[widest])
         return len(fresh)
 
     def _examine_waiting(self) -> None:

@@ -21,7 +21,7 @@ class RatioAnalysis(Analysis):
 
     space: Space
     solver = "reduced"
-    reason = "its limit on the RSS is no known function of the rows"
+    reason = "it is not known how a row moves its limit on the RSS"
 
     def __init__(
         self, method: Settings, problem: Problem, test: RatioTest, factor: np.ndarray

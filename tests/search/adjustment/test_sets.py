@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 from jaxci.knowledge.rules import agree, closure
-from jaxci.search.adjustment.sets import list_sets, neighbours
-from jaxci.study import simulate
-from tests import brute
+from jaxci.search.adjustment.sets import list_sets, movable
 
 D = 7
 
@@ -33,19 +31,5 @@ def test_the_sets_are_those_before_the_cause_in_some_ordering(seed):
     assert len(expected) == 1 or list_sets(before, cause, effect, len(expected) - 1) is None
     for given in sets:
         (own,) = members([given])
-        near = neighbours(np.eye(D), before, (cause, effect), given, D)
+        near = (given ^ np.eye(D, dtype=bool))[movable(before, (cause, effect), given[None])[0]]
         assert members(near) == {other for other in expected if len(other ^ own) == 1}
-
-
-def test_the_neighbours_that_change_the_residuals_most_are_kept():
-    cov = brute.covariance(simulate(D, 200, seed=1).data)
-    given = np.isin(np.arange(D), [2, 3])
-
-    def partial_r2(a, b, others):
-        kept = [a, b, *others - {a, b}]
-        precision = np.linalg.inv(cov[np.ix_(kept, kept)])
-        return precision[0, 1] ** 2 / (precision[0, 0] * precision[1, 1])
-
-    change = {k: partial_r2(k, 0, {2, 3}) + partial_r2(k, 1, {0, 2, 3}) for k in range(2, D)}
-    near = neighbours(np.linalg.cholesky(cov).T, np.zeros((D, D), bool), (0, 1), given, 4)
-    assert (near ^ given).argmax(axis=1).tolist() == sorted(change, key=change.get)[:0:-1]

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxci
 from jaxci import Knowledge, Robust
-from tests.methods.robust import reference
+from tests.methods.engine import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 

@@ -13,7 +13,7 @@ from jaxci import Knowledge, Robust
 from jaxci.checks.residuals import examine
 from jaxci.sample.sample import from_table
 from jaxci.study import simulate
-from tests.methods.robust import reference
+from tests.methods.engine import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxci
 from jaxci import AssumptionWarning, DataError, DataWarning, Knowledge, Robust
-from tests.methods.robust import reference
+from tests.methods.engine import reference
 
 X_FIRST = Knowledge(before=[("x", "y")])
 DATA = reference.survey(0).drop(columns=["age", "year"])

@@ -15,7 +15,7 @@ from scipy import linalg, optimize, stats
 import jaxci
 from jaxci import Knowledge, Robust
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
-from tests.methods.robust import reference
+from tests.methods.engine import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 

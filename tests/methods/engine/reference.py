@@ -18,15 +18,32 @@ def own_error(y, design, clusters=None, weights=None):
         shares = pd.Series(shares).groupby(np.asarray(clusters)).sum()
         rest = (np.asarray(clusters != label) for label in shares.index)
         error = np.linalg.norm([slopes(y[k], design[k])[-1] - fit.params[-1] for k in rest])
-    return fit.params[-1], error, max(shares.sum() ** 2 / (shares**2).sum() - 1, 1)
+    dof = np.clip(shares.sum() ** 2 / (shares**2).sum() - 1, 1, fit.df_resid)
+    return fit.params[-1], error, dof
+
+
+def working_error(y, design, clusters=None, weights=None):
+    """Return the slope's standard error if the errors are homoscedastic, and the residual dof."""
+    y, design = np.asarray(y, float), np.asarray(design, float)
+    w = np.ones(len(y)) if weights is None else np.asarray(weights, float)
+    maker = np.linalg.pinv(design * np.sqrt(w)[:, None]) * np.sqrt(w)  # from y to the slopes
+    e = y - design @ (maker @ y)
+    leverage = np.vecdot(design, maker.T)
+    variance = np.vecdot(maker[-1], maker[-1])
+    if clusters is not None:
+        labels = np.asarray(clusters)
+        mates = (labels[:, None] == labels) & ~np.eye(len(y), dtype=bool)
+        if mates.any():
+            c = (w * e) @ mates @ (w * e) / (w @ mates @ w) / np.average(e**2, weights=w)
+            variance += np.clip(c, 0, 1) * maker[-1] @ mates @ maker[-1]
+    return np.sqrt(variance * (w @ e**2) / (w @ (1 - leverage))), len(y) - round(leverage.sum())
 
 
 def interval(y, design, alpha=0.05, clusters=None, weights=None):
     slope, error, dof = own_error(y, design, clusters, weights)
     margin = stats.t.isf(alpha / 2, dof) * error
-    if clusters is None and weights is None:
-        low, high = sm.OLS(np.asarray(y), np.asarray(design, float)).fit().conf_int(alpha)[-1]
-        margin = max(margin, (high - low) / 2)
+    error, dof = working_error(y, design, clusters, weights)
+    margin = max(margin, stats.t.isf(alpha / 2, dof) * error)
     return slope - margin, slope + margin
 
 
