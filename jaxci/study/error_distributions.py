@@ -9,7 +9,6 @@ Sampler = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
 
 _LOGNORMAL_MEAN = math.exp(0.5)
 _LOGNORMAL_DEVIATION = math.sqrt(math.e * (math.e - 1))
-_SHARE_FROM_PARENTS = 0.75
 
 DISTRIBUTIONS: dict[str, Sampler] = {
     "gaussian": lambda rng, shape: rng.standard_normal(shape),
@@ -19,10 +18,5 @@ DISTRIBUTIONS: dict[str, Sampler] = {
     "lognormal": lambda rng, shape: (
         (rng.lognormal(size=shape) - _LOGNORMAL_MEAN) / _LOGNORMAL_DEVIATION
     ),
-    "heteroscedastic": lambda rng, shape: rng.standard_normal(shape),  # before `spread` scales it
+    "heteroscedastic": lambda rng, shape: rng.standard_normal(shape),  # before it is rescaled
 }
-
-
-def spread(standardised: np.ndarray) -> np.ndarray:
-    """Return a heteroscedastic error's scale, from what its parents predict, with variance 1."""
-    return np.asarray(np.sqrt(1 - _SHARE_FROM_PARENTS + _SHARE_FROM_PARENTS * standardised**2))

@@ -12,11 +12,10 @@ sets is built, so the cost is polynomial in d.
 import numpy as np
 
 from jaxci.errors import ConvergenceError
+from jaxci.precision import ROUNDING
 from jaxci.study.graphs import indirect_paths, regress_on_parents, toggle
 
 STARTS = 5
-# A move must win by more than rounding error, or two tied graphs could alternate for ever.
-_LEAST_GAIN = 1e-13
 # Numbers held by the searches that advance together; each holds d³.
 _MOST_VALUES = 1 << 21
 
@@ -60,7 +59,8 @@ def descend(covs: np.ndarray, n: int, starts: np.ndarray) -> tuple[np.ndarray, n
         total = variances[active].sum(axis=1)
         after = _price_moves(edges[active], changes[active], total, penalty)
         best = after.argmin(axis=1)
-        improves = after[np.arange(len(active)), best] < total * (1 - _LEAST_GAIN)
+        # A move must win by more than rounding error, or two tied graphs could alternate for ever.
+        improves = after.min(axis=1) < total * (1 - ROUNDING)
         active = active[improves]
         best = best[improves]
         if not len(active):

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from jaxci.names import position
 from jaxci.options import check_count
-from jaxci.study.error_distributions import DISTRIBUTIONS, spread
+from jaxci.study.error_distributions import DISTRIBUTIONS
 from jaxci.study.given_weights import Matrix, as_matrix, causal_order
 
 _ERRORS = tuple(DISTRIBUTIONS)
 _GRAPHS = ("paper", "erdos_renyi")
 _MOST_DRAWS = 20_000
+_SHARE_FROM_PARENTS = 0.75  # of a heteroscedastic error's variance
 # Values in one block of rows: small enough to stay in the processor's cache.
 _BLOCK = 1 << 17
 
@@ -169,6 +170,7 @@ def simulate(
     ----------
     D. Strieder and M. Drton (2023). Confidence in causal inference under structure uncertainty in
     linear causal models with equal variances. Journal of Causal Inference 11, 20230030.
+    doi:10.1515/jci-2023-0030
 
     Examples
     --------
@@ -248,15 +250,16 @@ def _let_spread_follow_parents(
     for variable in order:
         deviation = math.sqrt(from_ancestors[variable] ** 2 @ variances)
         if deviation > 0:
-            errors[variable] *= spread(from_ancestors[variable] @ errors / deviation)
+            predicted = from_ancestors[variable] @ errors / deviation  # with variance 1
+            errors[variable] *= np.sqrt(
+                1 - _SHARE_FROM_PARENTS + _SHARE_FROM_PARENTS * predicted**2
+            )
 
 
 def _has_path(edges: np.ndarray, order: np.ndarray) -> bool:
-    reached = np.arange(len(order)) == 0
-    for variable in order:
-        if reached[variable]:
-            reached |= edges[:, variable]
-    return bool(reached[1])
+    """Return whether a directed path leads from variable 0 to variable 1."""
+    # On booleans, a sum is "or" and a product is "and", so what spreads is being reached.
+    return bool(_propagate(edges, order, np.eye(len(order), 1, dtype=bool))[1, 0])
 
 
 def _propagate(weights: np.ndarray, order: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -29,17 +29,6 @@ def as_matrix(weights: Any) -> Matrix:
     return tuple(map(tuple, (values + 0.0).tolist()))
 
 
-def as_matrices(weights: Any) -> list[Matrix | None]:
-    """Return one matrix, or each of a list of them."""
-    if weights is None:
-        return [None]
-    if isinstance(weights, list | tuple):
-        several = len(weights) > 0 and np.ndim(weights[0]) == 2
-    else:
-        several = np.ndim(weights) == 3
-    return list(map(as_matrix, weights if several else [weights]))
-
-
 def causal_order(weights: np.ndarray) -> np.ndarray:
     """Return an ordering in which every edge points forwards."""
     parents = {child: np.flatnonzero(row).tolist() for child, row in enumerate(weights)}

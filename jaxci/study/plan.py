@@ -7,6 +7,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxci.fitting import confidence_region
@@ -14,13 +15,13 @@ from jaxci.methods import METHODS
 from jaxci.names import as_names, position
 from jaxci.results.region import Region
 from jaxci.study.generator import Setting
-from jaxci.study.given_weights import as_matrices
+from jaxci.study.given_weights import as_matrix
 from jaxci.study.rivals import bootstrap_region, naive_region
 
 SETTING_COLUMNS = [field.name for field in fields(Setting)]
 # These enter a study's seeds and columns only where they are used, so that a study without them
 # keeps its data and its table.
-OPTIONAL = {"errors": "gaussian", "variance_ratio": 1.0, "graph": "paper", "weights": None}
+OPTIONAL = ("errors", "variance_ratio", "graph", "weights")
 
 # Called as procedure(data, cause, effect, alpha=alpha, seed=seed).
 Procedure = Callable[..., Region]
@@ -32,33 +33,27 @@ _RIVALS: dict[str, Procedure] = {
 }
 
 
-def as_grids(settings: Any) -> list[Any]:
-    """Return the settings of `run` as a list, each entry of which should be a mapping."""
+def as_grids(settings: Any, weights: Any = None) -> list[Mapping[str, Any]]:
+    """Return the settings of `run` as a list of mappings, each with any weights of the caller."""
     if isinstance(settings, pd.DataFrame):
-        return list(settings.to_dict("records"))
-    if isinstance(settings, Mapping) or not isinstance(settings, Iterable):
-        return [settings]
-    return list(settings)
-
-
-def with_weights(grids: list[Any], weights: Any) -> list[Any]:
-    """Give every setting a caller's own weights, if there are any."""
-    if weights is None:
-        return grids
-    if any(isinstance(grid, Mapping) and "weights" in grid for grid in grids):
-        raise ValueError("Give weights as an argument or within the settings, not both.")
-    return [{**grid, "weights": weights} if isinstance(grid, Mapping) else grid for grid in grids]
+        settings = settings.to_dict("records")
+    is_one = isinstance(settings, Mapping) or not isinstance(settings, Iterable)
+    grids = [settings] if is_one else list(settings)
+    for grid in grids:
+        if not isinstance(grid, Mapping):
+            raise ValueError(
+                "A setting is a mapping of the arguments of simulate, such as "
+                f"{{'d': 6, 'n': [100, 500]}}; got {grid!r}."
+            )
+        if weights is not None and "weights" in grid:
+            raise ValueError("Give weights as an argument or within the settings, not both.")
+    return grids if weights is None else [{**grid, "weights": weights} for grid in grids]
 
 
 def expand_settings(settings: Any) -> list[Setting]:
     """Return each distinct setting once. A list among a mapping's values is an axis of a grid."""
     expanded = []
     for grid in as_grids(settings):
-        if not isinstance(grid, Mapping):
-            raise ValueError(
-                "A setting is a mapping of the arguments of simulate, such as "
-                f"{{'d': 6, 'n': [100, 500]}}; got {grid!r}."
-            )
         for name in grid:
             position(name, SETTING_COLUMNS, "setting")
         if "n" not in grid or ("d" not in grid and grid.get("weights") is None):
@@ -74,16 +69,25 @@ def expand_settings(settings: Any) -> list[Setting]:
 
 
 def _axis(name: str, value: Any) -> Sequence[Any]:
-    if name == "weights":
-        return as_matrices(value)
-    return (None,) if value is None else as_names(value)
+    """Return the values that a setting takes in turn. One matrix of weights is one value."""
+    if value is None:
+        return [None]
+    if name != "weights":
+        return as_names(value)
+    if isinstance(value, list | tuple):
+        several = len(value) > 0 and np.ndim(value[0]) == 2
+    else:
+        several = np.ndim(value) == 3
+    return list(map(as_matrix, value if several else [value]))
 
 
 def replication_seed(seed: int, setting: Setting, replication: int) -> int:
     """Return a seed that depends on the setting's values, not on what else the study holds."""
     values = vars(setting)
     always = tuple(values[name] for name in SETTING_COLUMNS if name not in OPTIONAL)
-    used = tuple((name, values[name]) for name in OPTIONAL if values[name] != OPTIONAL[name])
+    used = tuple(
+        (name, values[name]) for name in OPTIONAL if values[name] != getattr(Setting, name)
+    )
     digest = hashlib.sha256(repr((seed, always + used, replication)).encode()).digest()
     return int.from_bytes(digest[:6], "big")  # 48 bits survive a trip through a float
 

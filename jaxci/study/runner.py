@@ -18,7 +18,6 @@ from jaxci.study.plan import (
     expand_settings,
     replication_seed,
     resolve_methods,
-    with_weights,
 )
 from jaxci.study.replication import Replication, Row, failed, replicate
 
@@ -113,7 +112,7 @@ def run(
     >>> float(1 - results["includes_zero"].mean())
     1.0
     """
-    grids = with_weights(as_grids(settings), weights)
+    grids = as_grids(settings, weights)
     expanded = expand_settings(grids)
     procedures = resolve_methods(methods)
     replications = check_count(replications, "replications")
