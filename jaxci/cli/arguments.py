@@ -5,16 +5,17 @@ import csv
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NoReturn
+from typing import NoReturn
 
 from jaxci._version import __version__
 
 # Spelled out here because the methods themselves import JAX. A test compares the two.
 METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust")
 METHODS_WITH_TARGETS = ("lrt", "slrt", "robust")  # these take forbidden edges too
-_REPORTS = ("adjustments", "confounding", "sensitivity")
+_COLUMN_FLAGS = ("--categorical", "--numeric", "--na-values")
+_DESIGN_FLAGS = ("--cluster", "--sample-weight")
+ROW_FLAGS = (*_COLUMN_FLAGS, *_DESIGN_FLAGS)  # a covariance matrix has no use for these
 
 _DESCRIPTION = """Confidence regions for total causal effects when the causal graph is unknown.
 The model is linear, without hidden confounders. The default method also assumes
@@ -30,67 +31,20 @@ _EXAMPLES = """examples:
   jaxci trial.xlsx --columns dose level response --missing drop --format csv"""
 
 
-@dataclass(frozen=True)
-class Options:
-    """What the command line says. Columns are named by text."""
+class Options(argparse.Namespace):
+    """What the command line says, under the names of `_parser`. Columns are named by text."""
 
-    file: Path | None
-    example: str | None
-    n: int | None
-    columns: list[str] | None
-    covariates: list[str]
-    categorical: list[str]
-    numeric: list[str]
-    na_values: list[str] | None
-    missing: str
-    cluster: str | None
-    sample_weight: str | None
-    cause: str | None
-    effect: str | None
-    method: str
-    variance_ratio: float | None
-    alpha: float
-    simultaneous: bool
-    sensitivity: bool
-    adjustments: bool
-    confounding: bool
-    direct: bool
-    through: list[str]
-    tiers: list[list[str]]
-    before: list[list[str]]
-    forbid: list[list[str]]
-    knowledge: Path | None
-    format: str
-    plot: Path | None
-    header: int | None
-    decimal: Literal[".", ","] | None
-    sheet: str | None
+    changed: set[str]  # the options that differ from their defaults
 
-    @property
-    def column_flags(self) -> list[str]:
-        """Those of the given flags that say how to read the columns of a table."""
-        given = {
-            "--categorical": bool(self.categorical),
-            "--numeric": bool(self.numeric),
-            "--na-values": self.na_values is not None,
-        }
-        return [flag for flag in given if given[flag]]
+    def given(self, *flags: str) -> list[str]:
+        """Return those of the flags that were given."""
+        return [flag for flag in flags if flag[2:].replace("-", "_") in self.changed]
 
     @property
     def design(self) -> dict[str, str]:
-        """The columns of the clusters and the sampling weights, by the flags that are given."""
-        given = {"--cluster": self.cluster, "--sample-weight": self.sample_weight}
-        return {flag: name for flag, name in given.items() if name is not None}
-
-    @property
-    def reports(self) -> list[str]:
-        """Those of the given flags that ask for more about one total effect."""
-        return [f"--{name}" for name in _REPORTS if getattr(self, name)]
-
-    @property
-    def targets(self) -> list[str]:
-        """Those of the given flags that ask for another effect than the total one."""
-        return [f"--{name}" for name in ("direct", "through") if getattr(self, name)]
+        """The columns of the clusters and the sampling weights, by their keywords in `fit`."""
+        names = {"cluster": self.cluster, "sample_weight": self.sample_weight}
+        return {keyword: name for keyword, name in names.items() if name is not None}
 
     @property
     def groupings(self) -> list[str]:
@@ -119,10 +73,13 @@ class Options:
 def parse(argv: Sequence[str] | None) -> Options:
     """Return the options, or exit with the help, the version or a usage error."""
     parser = _parser()
-    given = parser.parse_args(_with_marks_attached(sys.argv[1:] if argv is None else argv))
-    if given.columns is not None and len(given.columns) == 1:
-        given.columns = [name.strip() for name in given.columns[0].split(",")]
-    options = Options(**vars(given))
+    arguments = _with_marks_attached(sys.argv[1:] if argv is None else argv)
+    options = parser.parse_args(arguments, Options())
+    options.changed = {
+        key for key, value in vars(options).items() if value != parser.get_default(key)
+    }
+    if options.columns is not None and len(options.columns) == 1:
+        options.columns = [name.strip() for name in options.columns[0].split(",")]
     for conflict in _conflicts(options):
         parser.error(conflict)
     return options
@@ -244,19 +201,16 @@ def _conflicts(options: Options) -> Iterator[str]:
     """Yield what makes no sense, whatever the file holds."""
     if options.file is None and options.example is None:
         yield f"give a FILE{', before --columns,' * bool(options.columns)} or --example"
-    for name in ("file", "n", "header", "decimal", "sheet"):
-        if options.example and getattr(options, name) is not None:
-            yield f"--example takes no {'FILE' if name == 'file' else f'--{name}'}"
-    for flag in options.column_flags if options.example else ():
-        yield f"--example takes no {flag}"
+    if options.example and options.file is not None:
+        yield "--example takes no FILE"
+    for flag in options.given("--n", "--header", "--decimal", "--sheet", *_COLUMN_FLAGS):
+        if options.example:
+            yield f"--example takes no {flag}"
 
-    if options.n is not None:
-        needs_rows = {
-            "--method slrt": options.method == "slrt",
-            "--missing drop": options.missing == "drop",
-            "--header": options.header is not None,
-        }
-        for flag in [*filter(needs_rows.get, needs_rows), *options.column_flags, *options.design]:
+    needs_rows = ["--method slrt"] * (options.method == "slrt")
+    needs_rows += ["--missing drop"] * (options.missing == "drop")
+    for flag in needs_rows + options.given("--header", *ROW_FLAGS):
+        if options.n is not None:
             yield f"--n is for a covariance matrix, and {flag} is for a table of rows"
 
     if len(options.tiers) == 1:
@@ -265,23 +219,21 @@ def _conflicts(options: Options) -> Iterator[str]:
     if options.method == "partial" and (has_order or options.forbid):
         yield "--method partial takes no knowledge: no --tier, --before, --forbid or --knowledge"
 
-    for_robust = {
-        "--variance-ratio": options.variance_ratio is not None,
-        "--adjustments": options.adjustments,
-    }
-    for flag in [*filter(for_robust.get, for_robust), *options.design]:
+    for flag in options.given("--variance-ratio", "--adjustments", *_DESIGN_FLAGS):
         if options.method != "robust":
             mixed = ", and for columns in different units --variance-ratio inf"
             yield f"{flag} needs --method robust" + mixed * (options.variance_ratio is None)
-    for flag in ["--forbid"] * bool(options.forbid) + options.targets:
+    reports = options.given("--adjustments", "--confounding", "--sensitivity")
+    targets = options.given("--direct", "--through")
+    for flag in options.given("--forbid") + targets:
         if options.method not in METHODS_WITH_TARGETS:
             yield f"{flag} needs --method lrt, slrt or robust"
-    for flag in options.reports + options.targets:
+    for flag in reports + targets:
         if options.cause is None or options.effect is None:
             yield f"{flag} is for one pair: give --cause and --effect"
         if options.simultaneous:
             yield f"{flag} is for one pair, and --simultaneous is for several"
-    if len(options.targets) > 1:
+    if len(targets) > 1:
         yield "--direct and --through are different effects: give one at a time"
-    if options.targets and options.reports:
-        yield f"{options.reports[0]} is for the total effect, not for {options.targets[0]}"
+    if targets and reports:
+        yield f"{reports[0]} is for the total effect, not for {targets[0]}"

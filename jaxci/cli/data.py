@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxci import datasets
-from jaxci.cli.arguments import Options
+from jaxci.cli.arguments import ROW_FLAGS, Options
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import tetrad
 from jaxci.files.cells import as_name
@@ -60,10 +60,7 @@ def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data
     if matrix is not None:
         if options.knowledge is None:
             warn_of_knowledge(matrix)
-        for flag in ["--method slrt"] * (options.method == "slrt") + [
-            *options.column_flags,
-            *options.design,
-        ]:
+        for flag in ["--method slrt"] * (options.method == "slrt") + options.given(*ROW_FLAGS):
             raise DataError(f"The file holds a covariance matrix, and {flag} needs the rows.")
         return _chosen(Data(matrix.values, _sample_size(matrix, options.n)), options, is_named)
 

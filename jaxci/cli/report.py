@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -22,6 +22,8 @@ from jaxci.results.sensitivity import Sensitivity
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 _MOST_IN_FOREST = 20
 
+Report: TypeAlias = Adjustments | Confounding | Sensitivity
+
 
 class Findings(NamedTuple):
     """The results of one run, and the assumptions behind them."""
@@ -31,17 +33,7 @@ class Findings(NamedTuple):
     design: dict[str, Hashable]  # the columns given as `cluster` and `sample_weight`
     knowledge: Knowledge
     regions: Regions
-    adjustments: Adjustments | None
-    confounding: Confounding | None
-    sensitivity: Sensitivity | None
-
-    @property
-    def reports(self) -> dict[str, Adjustments | Confounding | Sensitivity]:
-        """What was asked of one pair beyond its region, by name."""
-        named = {
-            name: getattr(self, name) for name in ("adjustments", "confounding", "sensitivity")
-        }
-        return {name: report for name, report in named.items() if report is not None}
+    reports: dict[str, Report]  # what was asked of one pair beyond its region
 
 
 def as_text(findings: Findings) -> str:
@@ -79,16 +71,7 @@ def as_json(findings: Findings) -> str:
     }
     if isinstance(model.method, Robust):
         context["precedence"] = model.precedence().to_frame().to_dict("records")
-    if findings.adjustments is not None:
-        context["adjustments"] = findings.adjustments._to_dict()
-    if findings.confounding is not None:
-        context["confounding"] = {
-            "robustness_value": findings.confounding.robustness_value,
-            "benchmarks": findings.confounding.benchmarks.reset_index().to_dict("records"),
-            "regions": findings.confounding.to_frame().to_dict("records"),
-        }
-    if findings.sensitivity is not None:
-        context["sensitivity"] = _by_ratio(findings.sensitivity)
+    context |= {name: _as_dict(report) for name, report in findings.reports.items()}
     return export.to_json(findings.regions, context)
 
 
@@ -116,15 +99,22 @@ def _check(model: Model) -> dict[str, object] | None:
     return {"statistic": check.statistic, "pvalue": check.pvalue, "doubts": check.doubts}
 
 
-def _by_ratio(sensitivity: Sensitivity) -> dict[str, object]:
+def _as_dict(report: Report) -> dict[str, object]:
+    if isinstance(report, Adjustments):
+        return report._to_dict()
+    if isinstance(report, Confounding):
+        return {
+            "robustness_value": report.robustness_value,
+            "benchmarks": report.benchmarks.reset_index().to_dict("records"),
+            "regions": report.to_frame().to_dict("records"),
+        }
     regions = [
-        {"variance_ratio": _ratio(ratio), "rejected": ratio in sensitivity.rejected}
-        | region.to_dict()
-        for ratio, region in sensitivity.regions.items()
+        {"variance_ratio": _ratio(ratio), "rejected": ratio in report.rejected} | region.to_dict()
+        for ratio, region in report.regions.items()
     ]
     return {
-        "least_ratio": _ratio(sensitivity.least_ratio),
-        "breakdown": _ratio(sensitivity.breakdown),
+        "least_ratio": _ratio(report.least_ratio),
+        "breakdown": _ratio(report.breakdown),
         "regions": regions,
     }
 

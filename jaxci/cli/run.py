@@ -10,8 +10,7 @@ from jaxci.cli.arguments import Options
 from jaxci.cli.data import Data, load_data
 from jaxci.cli.knowledge import gather_knowledge
 from jaxci.files import tetrad
-from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import Robust, as_method
+from jaxci.methods import Robust
 from jaxci.model import Model
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
@@ -25,29 +24,35 @@ def run(options: Options) -> None:
     knowledge_text = None if options.knowledge is None else tetrad.read_text(options.knowledge)
     data = load_data(options, knowledge_text)
     covariates = [data.label(name) for name in dict.fromkeys(options.covariates)]
-    design = {flag[2:].replace("-", "_"): data.label(name) for flag, name in options.design.items()}
+    design: dict[str, Any] = {key: data.label(name) for key, name in options.design.items()}
     unordered = [label for label in design.values() if label not in covariates]
     knowledge = gather_knowledge(options, knowledge_text, data, covariates, unordered)
     pairs = _pairs(options, data, [*covariates, *unordered])
 
-    model = _fit(options, data, covariates, knowledge, design)
-    if pairs and options.targets:
+    method = options.method if options.variance_ratio is None else Robust(options.variance_ratio)
+    shared = method, options.alpha, covariates
+    if data.n is None:
+        model = jaxci.fit(
+            data.frame, *shared, knowledge=knowledge, missing=options.missing, **design
+        )
+    else:
+        model = jaxci.fit_covariance(data.frame, data.n, *shared, knowledge=knowledge)
+
+    if pairs and (options.direct or options.through):
         mediators = [data.label(name) for name in options.through]
         target = MediatedEffect(*pairs[0], mediators) if mediators else DirectEffect(*pairs[0])
         regions = Regions([model.target_region(target)])
     else:
         regions = model.regions(pairs, simultaneous=options.simultaneous)
     pair = next(iter(regions))
-    findings = report.Findings(
-        model=model,
-        covariates=covariates,
-        design=design,
-        knowledge=knowledge,
-        regions=regions,
-        adjustments=model.adjustments(*pair) if options.adjustments else None,
-        confounding=model.confounding(*pair) if options.confounding else None,
-        sensitivity=_sensitivity(model, *pair) if options.sensitivity else None,
-    )
+    reports: dict[str, report.Report] = {}
+    if options.adjustments:
+        reports["adjustments"] = model.adjustments(*pair)
+    if options.confounding:
+        reports["confounding"] = model.confounding(*pair)
+    if options.sensitivity:
+        reports["sensitivity"] = _sensitivity(model, *pair)
+    findings = report.Findings(model, covariates, design, knowledge, regions, reports)
 
     if options.plot is not None:  # first, so that a closed pipe does not cost the plot
         report.save_plot(findings, options.plot)
@@ -70,31 +75,6 @@ def _pairs(
     # A pair that was given in full goes to the model as it is, which says what is wrong with it.
     given = options.cause is not None and options.effect is not None
     return [(cause, effect) for cause in causes for effect in effects if given or cause != effect]
-
-
-def _fit(
-    options: Options,
-    data: Data,
-    covariates: list[Hashable],
-    knowledge: Knowledge,
-    design: dict[str, Any],
-) -> Model:
-    ratio = options.variance_ratio
-    method = as_method(options.method) if ratio is None else Robust(ratio)
-    alpha = options.alpha
-    if data.n is not None:
-        return jaxci.fit_covariance(
-            data.frame, data.n, method, alpha, covariates, knowledge=knowledge
-        )
-    return jaxci.fit(
-        data.frame,
-        method,
-        alpha,
-        covariates,
-        knowledge=knowledge,
-        missing=options.missing,
-        **design,
-    )
 
 
 def _sensitivity(model: Model, cause: Hashable, effect: Hashable) -> Sensitivity:
