@@ -10,13 +10,9 @@ from jaxci.files.cells import as_name, is_integer, value
 from jaxci.files.two_levels import as_zero_and_one
 
 
-def _is_categorical(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)
-
-
 def plain(column: pd.Series) -> pd.Series:
     """Return numbers of any type, and true and false, as float64."""
-    if _is_categorical(column):
+    if column.dtype == "category":
         return column
     if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in ("boolean", "decimal"):
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
@@ -25,7 +21,7 @@ def plain(column: pd.Series) -> pd.Series:
 
 def with_one_spelling(column: pd.Series) -> pd.Series:
     """Merge the texts that look the same, and differ only in their spaces or encoding."""
-    is_categorical = _is_categorical(column)
+    is_categorical = column.dtype == "category"
     if not is_categorical and pd.api.types.infer_dtype(column) != "string":
         return column
     levels = (column.cat.categories if is_categorical else column.dropna().unique()).tolist()
@@ -41,7 +37,7 @@ def with_one_spelling(column: pd.Series) -> pd.Series:
 
 def as_categories(column: pd.Series) -> pd.Series:
     """Return categories. Codes become numbers, unless that merges two such as 1.1 and 1.10."""
-    if _is_categorical(column):
+    if column.dtype == "category":
         return column
     try:
         column = column.astype("category")
@@ -72,7 +68,7 @@ def as_numbers(column: pd.Series) -> pd.Series:
     others = texts[texts.notna() & numbers.isna()]
     if others.empty:
         return numbers.astype(float)
-    if (binary := as_zero_and_one(column if _is_categorical(column) else texts)) is not None:
+    if (binary := as_zero_and_one(column if column.dtype == "category" else texts)) is not None:
         return pd.Series(binary, column.index, name=column.name)
     raise DataError(
         f"Column {column.name!r} cannot be read as numbers, because it holds "

@@ -31,7 +31,7 @@ from jaxci.names import listing, require_distinct
 
 _MOST_VARIABLES = 2500  # a square of more is past the size limit
 _MOST_STATISTICS = 10  # rows of means, standard deviations and the like
-_ROUNDING = 1e-6  # as a correlation; what single precision can leave
+_CORRELATION_ERROR = 1e-6  # what a file in single precision can leave in a correlation
 
 
 class Matrix(NamedTuple):
@@ -133,7 +133,7 @@ def _covariances(printed: Printed, decimal: Mark | None, delimiter: str | None) 
     deviations = spread if kind == "sd" else np.sqrt(spread)
 
     diagonal = np.diag(matrix)
-    if np.allclose(diagonal, 1, rtol=0, atol=_ROUNDING):
+    if np.allclose(diagonal, 1, rtol=0, atol=_CORRELATION_ERROR):
         return matrix * np.outer(deviations, deviations)
     if np.allclose(np.sqrt(diagonal), deviations, rtol=0.02, atol=0.005):
         return matrix  # covariances already
@@ -300,14 +300,14 @@ def _check_covariance(matrix: np.ndarray, labels: list[Hashable], numbers: list[
             )
     scale = np.sqrt(variances)
     correlation = matrix / scale / scale[:, None]
-    if np.abs(correlation).max() > 1 + _ROUNDING:
+    if np.abs(correlation).max() > 1 + _CORRELATION_ERROR:
         a, b = np.unravel_index(np.abs(correlation).argmax(), matrix.shape)
         raise DataError(
             f"Row {numbers[max(a, b)]} of the covariance matrix gives {labels[a]!r} and "
             f"{labels[b]!r} a correlation of {correlation[a, b]:.4g}, which is impossible."
         )
     asymmetry = np.abs(correlation - correlation.T)
-    if asymmetry.max() > _ROUNDING:
+    if asymmetry.max() > _CORRELATION_ERROR:
         a, b = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise DataError(
             f"The covariance matrix is not symmetric: for {labels[a]!r} and {labels[b]!r}, row "

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -28,13 +28,17 @@ def without_flagged(column: Column) -> Column:
     return column._replace(cells=["" if isinstance(c, Absent) else c for c in column.cells])
 
 
-def is_marked(column: pd.Series, marks: Collection[str]) -> pd.Series:
-    """Return which values are among the user's marks. The mark -999 also matches -999.0."""
+def without_marks(column: pd.Series, marks: Collection[str] | None) -> pd.Series:
+    """Make missing the values among the user's marks. The mark -999 also matches -999.0."""
+    if not marks:
+        return column
     numbers = [number for mark in marks if (number := value(mark, ".")) is not None]
     if column.dtype.kind == "f":
         # A file in single precision has rounded a code such as 99.9.
-        return column.isin([*numbers, *(float(np.float32(x)) for x in numbers if x % 1)])
-    return column.astype(object).isin([*marks, *numbers])
+        return column.mask(
+            column.isin([*numbers, *(float(np.float32(x)) for x in numbers if x % 1)])
+        )
+    return column.mask(column.astype(object).isin([*marks, *numbers]))
 
 
 def marks_in_text(column: Column, holds_levels: bool) -> set[str]:
@@ -56,20 +60,16 @@ def marks_in_text(column: Column, holds_levels: bool) -> set[str]:
     return marks
 
 
-def suspected_code(values: np.ndarray) -> int | None:
-    """Return the index of a value such as -999 that lies far from all the others."""
+def warn_of_code(values: np.ndarray, place: Callable[[int], str]) -> None:
+    """Warn of a value such as -999 that lies far from all the others. `place` points to value k."""
     coded = np.isin(values, _CODES)
     others = values[~coded & np.isfinite(values)]
     if not coded.any() or others.size < 5:
-        return None
+        return
     far = np.flatnonzero(coded & (np.abs(values - np.median(others)) > 4 * np.ptp(others)))
-    return int(far[0]) if far.size else None
-
-
-def warn_of_code(place: str) -> None:
-    """Say that the value at `place` may stand for a missing one."""
-    warn(
-        f"{place} looks like a code for a missing value, but was read as a number. If it is a "
-        "code, list it in na_values=[...].",
-        DataWarning,
-    )
+    if far.size:
+        warn(
+            f"{place(int(far[0]))} looks like a code for a missing value, but was read as a "
+            "number. If it is a code, list it in na_values=[...].",
+            DataWarning,
+        )

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxci.errors import DataError
 from jaxci.extras import require
 from jaxci.files import unpacking
 from jaxci.names import require_distinct
@@ -41,15 +40,11 @@ def read_dataset(content: bytes) -> Dataset | None:
     ]
     for start, name, read in formats:
         if start.match(content):
-            try:
+            with unpacking.if_damaged(
+                f"The file starts like one of {name}, but is damaged or cannot be read "
+                "({reason}). Save it again, or as CSV."
+            ):
                 dataset = read(content)
-            except (DataError, ImportError, MemoryError):
-                raise
-            except Exception as error:  # damage can surface as almost any error
-                raise DataError(
-                    f"The file starts like one of {name}, but is damaged or cannot be read "
-                    f"({' '.join(str(error).split())[:100]}). Save it again, or as CSV."
-                ) from error
             require_distinct(dataset.frame.columns.tolist())
             return dataset
     return None
@@ -152,7 +147,7 @@ def _by_labels(column: pd.Series, levels: list[object]) -> pd.Series:
 def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
     """Stata and SPSS write a missing text as an empty one."""
     for name, column in frame.items():
-        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+        if column.dtype.kind == "O" and column.dtype != "category":
             frame[name] = column.mask(column == "")
     return frame
 

@@ -3,6 +3,7 @@
 import operator
 import os
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
@@ -216,9 +217,9 @@ def _from_grid(grid: Grid, request: Request) -> list[pd.Series]:
         if numbers.get(column.number) is None:
             table.append(_text(column, request))
             continue
-        table.append(_without_marks(pd.Series(numbers[column.number], name=column.label), request))
-        if (k := missing.suspected_code(table[-1].to_numpy())) is not None:
-            missing.warn_of_code(column.place(rows, k))
+        series = pd.Series(numbers[column.number], name=column.label)
+        table.append(missing.without_marks(series, marks))
+        missing.warn_of_code(table[-1].to_numpy(), partial(column.place, rows))
     return table
 
 
@@ -229,12 +230,6 @@ def _text(column: Column, request: Request) -> pd.Series:
         marks |= missing.marks_in_text(column, holds_levels)
     cells = [None if cell in marks else str(cell) for cell in column.cells]
     return pd.Series(cells, name=column.label)
-
-
-def _without_marks(column: pd.Series, request: Request) -> pd.Series:
-    if not request.na_values:
-        return column
-    return column.mask(missing.is_marked(column, request.na_values))
 
 
 def _from_dataset(dataset: Dataset, request: Request) -> list[pd.Series]:
@@ -255,20 +250,24 @@ def _from_dataset(dataset: Dataset, request: Request) -> list[pd.Series]:
             continue
         if str(label) not in request.categorical:  # as floats, long codes would lose digits
             column = column_types.plain(column)
-        column = _without_marks(column, request)
+        column = missing.without_marks(column, request.na_values)
         if label in dataset.codes:
             column = _labels_or_codes(column, dataset, request)
-        is_measured = column.dtype == float and str(label) not in request.categorical
-        if is_measured and (k := missing.suspected_code(column.to_numpy())) is not None:
-            missing.warn_of_code(f"Row {k + 1}, column {label!r}: {column[k]:g}")
+        if column.dtype == float and str(label) not in request.categorical:
+            missing.warn_of_code(column.to_numpy(), partial(_place, column))
         table.append(column)
     return table
+
+
+def _place(column: pd.Series, k: int) -> str:
+    return f"Row {k + 1}, column {column.name!r}: {column[k]:g}"
 
 
 def _labels_or_codes(column: pd.Series, dataset: Dataset, request: Request) -> pd.Series:
     """Return a column with value labels as it is, or as its codes if it is a quantity."""
     label = column.name
-    codes = _without_marks(column_types.plain(dataset.codes[label]), request).where(column.notna())
+    codes = column_types.plain(dataset.codes[label]).where(column.notna())
+    codes = missing.without_marks(codes, request.na_values)
     column = column.where(codes.notna())
     if str(label) in request.numeric:
         return codes

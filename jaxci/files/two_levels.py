@@ -25,7 +25,7 @@ def two_levels(column: pd.Series) -> dict[object, int] | None:
 
     Categories keep their order. Yes, YES and "yes." are spellings of one level.
     """
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if column.dtype == "category":
         values = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
         values = column.dropna().unique().tolist()

@@ -6,32 +6,50 @@ import io
 import lzma
 import re
 import zipfile
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Any
 
 from jaxci.errors import DataError
 from jaxci.names import listing
 
 MOST_BYTES = 50_000_000
 ZIP_START = b"PK\x03\x04"
+# Each method's first bytes, and what opens it. A name could start with BZh alone.
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
 
 
 def read_bytes(path: Path) -> bytes:
     """Return the content of a file or a pipe. A workbook stays packed."""
-    check_size(path.stat().st_size, MOST_BYTES, "The file")
     with path.open("rb") as file:
-        content = _read(file, "The file")  # a pipe does not tell its size
-    if content.startswith(b"\x1f\x8b"):
-        return _unpack(content, gzip.open, "gzip")
-    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", content):  # a name could start with BZh alone
-        return _unpack(content, bz2.open, "bzip2")
-    if content.startswith(b"\xfd7zXZ"):
-        return _unpack(content, lzma.open, "xz")
-    if content.startswith(ZIP_START):
-        return _unzip(content)
-    return content
+        content = _read(file, "The file")
+    for method, (start, opener) in _COMPRESSIONS.items():
+        if re.match(start, content):
+            fault = (
+                f"The file is compressed with {method}, but is damaged or cut short. Get it again."
+            )
+            with if_damaged(fault), opener(io.BytesIO(content)) as stream:
+                return _read(stream, "Unpacked, the file")
+    return _unzip(content) if content.startswith(ZIP_START) else content
+
+
+@contextmanager
+def if_damaged(fault: str) -> Iterator[None]:
+    """Refuse the file if its reader fails, since damage can surface as almost any error.
+
+    The reader's own message takes the place of any ``{reason}`` in `fault`.
+    """
+    try:
+        yield
+    except (DataError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(fault.format(reason=" ".join(str(error).split())[:100])) from error
 
 
 def check_size(size: int, limit: int, subject: str) -> None:
@@ -43,41 +61,23 @@ def check_size(size: int, limit: int, subject: str) -> None:
         )
 
 
-def _read(stream: IO[bytes] | io.BufferedIOBase, subject: str) -> bytes:
-    """Read no further than it takes to see that the limit is passed."""
+def _read(stream: IO[bytes], subject: str) -> bytes:
+    """Read no further than it takes to see that the limit is passed. A pipe has no size."""
     content = stream.read(MOST_BYTES + 1)
     check_size(len(content), MOST_BYTES, subject)
     return content
 
 
-def _unpack(
-    content: bytes, opener: Callable[..., IO[bytes] | io.BufferedIOBase], method: str
-) -> bytes:
-    try:
-        with opener(io.BytesIO(content)) as stream:
-            return _read(stream, "Unpacked, the file")
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(
-            f"The file is compressed with {method}, but is damaged or cut short. Get it again."
-        ) from error
-
-
 def _unzip(content: bytes) -> bytes:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if "[Content_Types].xml" in archive.namelist():
-                return content  # a workbook, whose reader unpacks it
-            member = _only_file(archive)
-            check_size(member.file_size, MOST_BYTES, "Unpacked, the file")
-            with archive.open(member) as stream:
-                return _read(stream, "Unpacked, the file")
-    except DataError:
-        raise
-    except Exception as error:  # damage can surface as almost any error
-        raise DataError(
-            "The file starts like a zip archive or an .xlsx workbook, but is not a readable one. "
-            "It may be damaged or have a password. Unpack it, or save the table again."
-        ) from error
+    fault = (
+        "The file starts like a zip archive or an .xlsx workbook, but is not a readable one. "
+        "It may be damaged or have a password. Unpack it, or save the table again."
+    )
+    with if_damaged(fault), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "[Content_Types].xml" in archive.namelist():
+            return content  # a workbook, whose reader unpacks it
+        with archive.open(_only_file(archive)) as stream:
+            return _read(stream, "Unpacked, the file")
 
 
 def _only_file(archive: zipfile.ZipFile) -> zipfile.ZipInfo:

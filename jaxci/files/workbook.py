@@ -26,33 +26,25 @@ _MOST_CELLS = 10_000_000
 def sheet_rows(content: bytes, sheet: str | None) -> list[Row]:
     """Return the rows of the named sheet, or of the only one with a table of numbers."""
     openpyxl = require("openpyxl", extra="excel", needed_by="Workbooks")
-    with warnings.catch_warnings():
+    fault = (
+        "The file is a zip archive, but not a readable .xlsx workbook. "
+        "Save the table again, as .xlsx or CSV."
+    )
+    with warnings.catch_warnings(), unpacking.if_damaged(fault):
         # openpyxl reports the styles and extensions that it skips, which hold no values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        try:
-            _check_size(content)
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {each.title: each for each in book.worksheets}
-            if sheet is None:
-                sheet = _only_table(sheets)
-            rows = list(_rows(sheets[sheet])) if sheet in sheets else []
-        except DataError:
-            raise
-        except Exception as error:  # damage can surface as almost any error of zip or XML
-            raise DataError(
-                "The file is a zip archive, but not a readable .xlsx workbook. "
-                "Save the table again, as .xlsx or CSV."
-            ) from error
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        unpacking.check_size(size, MOST_UNPACKED_BYTES, "Unpacked, the workbook")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {each.title: each for each in book.worksheets}
+        if sheet is None:
+            sheet = _only_table(sheets)
+        rows = list(_rows(sheets[sheet])) if sheet in sheets else []
     position(sheet, list(sheets), "sheet")
     width = max((len(row.cells) for row in rows), default=0)
     _check_cells(width * len(rows))
     return [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in rows]
-
-
-def _check_size(content: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    unpacking.check_size(size, MOST_UNPACKED_BYTES, "Unpacked, the workbook")
 
 
 def _check_cells(count: int) -> None:
