@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from jaxci import text
 from jaxci.extras import require
@@ -20,6 +20,13 @@ BLUE = "#1b5a96"
 ORANGE = "#e69f00"
 GREY = "#6b6b6b"
 PALE = "#f0f0f0"
+# These mean the same in every plot.
+INTERVAL: dict[str, Any] = {"lw": 5, "solid_capstyle": "butt"}
+POINT: dict[str, Any] = {"marker": "o", "mfc": ORANGE, "mec": "black", "ls": ""}
+ESTIMATE: dict[str, Any] = {"marker": "D", "mfc": "black", "mec": "white", "ls": ""}
+ZERO_LINE: dict[str, Any] = {"color": GREY, "lw": 0.8, "zorder": 1}
+
+Legend: TypeAlias = dict[str, "Artist"]  # a sample of each kind of mark, by its label
 
 _LONGEST_NAME = 32
 _LONGEST_TITLE = 56
@@ -50,8 +57,13 @@ def panels(count: int) -> list[Axes | None]:
     return stacked
 
 
-def finish(ax: Axes) -> Axes:
-    """Give the finished axes' texts fonts that can draw them, and return the axes."""
+def finish(ax: Axes, legend: Legend | None = None) -> Axes:
+    """Add the legend, give the texts fonts that can draw them, and return the axes."""
+    if legend is not None:
+        labels = [literal(label) for label in legend]
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # hides no data
+        ax.legend(list(legend.values()), labels, frameon=False, fontsize="small", **beside)
+
     # Both import matplotlib, which is an extra.
     from matplotlib.text import Text
 
@@ -95,15 +107,6 @@ def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_yticks(range(len(labels)), [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
-
-
-def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
-    """Put the legend beside the axes, where it hides no data."""
-    handles = [handle for handle, _ in entries]
-    labels = [literal(label) for _, label in entries]
-    ax.legend(
-        handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
-    )
 
 
 def save(ax: Axes, path: Path) -> None:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxci.plots import canvas
+from jaxci.precision import ROUNDING
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _MARKERS = "o^svP<X>"  # one for each of the strongest benchmarks
@@ -33,11 +33,11 @@ def plot_contours(
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 
     grid = cause_shares, effect_shares, ends
-    entries: list[tuple[Artist, str]] = []
+    legend: canvas.Legend = {}
     if ends.min() < ends.max():
         # The bias grows without bound towards the right edge, which must not take all the lines.
         levels = np.asarray(MaxNLocator(8).tick_values(*np.quantile(ends, [0.03, 0.97])))
-        levels = levels[np.abs(levels) > 1e-9 * np.ptp(levels)]
+        levels = levels[np.abs(levels) > ROUNDING * np.ptp(levels)]
         lines = ax.contour(*grid, levels, colors=canvas.GREY, linewidths=0.8, linestyles="solid")
         # Labels sit on the diagonal, where the lines are furthest apart and clear of the axes.
         along = np.diagonal(ends)
@@ -48,17 +48,17 @@ def plot_contours(
         ]
         if places:
             ax.clabel(lines, fmt="%.3g", fontsize="small", manual=places)
-        entries.append((Line2D([], [], color=canvas.GREY, lw=0.8), f"{side} end of the interval"))
+        legend[f"{side} end of the interval"] = Line2D([], [], color=canvas.GREY, lw=0.8)
     if not robustness_value:  # the region contains zero whatever the shares
         ax.set_facecolor(canvas.PALE)
     elif ends.min() < 0 < ends.max():
         beyond = [ends.min(), 0] if side == "lower" else [0, ends.max()]
         ax.contourf(*grid, beyond, colors=canvas.PALE, zorder=0)
         ax.contour(*grid, [0], colors="black", linewidths=1.5, linestyles="dashed")
-    entries.append((Patch(fc=canvas.PALE, ec="black", ls="--"), "the region contains zero"))
+    legend["the region contains zero"] = Patch(fc=canvas.PALE, ec="black", ls="--")
     if robustness_value:
         (mark,) = ax.plot(*[robustness_value] * 2, "D", color="black", gid="robustness value")
-        entries.append((mark, f"robustness value, {robustness_value:.1%}"))
+        legend[f"robustness value, {robustness_value:.1%}"] = mark
 
     corner = np.array([cause_shares.max(), effect_shares.max()])
     names = canvas.short_names(list(benchmarks))
@@ -76,14 +76,11 @@ def plot_contours(
             gid="benchmark",
         )
         if rank <= len(_MARKERS):
-            entries.append(
-                (mark, f"as strong as {names[name] + off_scale if named else 'another column'}")
-            )
+            legend[f"as strong as {names[name] + off_scale if named else 'another column'}"] = mark
 
     ax.set(xlim=(0, corner[0]), ylim=(0, corner[1]), title=canvas.literal(title))
     ax.set_xlabel("share of the cause's residual variance that confounders explain")
     ax.set_ylabel("share of the effect's residual variance")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
-    canvas.legend(ax, entries)
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)

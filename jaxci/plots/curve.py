@@ -10,7 +10,6 @@ from jaxci import text
 from jaxci.plots import canvas
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 
@@ -36,18 +35,17 @@ def plot_profile(profile: Curve, title: str, target: str, ax: Axes | None) -> Ax
     accepted = profile.pvalue[rising] >= profile.alpha
     zero = psi == 0
     finite = np.isfinite(values)
-    entries: list[tuple[Artist, str]] = []
+    legend: canvas.Legend = {}
 
     def points(where: np.ndarray, heights: np.ndarray, label: str, **style: Any) -> None:
         if where.any():
-            (line,) = ax.plot(psi[where], heights[where], ls="", gid=label, **style)
-            entries.append((line, label))
+            (legend[label],) = ax.plot(psi[where], heights[where], ls="", gid=label, **style)
 
     # The curve leaves out zero, which other orderings can explain, and the mere bounds.
     quantity = "p-value" if by_pvalue else "statistic"
     curve = np.where(exact & finite, values, np.nan)[~zero]
     (line,) = ax.plot(psi[~zero], curve, color=canvas.BLUE, marker=".", markersize=3, gid=quantity)
-    entries.append((line, quantity))
+    legend[quantity] = line
     bound, arrow = ("at most this", "v") if by_pvalue else ("at least this", "^")
     points(~exact & finite, values, bound, marker=arrow, ms=5, mfc="white", color=canvas.GREY)
     for where, label, fill in [
@@ -58,7 +56,7 @@ def plot_profile(profile: Curve, title: str, target: str, ax: Axes | None) -> Ax
 
     threshold = profile.alpha if by_pvalue else profile.critical
     label = f"α = {threshold:g}" if by_pvalue else f"critical value {text.number(threshold)}"
-    entries.append((ax.axhline(threshold, color="black", linestyle="--", linewidth=1), label))
+    legend[label] = ax.axhline(threshold, color="black", linestyle="--", linewidth=1)
 
     # These two rows of marks sit at the edges of the axes, whatever the scale.
     edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
@@ -73,5 +71,4 @@ def plot_profile(profile: Curve, title: str, target: str, ax: Axes | None) -> Ax
         ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
         ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=canvas.literal(f"{target} ψ"), ylabel=quantity, title=title)
-    canvas.legend(ax, entries)
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)

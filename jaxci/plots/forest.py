@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxci.plots import canvas
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _NARROW = 0.03  # of the axis: about the width of the disc at zero
 _COLOURS = (canvas.BLUE, "#c4560c", "#00795a", "#8e4585", "#7a6a00", "#444444")
 _STYLES: dict[str, dict[str, Any]] = {
-    "interval": {"linewidth": 5, "solid_capstyle": "butt"},
-    "conservative interval": {"linewidth": 5, "solid_capstyle": "butt", "alpha": 0.4},
+    "interval": canvas.INTERVAL,
+    "conservative interval": canvas.INTERVAL | {"alpha": 0.4},
     "gap: ruled out": {"lw": 1, "ls": ":", "color": "black", "marker": "x", "markevery": [1]},
-    "isolated zero": {"marker": "o", "ms": 10, "mfc": canvas.ORANGE, "mec": "k", "ls": ""},
-    "zero by assumption": {"marker": "o", "ms": 10, "mfc": "white", "mec": canvas.GREY, "ls": ""},
-    "estimate": {"marker": "D", "markersize": 4.5, "mfc": "black", "mec": "white", "ls": ""},
+    "isolated zero": canvas.POINT | {"ms": 10},
+    "zero by assumption": canvas.POINT | {"ms": 10, "mfc": "white", "mec": canvas.GREY},
+    "estimate": canvas.ESTIMATE | {"ms": 4.5},
 }
 
 
@@ -51,7 +50,7 @@ def plot_rows(
 ) -> Axes:
     """Draw the rows from the top down. Neighbours of one group share a stripe."""
     ax = canvas.axes(ax, 6.5 + canvas.inches(labels), max(1.1 + 0.22 * len(rows), 2.0))
-    _draw(ax, rows, quantity)
+    legend = _draw(ax, rows, quantity)
     _spell_out_narrow_gaps(ax, rows)
     canvas.label_rows(ax, labels)
     top = -0.5
@@ -62,16 +61,16 @@ def plot_rows(
         top = bottom
     ax.set_title(canvas.literal(title))
     ax.tick_params(axis="x", top=len(rows) > 30, labeltop=len(rows) > 30)
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)
 
 
 def plot_row(row: Row, title_lines: Sequence[str], quantity: str, ax: Axes | None) -> Axes:
     """Draw one row by itself."""
     ax = canvas.axes(ax, max(7.0, 2.0 + 1.2 * canvas.inches(title_lines)), 2.0)
-    _draw(ax, [row], quantity)
+    legend = _draw(ax, [row], quantity)
     ax.set(yticks=[], ylim=(-1, 1), title=canvas.literal("\n".join(title_lines)))
     ax.spines["left"].set_visible(False)
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)
 
 
 def _limits(rows: Sequence[Row]) -> tuple[float, float]:
@@ -104,7 +103,8 @@ def _spell_out_narrow_gaps(ax: Axes, rows: Sequence[Row]) -> None:
             ax.annotate(row.notation, (x, y), (shift, 0), textcoords="offset points", **style)
 
 
-def _draw(ax: Axes, rows: Sequence[Row], quantity: str) -> None:
+def _draw(ax: Axes, rows: Sequence[Row], quantity: str) -> canvas.Legend:
+    """Draw the rows, and return the legend of the marks that they use."""
     from matplotlib.lines import Line2D
 
     left, right = _limits(rows)
@@ -116,7 +116,7 @@ def _draw(ax: Axes, rows: Sequence[Row], quantity: str) -> None:
         ax.plot(xs, [y] * len(xs), **{"color": colour, **_STYLES[kind]}, gid=kind)
         used.add(kind)
 
-    ax.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
+    ax.axvline(0, **canvas.ZERO_LINE)
     for y, row in enumerate(rows):
         colour = palette[row.series]
         for low, high in row.intervals:
@@ -138,9 +138,8 @@ def _draw(ax: Axes, rows: Sequence[Row], quantity: str) -> None:
     ax.set_xlim(left - margin, right + margin)
     ax.set_xlabel(canvas.literal(quantity))
     ink = _COLOURS[0] if len(palette) == 1 else canvas.GREY
-    entries: list[tuple[Artist, str]] = [
-        (Line2D([], [], **{"color": ink, **style, "markevery": None}), kind)
+    return {
+        kind: Line2D([], [], **{"color": ink, **style, "markevery": None})
         for kind, style in _STYLES.items()
         if kind in used
-    ]
-    canvas.legend(ax, entries)
+    }

@@ -11,7 +11,6 @@ import numpy as np
 from jaxci.plots import canvas
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # Fill, ink and symbol. Sibling fills differ in lightness, so they stay apart in grey.
@@ -76,8 +75,7 @@ def plot_overview(cells: Sequence[Cell], title: str, ax: Axes | None) -> Axes:
     ax.tick_params(length=0, labelsize=min(10, 55 * side))
     ax.spines[:].set_visible(False)
     ax.set(xlabel="effect", ylabel="cause", title=canvas.literal(title))
-    canvas.legend(ax, _key(cells, with_symbols=size <= _MAX_WITH_SYMBOLS))
-    return canvas.finish(ax)
+    return canvas.finish(ax, _legend(cells, with_symbols=size <= _MAX_WITH_SYMBOLS))
 
 
 def _margins(cells: Sequence[Cell]) -> tuple[list[Hashable], list[Hashable]]:
@@ -87,18 +85,15 @@ def _margins(cells: Sequence[Cell]) -> tuple[list[Hashable], list[Hashable]]:
     return list(causes), [label for label in causes | effects if label in effects]
 
 
-def _key(cells: Sequence[Cell], *, with_symbols: bool) -> list[tuple[Artist, str]]:
+def _legend(cells: Sequence[Cell], *, with_symbols: bool) -> canvas.Legend:
     from matplotlib.patches import Patch
 
     counts = Counter(cell.kind for cell in cells)
-    entries: list[tuple[Artist, str]] = [
-        (
-            Patch(fc=fill, ec=canvas.GREY, lw=0.5),
-            f"{symbol}  " * with_symbols + f"{kind} ({counts[kind]})",
-        )
-        for kind, (fill, _, symbol) in _STYLES.items()
-        if counts[kind]
-    ]
+    legend: canvas.Legend = {}
+    for kind, (fill, _, symbol) in _STYLES.items():
+        if counts[kind]:
+            label = f"{symbol}  " * with_symbols + f"{kind} ({counts[kind]})"
+            legend[label] = Patch(fc=fill, ec=canvas.GREY, lw=0.5)
     if with_symbols and not all(cell.exact for cell in cells):
-        entries.append((Patch(visible=False), "*  conservative region"))
-    return entries
+        legend["*  conservative region"] = Patch(visible=False)
+    return legend

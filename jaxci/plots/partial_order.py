@@ -62,21 +62,20 @@ def plot_partial_order(
         ax.text(x[k], layer[k], canvas.literal(caption), ha="center", va="center", bbox=_BOX)
         for k, caption in enumerate(captions)
     ]
-    entries: dict[str, Artist] = {}
+    legend: canvas.Legend = {}
     # At most one box is unrelated to all others. Its place at the top says nothing.
     for k in np.flatnonzero(~(leads_to | leads_to.T).any(axis=1)).tolist():
         boxes[k].set_bbox(_BOX | {"facecolor": canvas.PALE, "linestyle": ":"})
-        entries["could be anywhere"] = Patch(fc=canvas.PALE, ec=canvas.GREY, linestyle=":")
+        legend["could be anywhere"] = Patch(fc=canvas.PALE, ec=canvas.GREY, linestyle=":")
     for route in routes:
         kind = list(_ARROWS)[int(known[route[0], route[-1]])]
         ends = [boxes[k].get_bbox_patch() for k in (route[0], route[-1])]
-        entries[kind] = _draw_arrow(ax, np.column_stack([x[route], layer[route]]), ends, kind)
+        legend[kind] = _draw_arrow(ax, np.column_stack([x[route], layer[route]]), ends, kind)
     spare = max(4.5 - (right - left), 0) / 2
     ax.set(xlim=(left - spare, right + spare), ylim=(layer.max() + 0.5, -0.5))
     ax.set_title(canvas.literal(title), fontsize="medium")
     ax.set_axis_off()
-    canvas.legend(ax, [(handle, kind) for kind, handle in entries.items()])
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)
 
 
 def _caption(names: list[str]) -> str:

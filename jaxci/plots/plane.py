@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxci.plots import canvas
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _FILL = "#c3d7ea"
 _LONGEST_LABEL = 48
-_POINT: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": canvas.ORANGE, "mec": "k", "ls": ""}
-_ESTIMATE: dict[str, Any] = {"marker": "D", "ms": 6, "mfc": "black", "mec": "white", "ls": ""}
 
 
 def plot_plane(
@@ -35,30 +32,29 @@ def plot_plane(
     from matplotlib.collections import LineCollection
     from matplotlib.patches import Patch
 
-    entries: list[tuple[Artist, str]] = []
+    legend: canvas.Legend = {}
     if (score <= 1).any():
         ax.contourf(xs, ys, score, levels=[-1, 1], colors=[_FILL]).set_gid("area")
         ax.contour(xs, ys, score, levels=[1], colors=[canvas.BLUE], linewidths=1.2)
-        entries.append((Patch(fc=_FILL, ec=canvas.BLUE), "not rejected"))
+        legend["not rejected"] = Patch(fc=_FILL, ec=canvas.BLUE)
     is_point = (segments[:, 0] == segments[:, 1]).all(axis=1)
     if not is_point.all():
         lines = LineCollection(list(segments[~is_point]), color=canvas.BLUE, lw=3, gid="segment")
-        ax.add_collection(lines)
-        entries.append((lines, "not rejected,\nalong a line"))
+        legend["not rejected,\nalong a line"] = ax.add_collection(lines)
     if is_point.any():
-        (points,) = ax.plot(*np.unique(segments[is_point, 0], axis=0).T, gid="point", **_POINT)
-        entries.append((points, "not rejected,\nat a point"))
+        points = np.unique(segments[is_point, 0], axis=0).T
+        (legend["not rejected,\nat a point"],) = ax.plot(
+            *points, gid="point", ms=10, **canvas.POINT
+        )
     if np.isfinite(estimate).all():
-        (marker,) = ax.plot(*estimate, gid="estimate", **_ESTIMATE)
-        entries.append((marker, "estimate"))
+        (legend["estimate"],) = ax.plot(*estimate, gid="estimate", ms=6, **canvas.ESTIMATE)
 
     # Whether a target can be zero is the first thing that a reader looks for.
-    ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
-    ax.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
+    ax.axhline(0, **canvas.ZERO_LINE)
+    ax.axvline(0, **canvas.ZERO_LINE)
     ax.update_datalim([(0, 0)])
     ax.use_sticky_edges = False
     ax.autoscale_view()
     x_label, y_label = (canvas.literal(textwrap.fill(label, _LONGEST_LABEL)) for label in labels)
     ax.set(xlabel=x_label, ylabel=y_label, title=canvas.literal(title))
-    canvas.legend(ax, entries)
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)

@@ -10,7 +10,6 @@ from jaxci import text
 from jaxci.plots import canvas
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 
@@ -35,29 +34,21 @@ def plot_against_ratio(
     def place(ratio: float) -> float:
         return math.log(ratio) if math.isfinite(ratio) else 1.15 * span
 
-    entries: dict[str, Artist] = {}
+    legend: canvas.Legend = {}
 
     def mark(label: str, xs: Sequence[float], ys: Sequence[float], **style: Any) -> None:
-        (entries[label],) = ax.plot(xs, ys, gid=label, **style)
+        (legend[label],) = ax.plot(xs, ys, gid=label, **style)
 
-    ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
+    ax.axhline(0, **canvas.ZERO_LINE)
     for column in columns:
         x = place(column.ratio)
         for interval in column.intervals:
             label, opacity = ("interval", 1.0) if column.exact else ("conservative interval", 0.4)
-            mark(
-                label,
-                [x, x],
-                interval,
-                color=canvas.BLUE,
-                alpha=opacity,
-                lw=5,
-                solid_capstyle="butt",
-            )
+            mark(label, [x, x], interval, color=canvas.BLUE, alpha=opacity, **canvas.INTERVAL)
             # The caps keep a short interval visible at any scale.
             ax.plot([x, x], interval, "_", color=canvas.BLUE, markersize=11)
         if column.isolated_zero:
-            mark("isolated zero", [x], [0.0], marker="o", ms=9, mfc=canvas.ORANGE, mec="k", ls="")
+            mark("isolated zero", [x], [0.0], ms=9, **canvas.POINT)
 
     margin = 0.05 * span
     if least_ratio > 1:
@@ -65,10 +56,10 @@ def plot_against_ratio(
             f"implausible: below {text.ratio(least_ratio)}\n"
             "(a lower bound, not to be used;\na rejected ratio is ignored)"
         )
-        entries[label] = ax.axvspan(-margin, place(least_ratio), color="#e3e3e3", lw=0, zorder=0)
+        legend[label] = ax.axvspan(-margin, place(least_ratio), color="#e3e3e3", lw=0, zorder=0)
     if least_ratio < breakdown < math.inf:
         label = f"contains zero from {text.ratio(breakdown)}"
-        entries[label] = ax.axvline(place(breakdown), color="black", ls="--", lw=1)
+        legend[label] = ax.axvline(place(breakdown), color="black", ls="--", lw=1)
     if math.inf in ratios:
         ax.axvline(1.075 * span, color=canvas.GREY, ls=":", lw=1)
 
@@ -88,5 +79,4 @@ def plot_against_ratio(
     ax.set_xlim(-margin, max(span, *map(place, ratios)) + margin)
     ax.set_xlabel("bound on the largest error variance over the smallest")
     ax.set(ylabel="total effect", title=canvas.literal(title))
-    canvas.legend(ax, [(handle, label) for label, handle in entries.items()])
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)

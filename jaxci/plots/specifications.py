@@ -10,7 +10,6 @@ import numpy as np
 from jaxci.plots import canvas
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _MOST_VARIABLES = 16
@@ -33,7 +32,7 @@ def plot_specifications(
     count = len(estimates)
     places = np.arange(count)
     size = float(np.clip(200 / max(count, 1), 1, 6))
-    ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
+    ax.axhline(0, **canvas.ZERO_LINE)
     ax.set(title=canvas.literal(title), ylabel="total effect", xticks=[], xlim=(-0.6, count - 0.4))
     if not count:
         ax.set(yticks=[0], xlabel="no adjustment set is possible, since the effect comes first")
@@ -44,21 +43,20 @@ def plot_specifications(
     bars = ax.vlines(places, *ends.T, color=canvas.BLUE, lw=size / 3, alpha=0.6, gid="intervals")
     outermost = ax.vlines(extreme, *ends[extreme].T, color=canvas.ORANGE, lw=2.5, gid="ends")
     (slopes,) = ax.plot(places, estimates, "o", color=canvas.BLUE, ms=size, gid="slopes")
-    entries: list[tuple[Artist, str]] = [
-        (slopes, "slope"),
-        (bars, "its interval"),
-        (outermost, "sets a limit"),
-        (hull, "range of all intervals"),
-    ]
+    legend: canvas.Legend = {
+        "slope": slopes,
+        "its interval": bars,
+        "sets a limit": outermost,
+        "range of all intervals": hull,
+    }
     if estimated is not None:
-        (mark,) = ax.plot(estimated, estimates[estimated], "D", mfc="black", mec="white", ms=8)
-        entries.append((mark, "the estimate"))
-    canvas.legend(ax, entries)
+        (mark,) = ax.plot(estimated, estimates[estimated], ms=8, **canvas.ESTIMATE)
+        legend["the estimate"] = mark
 
     label = "adjustment sets, in the order of their slopes"
     if not len(shown):
         ax.set_xlabel(label)
-        return canvas.finish(ax)
+        return canvas.finish(ax, legend)
     below = ax.inset_axes((0, -panel - 0.03, 1, panel), sharex=ax)
     sets, rows = members[:, shown].nonzero()
     below.plot(sets, rows, "s" if count <= 64 else "|", color="black", ms=5, mew=size / 6)
@@ -67,7 +65,7 @@ def plot_specifications(
     omitted = len(names) - len(shown)
     more = f"; {omitted} more are not shown" if omitted else ""
     below.set_xlabel(f"{label}\na mark means that the variable is adjusted for{more}")
-    return canvas.finish(ax)
+    return canvas.finish(ax, legend)
 
 
 def _most_telling(estimates: np.ndarray, members: np.ndarray) -> np.ndarray:

@@ -33,5 +33,4 @@ def plot_variances(variances: pd.Series, verdict: str, ax: Axes | None) -> Axes:
         ax.set_xlim(0, 1.1 * values.max())
     canvas.label_rows(ax, labels)
     ax.set(xlabel="error variance in the best ordering", title=verdict.replace(" (", "\n("))
-    canvas.legend(ax, [(points, "fitted alone"), (line, "fitted as equal")])
-    return canvas.finish(ax)
+    return canvas.finish(ax, {"fitted alone": points, "fitted as equal": line})

@@ -51,10 +51,9 @@ def font(tmp_path):
 def drawn_with_names():
     ax = Figure(layout="constrained").subplots()
     canvas.label_rows(ax, NAMES)
-    canvas.legend(ax, [(ax.axvline(0), NAMES[0])])
     ax.set_title(" → ".join(NAMES))
     ax.text(0, 0, NAMES[1])
-    canvas.finish(ax)
+    canvas.finish(ax, {NAMES[0]: ax.axvline(0)})
     ax.figure.savefig(io.BytesIO())  # matplotlib would warn here of each character that it lacks
     return ax
 
