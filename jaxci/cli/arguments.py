@@ -1,10 +1,13 @@
-"""The command's flags, and which of them go together. This imports nothing that is slow."""
+"""The command's flags, which of them go together, and what they are called in Python.
+
+This imports nothing that is slow.
+"""
 
 import argparse
 import csv
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -30,15 +33,40 @@ _EXAMPLES = """examples:
       --cause A --effect B --cluster school --sample-weight w --adjustments --confounding
   jaxci trial.xlsx --columns dose level response --missing drop --format csv"""
 
+# The library's messages give their remedies in Python. These are applied in turn.
+_AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"(?<![Tt]he )\bmethod ('\w+'((, | or )'\w+')*)": lambda m: "--method " + m[1].replace("'", ""),
+    r"the method jaxci\.Robust\(math\.inf\)": "--method robust --variance-ratio inf",
+    r" in jaxci\.Knowledge\b": "",
+    r'\bmissing="drop"': "--missing drop",
+    r"astype\('category'\) or read_table's categorical=\[\.\.\.\]": "--categorical",
+    r"\bna_values=\[\]": "--na-values ''",
+    r"\b(na_values|numeric|cluster)=(?:\[\.\.\.\]|\.\.\.)": lambda m: "--" + m[1].replace("_", "-"),
+    r"\b(alpha|columns|decimal|header|sheet)=(?:\[(\.\.\.)\])?": r"--\1 \2",
+    r"\bvariance_ratio=": "--variance-ratio ",
+    r"\bvariance_ratio\b": "--variance-ratio",
+    r"^error: n must": "error: --n must",
+    r"\bmath\.inf\b": "inf",
+    r"\bmodel\.(sensitivity|adjustments|confounding)\(\)": r"--\1",
+    r"\bmodel\.influence\(\)": "model.influence() in Python",
+    r"\bjaxci\.Knowledge\b": "--tier, --before",
+    r"\b([Gg]ive tiers)\b(?! or other)": r"\1 (--tier)",
+    r"\bas (a covariate|covariates)\b": r"as \1 (--covariate)",
+    r"\bto read_knowledge\b": "to --knowledge",
+    r"\buse jaxci\.fit_covariance\b": "give --n",
+    r" For a table of observations, use jaxci\.read_table\.": " Leave out --n for a table.",
+    r"\b(max_work|max_memory)\b(?!=)": r"\1 (in Python)",
+}
+
 
 class Options(argparse.Namespace):
     """What the command line says, under the names of `_parser`. Columns are named by text."""
 
-    changed: set[str]  # the options that differ from their defaults
+    changed: dict[str, bool]  # whether each option differs from its default
 
     def given(self, *flags: str) -> list[str]:
         """Return those of the flags that were given."""
-        return [flag for flag in flags if flag[2:].replace("-", "_") in self.changed]
+        return [flag for flag in flags if self.changed[flag[2:].replace("-", "_")]]
 
     @property
     def design(self) -> dict[str, str]:
@@ -75,14 +103,19 @@ def parse(argv: Sequence[str] | None) -> Options:
     parser = _parser()
     arguments = _with_marks_attached(sys.argv[1:] if argv is None else argv)
     options = parser.parse_args(arguments, Options())
-    options.changed = {
-        key for key, value in vars(options).items() if value != parser.get_default(key)
-    }
+    options.changed = {key: got != parser.get_default(key) for key, got in vars(options).items()}
     if options.columns is not None and len(options.columns) == 1:
         options.columns = [name.strip() for name in options.columns[0].split(",")]
     for conflict in _conflicts(options):
         parser.error(conflict)
     return options
+
+
+def as_flags(message: str) -> str:
+    """Return a message of the library with its Python spelled as the command's flags."""
+    for python, flag in _AS_FLAGS.items():
+        message = re.sub(python, flag, message)
+    return message
 
 
 def _with_marks_attached(argv: Sequence[str]) -> list[str]:
@@ -156,11 +189,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--sensitivity", action="store_true", help="show the region at each variance ratio")
     add("--direct", action="store_true", help="give the direct effect, in place of the total one")
     mediated = "give the effect along the paths through any of these mediators"
-    add("--through", metavar="A,B,...", type=_names, action="extend", default=[], help=mediated)
+    add("--through", metavar="A,B,...", type=_name_list, action="extend", default=[], help=mediated)
 
     add = parser.add_argument_group("knowledge; the first three can be repeated").add_argument
     tier = "variables that come before those of later tiers; earliest first"
-    add("--tier", dest="tiers", metavar="A,B,...", type=_names, action="append", help=tier)
+    add("--tier", dest="tiers", metavar="A,B,...", type=_name_list, action="append", help=tier)
     add("--before", metavar="A,B", type=_pair, action="append", help="A comes before B")
     add("--forbid", metavar="A,B", type=_pair, action="append", help="A has no direct effect on B")
     add("--knowledge", metavar="FILE", type=Path, help="a knowledge file of Tetrad")
@@ -183,7 +216,7 @@ def _cells(text: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _names(text: str) -> list[str]:
+def _name_list(text: str) -> list[str]:
     names = _cells(text)
     if not names or not all(names):
         raise argparse.ArgumentTypeError(f"expected names with commas between them; got {text!r}")
@@ -191,7 +224,7 @@ def _names(text: str) -> list[str]:
 
 
 def _pair(text: str) -> list[str]:
-    names = _names(text)
+    names = _name_list(text)
     if len(names) != 2 or names[0] == names[1]:
         raise argparse.ArgumentTypeError(f"expected two different names, as in A,B; got {text!r}")
     return names

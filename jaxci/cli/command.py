@@ -1,13 +1,14 @@
 """Run the command, and turn whatever stops it into one line and an exit status."""
 
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from jaxci import errors
-from jaxci.cli.arguments import parse
-from jaxci.cli.terminal import tell
+from jaxci.cli.arguments import as_flags, parse
+from jaxci.text import printable
 
 _OUR_WARNINGS = (errors.AssumptionWarning, errors.DataWarning, errors.SearchLimitWarning)
 _REFUSALS = (ValueError, ImportError, errors.SearchLimitError, errors.ConvergenceError)
@@ -24,25 +25,39 @@ def main(argv: Sequence[str] | None = None) -> int:
             for category in _OUR_WARNINGS:
                 warnings.simplefilter("default", category)
             warnings.showwarning = _show_warning
-            run(options)
+            _write(run(options), options.format)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would complain when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
-        tell("interrupted")
+        _tell("interrupted")
         return 130
     except OSError as error:
-        tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        _tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         return 1
     except MemoryError:
-        tell("error: Out of memory. Choose fewer variables with --columns.")
+        _tell("error: Out of memory. Choose fewer variables with --columns.")
         return 1
     except _REFUSALS as error:
-        tell(f"error: {error}")
+        _tell(f"error: {error}")
         return 1
     return 0
 
 
+def _write(output: str, format: str) -> None:
+    """Write text in characters that the terminal has, and CSV or JSON in UTF-8 whatever it has."""
+    if format == "text":
+        output = printable(output) + "\n"
+    elif isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    print(output, end="", flush=True)
+
+
+def _tell(message: str) -> None:
+    """Write one line to standard error."""
+    print(printable(f"jaxci: {as_flags(message)}"), file=sys.stderr, flush=True)
+
+
 def _show_warning(message: Warning | str, *where: object, **details: object) -> None:
-    tell(f"warning: {message}")
+    _tell(f"warning: {message}")

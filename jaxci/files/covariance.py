@@ -1,12 +1,46 @@
-"""Read a covariance or correlation matrix from a file."""
+"""Read a covariance or correlation matrix from a file.
 
+It is a full square or one triangle, with or without names above it and beside it. Tetrad writes
+the sample size, then the names, then the lower triangle. A table from a paper is first reduced to
+such a matrix, and to the standard deviations that turn its correlations into covariances.
+"""
+
+import itertools
 import os
+from collections.abc import Hashable
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxci.errors import DataWarning, warn
-from jaxci.files.content import Mark, check_decimal, load
-from jaxci.files.matrices import Matrix, read_matrix
+from jaxci.errors import DataError, DataWarning, warn
+from jaxci.files.cells import (
+    Row,
+    Stored,
+    as_name,
+    is_integer,
+    is_missing,
+    is_number,
+    is_one,
+    is_text,
+)
+from jaxci.files.formats import Content, Grid, Mark, check_decimal, load
+from jaxci.files.layout import Column
+from jaxci.files.printed import MOST_TITLE_ROWS, FaultyMatrix, Printed, find_printed
+from jaxci.files.values import convert
+from jaxci.names import listing, require_distinct
+
+_MOST_VARIABLES = 2500  # a square of more is past the size limit
+_MOST_STATISTICS = 10  # rows of means, standard deviations and the like
+_CORRELATION_ERROR = 1e-6  # what a file in single precision can leave in a correlation
+
+
+class Matrix(NamedTuple):
+    """A covariance or correlation matrix from a file."""
+
+    values: pd.DataFrame
+    n: int | None
+    knowledge_row: int | None  # where Tetrad's knowledge follows the matrix
 
 
 def read_covariance(
@@ -76,4 +110,277 @@ def warn_of_knowledge(matrix: Matrix) -> None:
             f"The knowledge from row {matrix.knowledge_row} on was left out. To use it, also pass "
             "this file to read_knowledge.",
             DataWarning,
+        )
+
+
+class _Outline(NamedTuple):
+    """The parts of what may be a matrix."""
+
+    names: list[str] | None
+    body: list[Row]  # without the rows' names, and without empty and missing cells
+    row_names: list[str] | None
+    n: int | None
+
+    @property
+    def lacks_diagonal(self) -> bool:
+        """Whether it is a triangle whose rows are named one variable later than its columns."""
+        if self.names is None or self.row_names is None or self.names[1:] != self.row_names[:-1]:
+            return False
+        return len(self.body[0].cells) == 1 and not is_one(self.body[0].cells[0])
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the layout alone says that a matrix was meant, however faulty its numbers."""
+        lengths = [len(row.cells) for row in self.body[:2]]
+        if self.n is not None and lengths == [1, 2] and len(self.body) <= 2 * len(self.names or ()):
+            return True
+        if self.row_names is not None and sorted(self.row_names) == sorted(self.names or ()):
+            return True
+        return self._starts_with_correlations()
+
+    def _starts_with_correlations(self) -> bool:
+        """Whether a symmetric square with ones on its diagonal stands above a few other rows."""
+        d = len(self.body[0].cells) if self.body else 0
+        square = [row.cells for row in self.body[:d]]
+        if not d < len(self.body) <= d + _MOST_STATISTICS or {*map(len, square)} != {d}:
+            return False
+        is_symmetric = square == [list(column) for column in zip(*square, strict=True)]
+        has_fractions = not all(map(is_integer, square[0]))
+        return is_symmetric and has_fractions and all(is_one(square[k][k]) for k in range(d))
+
+
+def find_matrix(content: Content, decimal: Mark | None) -> Matrix | None:
+    """Return the matrix, or None if the content does not look like one."""
+    try:
+        return read_matrix(content, decimal)
+    except FaultyMatrix:
+        raise
+    except DataError:
+        return None
+
+
+def read_matrix(content: Content, decimal: Mark | None) -> Matrix:
+    """Return the matrix, or say why the content is not one."""
+    grid = content if isinstance(content, Grid) else _as_grid(content.frame)
+    # A matrix is no taller than it is wide, so the rest of a long table need not be looked at.
+    widest = max((len(row.cells) for row in grid.rows[:_MOST_VARIABLES]), default=0)
+    rows = grid.rows[: 2 * (widest + MOST_TITLE_ROWS)]
+    knowledge_row = next((row.number for row in rows if _starts(row, "/knowledge")), None)
+    if knowledge_row is not None:
+        rows = [row for row in rows if row.number < knowledge_row]
+    outline = _outline(rows)
+    try:
+        return Matrix(_values(outline, decimal, grid.delimiter), outline.n, knowledge_row)
+    except DataError as error:
+        fault = FaultyMatrix(str(error)) if outline.is_declared else error
+    if (printed := find_printed(rows)) is not None:
+        try:
+            return Matrix(_covariances(printed, decimal, grid.delimiter), printed.n, knowledge_row)
+        except DataError as error:
+            if printed.is_certain:
+                fault = FaultyMatrix(str(error))
+    raise fault
+
+
+def _covariances(printed: Printed, decimal: Mark | None, delimiter: str | None) -> pd.DataFrame:
+    """Scale a printed table's correlations by its standard deviations, if it has any."""
+    matrix = _values(_Outline(printed.names, printed.body, None, None), decimal, delimiter)
+    kind = next((kind for kind in ("sd", "variance") if kind in printed.statistics), None)
+    if kind is None:
+        return matrix
+    cells = [cell.strip("()") if "(" in cell else cell for cell in printed.statistics[kind]]
+    what = "standard deviation" if kind == "sd" else kind
+    advice = f"The table must give one positive {what} for each of its {len(matrix)} variables"
+    if len(cells) != len(matrix) or not all(map(is_number, cells)):
+        raise DataError(f"{advice}, but it gives {listing(cells)}.")
+    # The correlations show which decimal mark the table uses.
+    given = [*cells, *(cell for row in printed.body for cell in row.cells)]
+    rows = [row.number for row in printed.body]
+    rows += [row.number for row in printed.body for _ in row.cells]
+    (numbers,) = convert([Column(kind, 1, given)], rows, decimal, delimiter)
+    spread = np.asarray(numbers)[: len(cells)]
+    if not (np.isfinite(spread) & (spread > 0)).all():
+        raise DataError(f"{advice}, but it gives {listing(cells)}.")
+    deviations = spread if kind == "sd" else np.sqrt(spread)
+
+    diagonal = np.diag(matrix)
+    if np.allclose(diagonal, 1, rtol=0, atol=_CORRELATION_ERROR):
+        return matrix * np.outer(deviations, deviations)
+    if np.allclose(np.sqrt(diagonal), deviations, rtol=0.02, atol=0.005):
+        return matrix  # covariances already
+    raise DataError(
+        "The diagonal of the matrix holds neither ones nor the variances. If it holds "
+        "reliabilities, put them in parentheses or write 1 in their place."
+    )
+
+
+def _starts(row: Row, *marks: str) -> bool:
+    return bool(row.cells) and row.cells[0].lower().startswith(marks)
+
+
+def _as_grid(frame: pd.DataFrame) -> Grid:
+    """Write out as many of a typed table's rows as a matrix can have, and one more."""
+    head = frame.head(min(frame.shape[1], _MOST_VARIABLES) + _MOST_STATISTICS + 1)
+    named = not pd.api.types.is_numeric_dtype(head.index)
+    rows = [Row(1, [str(label) for label in head.columns])]
+    for number, values in enumerate(head.itertuples(index=named), 2):
+        cells = [_cell(value) for value in values]
+        rows.append(Row(number, cells))
+    return Grid(rows, None)
+
+
+def _cell(value: object) -> str:
+    is_finite = isinstance(value, float | np.floating) and np.isfinite(value)
+    return Stored(value) if is_finite else str(value)
+
+
+def _outline(rows: list[Row]) -> _Outline:
+    rows = _filled(rows)
+    start = _header_place(rows)
+    if start is None:
+        body = [row for row in rows if any(map(is_number, row.cells))]
+        return _Outline(None, _without_missing(body), None, None)
+
+    names = [as_name(cell) for cell in rows[start].cells]
+    body = rows[start + 1 :]
+    if sorted(as_name(row.cells[-1]) for row in body) == sorted(names) and is_text(names[0]):
+        body = [Row(row.number, [row.cells[-1], *row.cells[:-1]]) for row in body]  # names last
+    firsts = [as_name(row.cells[0]) for row in body]
+    numbered = firsts == names[-len(body) :] and max(len(row.cells) for row in body) > len(body)
+    if numbered or not any(map(is_number, firsts)):
+        if len(names) == len(body) + 1:
+            del names[0]  # the cell above the rows' names
+        body = [Row(row.number, row.cells[1:]) for row in body]
+        return _Outline(names, _without_missing(body), firsts, None)
+
+    # Below a title, or above named rows, a lone number is not Tetrad's n. It may be a year.
+    above = [cell for row in rows[:start] for cell in row.cells]
+    n = int(above[0]) if len(above) == 1 and is_integer(above[0]) else None
+    return _Outline(names, _without_missing(body), None, n)
+
+
+def _filled(rows: list[Row]) -> list[Row]:
+    """Leave out empty cells, comments, and any notes below the last number."""
+    filled = [Row(row.number, cells) for row in rows if (cells := [*filter(None, row.cells)])]
+    kept = [row for row in filled if not _starts(row, "//", "/covariance", "#")]
+    if kept and all(map(is_number, kept[0].cells)) and len(kept[0].cells) == len(kept):
+        # NumPy's savetxt writes the names as a comment just above the square.
+        for above in filled[: filled.index(kept[0])][-1:]:
+            names = [name for cell in above.cells if (name := cell.removeprefix("#").strip())]
+            if len(names) == len(kept):
+                kept.insert(0, Row(above.number, names))
+    while kept and not any(map(is_number, kept[-1].cells)):
+        kept.pop()
+    if [len(row.cells) for row in kept[:3]] == [1, 1, 1] and is_integer(kept[0].cells[0]):
+        # In Tetrad's format, spaces can separate the names although tabs separate the numbers.
+        kept[1] = Row(kept[1].number, kept[1].cells[0].split())
+    return kept
+
+
+def _header_place(rows: list[Row]) -> int | None:
+    """Return the index of the row of names, if there is one."""
+    for k, (row, below) in enumerate(itertools.pairwise(rows[:MOST_TITLE_ROWS])):
+        if len(row.cells) < 2 or not any(map(is_number, below.cells)):
+            continue
+        if not any(map(is_number, row.cells)):
+            return k
+        # Names can be whole numbers, if there is one for each row below.
+        d = len(rows) - k - 1
+        has_corner = not is_number(row.cells[0])
+        could_name = all(is_integer(cell) or is_text(cell) for cell in row.cells)
+        is_in_triangle = k == 1 and [len(each.cells) for each in rows[:3]] == [1, 2, 3]
+        if could_name and len(row.cells) in (d, d + has_corner) and not is_in_triangle:
+            return k
+    return None
+
+
+def _without_missing(body: list[Row]) -> list[Row]:
+    return [Row(row.number, [cell for cell in row.cells if not is_missing(cell)]) for row in body]
+
+
+def _values(outline: _Outline, decimal: Mark | None, delimiter: str | None) -> pd.DataFrame:
+    lengths = [len(row.cells) for row in outline.body]
+    d = max(lengths, default=0) if outline.names is None else len(outline.names)
+    if d < 2:
+        raise DataError("The file holds no covariance matrix of at least 2 variables.")
+    if len(outline.body) != d:
+        fault = f"A covariance matrix of {d} variables has {d} rows of numbers, and the file has"
+        if len(outline.body) > d + _MOST_STATISTICS:
+            raise DataError(f"{fault} more. For a table of observations, use jaxci.read_table.")
+        raise DataError(
+            f"{fault} {len(outline.body)}. Any row or column of means or standard deviations must "
+            "be named 'Mean' or 'SD', and each row must then start with its variable's name."
+        )
+    for row in outline.body:
+        if stray := next(filter(is_text, row.cells), None):
+            raise DataError(
+                f"Row {row.number} holds {stray[:40]!r}, and a covariance matrix has only numbers "
+                "beside its names."
+            )
+    if outline.lacks_diagonal:
+        raise DataError("The matrix has no diagonal.")
+    labels = _labels(outline.names, d)
+    body = outline.body
+    if outline.row_names is not None and sorted(outline.row_names) == sorted(outline.names or ()):
+        by_name = dict(zip(outline.row_names, body, strict=True))
+        body = [by_name[name] for name in outline.names or ()]
+
+    numbers = [row.number for row in body]
+    by_column = zip(labels, zip(*_square(body), strict=True), strict=True)
+    columns = [Column(label, k, cells) for k, (label, cells) in enumerate(by_column, 1)]
+    matrix = np.array(convert(columns, numbers, decimal, delimiter), dtype=float).T
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # the triangle that was left out
+    _check_covariance(matrix, labels, numbers)
+    return pd.DataFrame(matrix, index=labels, columns=labels)
+
+
+def _labels(names: list[str] | None, d: int) -> list[Hashable]:
+    if names is None or names == [str(k) for k in range(d)]:
+        return list(range(d))
+    require_distinct(names)
+    return list(names)
+
+
+def _square(body: list[Row]) -> list[list[str]]:
+    """Return d cells for each row, with empty ones beside a triangle."""
+    d = len(body)
+    is_lower = len(body[0].cells) == 1
+    is_upper = len(body[-1].cells) == 1 and len(body[1].cells) < d and not is_lower
+    square = []
+    for k, row in enumerate(body):
+        before = k if is_upper else 0
+        after = d - 1 - k if is_lower else 0
+        if before + len(row.cells) + after != d:
+            raise DataError(
+                f"Row {row.number} of the covariance matrix should have {d - before - after} "
+                f"number(s), and has {len(row.cells)}. None may be missing."
+            )
+        square.append([""] * before + row.cells + [""] * after)
+    return square
+
+
+def _check_covariance(matrix: np.ndarray, labels: list[Hashable], numbers: list[int]) -> None:
+    variances = np.diag(matrix)
+    for label, number, row, variance in zip(labels, numbers, matrix, variances, strict=True):
+        if not np.isfinite(row).all():
+            raise DataError(f"Row {number} of the covariance matrix holds an infinite value.")
+        if variance <= 0:
+            raise DataError(
+                f"Row {number} gives {label!r} the variance {variance:g}, and in a covariance "
+                "matrix it must be positive."
+            )
+    scale = np.sqrt(variances)
+    correlation = matrix / scale / scale[:, None]
+    if np.abs(correlation).max() > 1 + _CORRELATION_ERROR:
+        a, b = np.unravel_index(np.abs(correlation).argmax(), matrix.shape)
+        raise DataError(
+            f"Row {numbers[max(a, b)]} of the covariance matrix gives {labels[a]!r} and "
+            f"{labels[b]!r} a correlation of {correlation[a, b]:.4g}, which is impossible."
+        )
+    asymmetry = np.abs(correlation - correlation.T)
+    if asymmetry.max() > _CORRELATION_ERROR:
+        a, b = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
+        raise DataError(
+            f"The covariance matrix is not symmetric: for {labels[a]!r} and {labels[b]!r}, row "
+            f"{numbers[a]} has {matrix[a, b]:.10g} and row {numbers[b]} has {matrix[b, a]:.10g}."
         )

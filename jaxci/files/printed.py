@@ -60,7 +60,7 @@ class Printed(NamedTuple):
         return int(sizes.pop()) if len(sizes) == 1 and is_integer(min(sizes)) else None
 
 
-class _Line(NamedTuple):
+class _NamedRow(NamedTuple):
     """A row that starts with a name."""
 
     number: int
@@ -75,7 +75,7 @@ def find_printed(rows: list[Row]) -> Printed | None:
         return None  # spares a wide table of observations the work below
     has_stars = any(unstarred(cell) != cell for row in rows for cell in row.cells)
     rows = [Row(row.number, cells) for row in rows if (cells := _tidy(row.cells))]
-    lines = [line for row in rows if (line := _line(row))]
+    lines = [line for row in rows if (line := _named_row(row))]
     named = {line.number for line in lines}
     numeric = [
         row.number for row in rows if sum(map(is_number, row.cells)) > max(len(row.cells) / 2, 1)
@@ -122,7 +122,7 @@ def _is_word(cell: str) -> bool:
     return is_text(cell) and not _RELIABILITY.fullmatch(cell)
 
 
-def _line(row: Row) -> _Line | None:
+def _named_row(row: Row) -> _NamedRow | None:
     cells = row.cells
     if is_number(cells[0]) and _is_word(cells[-1]) and not any(map(_is_word, cells[:-1])):
         cells = [cells[-1], *cells[:-1]]  # the names are in the last column
@@ -134,7 +134,7 @@ def _line(row: Row) -> _Line | None:
         return None
     # Where spaces separate the cells, a name can fill several.
     words = [cells[0], *takewhile(lambda cell: _is_word(cell) and _starts_name(cell), cells[1:])]
-    return _Line(row.number, ordinal, as_name(" ".join(words)), cells[len(words) :])
+    return _NamedRow(row.number, ordinal, as_name(" ".join(words)), cells[len(words) :])
 
 
 def _starts_name(cell: str) -> bool:
@@ -164,7 +164,7 @@ def _kinds(labels: list[str], across: list[str]) -> list[str | None]:
     ]
 
 
-def _without_notes(lines: list[_Line], heads: list[str]) -> list[_Line]:
+def _without_notes(lines: list[_NamedRow], heads: list[str]) -> list[_NamedRow]:
     """Leave out units and subheadings, and the notes below the table."""
     kept = [
         line
@@ -178,7 +178,7 @@ def _without_notes(lines: list[_Line], heads: list[str]) -> list[_Line]:
     return kept
 
 
-def _take_apart(header: Row, lines: list[_Line], has_stars: bool) -> Printed | None:
+def _take_apart(header: Row, lines: list[_NamedRow], has_stars: bool) -> Printed | None:
     """Return the table's parts if this row is its header."""
     heads = _spelled_as([_head(cell) for cell in header.cells], [line.name for line in lines])
     lines = _without_notes(lines, heads)
@@ -251,7 +251,9 @@ def _by_name(heads: list[str], table: Printed, is_bare: bool) -> Printed | None:
     raise FaultyMatrix("The rows and the columns of the correlation matrix must be in one order.")
 
 
-def _split_rows(lines: list[_Line], heads: list[str]) -> tuple[list[_Line], dict[str, list[str]]]:
+def _split_rows(
+    lines: list[_NamedRow], heads: list[str]
+) -> tuple[list[_NamedRow], dict[str, list[str]]]:
     """Return the rows of the variables, and the rows of statistics above and below them."""
     kinds = _kinds([line.name for line in lines], heads)
     places = [k for k, line in enumerate(lines) if line.ordinal or not kinds[k]]
@@ -267,7 +269,7 @@ def _split_rows(lines: list[_Line], heads: list[str]) -> tuple[list[_Line], dict
 
 
 def _split_columns(
-    variables: list[_Line], kinds: list[str | None]
+    variables: list[_NamedRow], kinds: list[str | None]
 ) -> tuple[list[Row], dict[str, list[str]]]:
     """Return the rows of the matrix, and the columns of statistics on either side of it."""
     right = list(takewhile(bool, reversed(kinds)))[::-1]

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxci.errors import DataError, DataWarning, warn
-from jaxci.files import column_types, layout, missing, numerals
+from jaxci.files import column_types, layout, values
 from jaxci.files.cells import is_missing
-from jaxci.files.columns import Column, variables, warn_left_out
-from jaxci.files.content import Content, Grid, Mark, check_decimal, load
-from jaxci.files.matrices import find_matrix
-from jaxci.files.parquet_stata_spss import Dataset
+from jaxci.files.covariance import find_matrix
+from jaxci.files.formats import Content, Dataset, Grid, Mark, check_decimal, load
+from jaxci.files.layout import Column, variables, warn_left_out
 from jaxci.files.printed import FaultyMatrix
 from jaxci.names import as_names, position
 from jaxci.options import check_count
@@ -199,27 +198,29 @@ def _from_grid(grid: Grid, request: Request) -> list[pd.Series]:
         raise DataError("The file holds knowledge and no table. Pass it to read_knowledge.")
     marks = request.na_values
     names, body = layout.find_table(
-        missing.flag(grid.rows, marks) if marks else grid.rows, request.header
+        values.flag(grid.rows, marks) if marks else grid.rows, request.header
     )
     found = variables(names, body, request.keeps, only_named=bool(request.columns))
     found = [found[k] for k in _chosen([column.label for column in found], request)]
     if marks:
-        found = [missing.without_flagged(column) for column in found]
+        found = [values.without_flagged(column) for column in found]
 
     rows = [row.number for row in body]
     measured = [column for column in found if str(column.label) not in request.categorical]
     groupings = [str(column.label) for column in found if request.may_hold_levels(column.label)]
     is_absent = is_missing if marks is None else operator.not_
-    values = numerals.convert(measured, rows, request.decimal, grid.delimiter, groupings, is_absent)
-    numbers = {column.number: each for column, each in zip(measured, values, strict=True)}
+    converted = values.convert(
+        measured, rows, request.decimal, grid.delimiter, groupings, is_absent
+    )
+    numbers = {column.number: each for column, each in zip(measured, converted, strict=True)}
     table = []
     for column in found:
         if numbers.get(column.number) is None:
             table.append(_text(column, request))
             continue
         series = pd.Series(numbers[column.number], name=column.label)
-        table.append(missing.without_marks(series, marks))
-        missing.warn_of_code(table[-1].to_numpy(), partial(column.place, rows))
+        table.append(values.without_marks(series, marks))
+        values.warn_of_code(table[-1].to_numpy(), partial(column.place, rows))
     return table
 
 
@@ -227,7 +228,7 @@ def _text(column: Column, request: Request) -> pd.Series:
     marks = {""}
     if request.na_values is None:
         holds_levels = request.groupings is not None or request.may_hold_levels(column.label)
-        marks |= missing.marks_in_text(column, holds_levels)
+        marks |= values.marks_in_text(column, holds_levels)
     cells = [None if cell in marks else str(cell) for cell in column.cells]
     return pd.Series(cells, name=column.label)
 
@@ -250,11 +251,11 @@ def _from_dataset(dataset: Dataset, request: Request) -> list[pd.Series]:
             continue
         if str(label) not in request.categorical:  # as floats, long codes would lose digits
             column = column_types.plain(column)
-        column = missing.without_marks(column, request.na_values)
+        column = values.without_marks(column, request.na_values)
         if label in dataset.codes:
             column = _labels_or_codes(column, dataset, request)
         if column.dtype == float and str(label) not in request.categorical:
-            missing.warn_of_code(column.to_numpy(), partial(_place, column))
+            values.warn_of_code(column.to_numpy(), partial(_place, column))
         table.append(column)
     return table
 
@@ -267,7 +268,7 @@ def _labels_or_codes(column: pd.Series, dataset: Dataset, request: Request) -> p
     """Return a column with value labels as it is, or as its codes if it is a quantity."""
     label = column.name
     codes = column_types.plain(dataset.codes[label]).where(column.notna())
-    codes = missing.without_marks(codes, request.na_values)
+    codes = values.without_marks(codes, request.na_values)
     column = column.where(codes.notna())
     if str(label) in request.numeric:
         return codes

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxci.errors import DataError, DataWarning, warn
-from jaxci.files import decoding, unpacking
 from jaxci.files.cells import as_name
+from jaxci.files.delimited import decode
+from jaxci.files.formats import read_bytes
 from jaxci.knowledge.stated import Edge, Knowledge, tier_precedences
 from jaxci.names import as_names, position
 
@@ -73,14 +74,14 @@ def read_knowledge(
     (('age', 'dose'), ('dose', 'age'))
     """
     labels = None if variables is None else as_names(variables)
-    return parse(read_text(path), labels)
+    return parse_knowledge(read_text(path), labels)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """Return a knowledge file's text."""
-    content = unpacking.read_bytes(Path(path).expanduser())
+    content = read_bytes(Path(path).expanduser())
     try:
-        return decoding.decode(content)
+        return decode(content)
     except DataError as error:  # its advice is for tables
         raise DataError("The knowledge file must be plain text, in Tetrad's format.") from error
 
@@ -204,7 +205,7 @@ def mentions(text: str, chosen: Sequence[str]) -> Callable[[str], bool]:
     return is_mentioned
 
 
-def parse(text: str, variables: Sequence[Hashable] | None) -> Knowledge:
+def parse_knowledge(text: str, variables: Sequence[Hashable] | None) -> Knowledge:
     """Return the knowledge that a file's text states."""
     lines, word = _lines(text)
     names = _Names(word, variables)

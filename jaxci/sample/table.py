@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci.errors import DataError
-from jaxci.files.two_levels import as_zero_and_one
+from jaxci.files.column_types import as_zero_and_one
 from jaxci.names import as_names, listing, position, require_distinct
 
 # Doubles are often sums of several terms, or were printed with 15 digits on their way here.

@@ -6,8 +6,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from jaxci import DataError, DataWarning, read_covariance, read_table
-from jaxci.files.content import load
-from jaxci.files.matrices import find_matrix
+from jaxci.files.covariance import find_matrix
+from jaxci.files.formats import load
 
 NAMES = ["x", "m", "y"]
 CORRELATIONS = pd.DataFrame([[1, 0.62, 0.53], [0.62, 1, 0.61], [0.53, 0.61, 1]], NAMES, NAMES)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxci.errors import DataError
-from jaxci.files import unpacking
+from jaxci.files import formats
 from jaxci.files.tables import read_table
 
 BODY = "0.5,1.5\n2.5,3.5\n4.5,5.5\n6.5,7.5\n8.5,9.5\n"
@@ -94,6 +94,6 @@ def test_bad_options(path, options, message):
 
 def test_a_large_file_is_refused_unread(path):
     with path.open("wb") as file:
-        file.truncate(unpacking.MOST_BYTES + 1)
+        file.truncate(formats.MOST_BYTES + 1)
     with pytest.raises(DataError, match="size limit of 50 MB"):
         read_table(path)

@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from jaxci.errors import DataError, DataWarning
-from jaxci.files import workbook
+from jaxci.files import formats
 from jaxci.files.tables import read_table
 
 TABLE = pd.DataFrame({"a": [1.234, 0.1, 3.0], "b": [2.5, 1e-20, 1000.0]})
@@ -76,7 +76,7 @@ def test_damaged(save):
 
 def test_the_limit_is_on_the_unpacked_size(save, monkeypatch):
     path = save(data=ROWS)
-    monkeypatch.setattr(workbook, "MOST_UNPACKED_BYTES", path.stat().st_size)
+    monkeypatch.setattr(formats, "MOST_UNPACKED_BYTES", path.stat().st_size)
     with pytest.raises(DataError, match="size limit"):
         read_table(path)
 

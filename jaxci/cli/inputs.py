@@ -1,7 +1,7 @@
-"""The table or the covariance matrix that the command analyses."""
+"""What the command analyses: a table or a covariance matrix, and the knowledge about it."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from jaxci.cli.arguments import ROW_FLAGS, Options
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import tetrad
 from jaxci.files.cells import as_name
-from jaxci.files.columns import warn_left_out
-from jaxci.files.content import load
-from jaxci.files.covariance import warn_of_knowledge
-from jaxci.files.matrices import Matrix, find_matrix, read_matrix
+from jaxci.files.column_types import two_levels
+from jaxci.files.covariance import Matrix, find_matrix, read_matrix, warn_of_knowledge
+from jaxci.files.formats import load
+from jaxci.files.layout import warn_left_out
 from jaxci.files.tables import Request, to_table
-from jaxci.files.two_levels import two_levels
+from jaxci.knowledge.stated import Knowledge, stated_precedences, tier_precedences
 from jaxci.names import is_identifier_name, listing, position
 from jaxci.sample.table import holds_text_or_categories
 
@@ -49,11 +49,11 @@ def load_data(options: Options, knowledge_text: str | None) -> Data:
         return name in in_flags or in_file(name)
 
     if options.file is None:
-        return _chosen(Data(datasets.sachs()), options, is_named)
-    return _read(options.file, options, is_named)
+        return _with_columns(Data(datasets.sachs()), options, is_named)
+    return _read_file(options.file, options, is_named)
 
 
-def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data:
+def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data:
     content = load(path, options.sheet)
     # With --n a matrix is expected, so that an error should say why the file is not one.
     matrix = (find_matrix if options.n is None else read_matrix)(content, options.decimal)
@@ -62,7 +62,9 @@ def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data
             warn_of_knowledge(matrix)
         for flag in ["--method slrt"] * (options.method == "slrt") + options.given(*ROW_FLAGS):
             raise DataError(f"The file holds a covariance matrix, and {flag} needs the rows.")
-        return _chosen(Data(matrix.values, _sample_size(matrix, options.n)), options, is_named)
+        return _with_columns(
+            Data(matrix.values, _sample_size(matrix, options.n)), options, is_named
+        )
 
     request = Request(
         columns=options.named if options.columns else (),
@@ -80,7 +82,7 @@ def _read(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data
     return data
 
 
-def _chosen(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:
+def _with_columns(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:
     if not options.columns:
         return data
     labels = [data.label(name) for name in options.named]
@@ -104,7 +106,7 @@ def _sample_size(matrix: Matrix, given: int | None) -> int:
 def _without_identifiers(table: pd.DataFrame, is_named: Callable[[str], bool]) -> pd.DataFrame:
     kept: list[Hashable] = []
     for label, column in table.items():
-        reason = None if is_named(str(label)) else _reason_to_leave_out(column, is_first=not kept)
+        reason = None if is_named(str(label)) else _why_identifier(column, is_first=not kept)
         if reason is None:
             kept.append(label)
         else:
@@ -112,7 +114,7 @@ def _without_identifiers(table: pd.DataFrame, is_named: Callable[[str], bool]) -
     return table[kept]
 
 
-def _reason_to_leave_out(column: pd.Series, *, is_first: bool) -> str | None:
+def _why_identifier(column: pd.Series, *, is_first: bool) -> str | None:
     has_the_name = is_identifier_name(column.name)
     if not (has_the_name or is_first):
         return None
@@ -146,3 +148,51 @@ def _require_numbers(variables: pd.DataFrame) -> None:
             "the variables to --covariate, and a quantity with value labels to --numeric. To leave "
             "a column out, choose the others with --columns."
         )
+
+
+def gather_knowledge(
+    options: Options,
+    file_text: str | None,
+    data: Data,
+    covariates: Collection[Hashable],
+    design: Collection[Hashable],
+) -> Knowledge:
+    """Return all that the user has stated about the variables.
+
+    `design` holds the columns of the clusters and the weights, which have no place in the order.
+    """
+
+    def labelled(groups: list[list[str]]) -> list[list[Hashable]]:
+        return [[data.label(name) for name in group] for group in groups]
+
+    in_file = Knowledge() if file_text is None else tetrad.parse_knowledge(file_text, data.labels)
+    tiers = labelled(options.tiers)
+    before = [*in_file.before, *((a, b) for a, b in labelled(options.before))]
+    forbidden = [*in_file.forbidden, *((a, b) for a, b in labelled(options.forbid))]
+    if tiers:  # two lists of tiers say nothing about each other, so one of them becomes pairs
+        before += tier_precedences(in_file.tiers)
+    stated = Knowledge(
+        tiers=tiers or in_file.tiers,
+        before=list(dict.fromkeys(before)),
+        forbidden=list(dict.fromkeys(forbidden)),
+    )
+    return _of_variables(stated, covariates, design)
+
+
+def _of_variables(
+    knowledge: Knowledge, covariates: Collection[Hashable], design: Collection[Hashable]
+) -> Knowledge:
+    """Drop what is said of the design, and of the covariates, which come before all variables."""
+    others = {*covariates, *design}
+    for earlier, later in stated_precedences(knowledge):
+        if later in covariates and earlier not in others:
+            raise ValueError(
+                f"The knowledge puts {earlier!r} before {later!r}, but a covariate is upstream of "
+                "all the variables. Make both of them covariates, or neither."
+            )
+    tiers = [[name for name in tier if name not in others] for tier in knowledge.tiers]
+    return Knowledge(
+        tiers=[tier for tier in tiers if tier],
+        before=[pair for pair in knowledge.before if set(pair).isdisjoint(others)],
+        forbidden=[pair for pair in knowledge.forbidden if set(pair).isdisjoint(others)],
+    )
