@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.plots.specifications import plot_specifications
+from jaxci.plots.assumptions import plot_specifications
 from jaxci.results import reading
 from jaxci.results.region import Region
 from jaxci.results.report import Report, Table

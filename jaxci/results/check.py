@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.checks import FIRM
-from jaxci.plots.variances import plot_variances
+from jaxci.plots.assumptions import plot_variances
 from jaxci.results.report import Report, Table
 
 if TYPE_CHECKING:

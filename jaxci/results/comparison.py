@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxci import text
 from jaxci.plots import canvas
-from jaxci.plots.forest import plot_rows
+from jaxci.plots.regions import plot_rows
 from jaxci.results import reading
 from jaxci.results.region import Region
 

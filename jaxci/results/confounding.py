@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.methods.robust.confounding import Confounded, strength_of
-from jaxci.plots.contours import plot_contours
+from jaxci.plots.assumptions import plot_contours
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats, reading
 from jaxci.results.region import Region

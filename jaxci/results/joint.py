@@ -14,7 +14,7 @@ from jaxci import text
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.methods.base import Joint
 from jaxci.options import check_count
-from jaxci.plots.plane import plot_plane
+from jaxci.plots.regions import plot_plane
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats, markup, reading
 from jaxci.results.region import Region

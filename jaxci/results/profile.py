@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.plots import canvas
-from jaxci.plots.curve import Curve, plot_profile
-from jaxci.plots.surface import plot_surface
+from jaxci.plots.profiles import Curve, plot_profile, plot_surface
 from jaxci.results import markup, reading
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Protocol
 
 from jaxci import text
-from jaxci.plots.forest import Row
+from jaxci.plots.regions import Row
 
 TOTAL_EFFECT = "total effect"
 SAFEGUARD = (

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxci import text
 from jaxci.plots import canvas
-from jaxci.plots.forest import plot_row
+from jaxci.plots.regions import plot_row
 from jaxci.results import markup, reading
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.plots.overview import Cell, plot_overview
+from jaxci.plots.regions import Cell, plot_overview
 from jaxci.results import markup, reading
 from jaxci.results.comparison import plot_forest
 from jaxci.results.region import Region

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxci import text
-from jaxci.plots.ratios import Column, plot_against_ratio
+from jaxci.plots.assumptions import Column, plot_against_ratio
 from jaxci.results import reading
 from jaxci.results.region import Region
 from jaxci.results.regions import frame_of
