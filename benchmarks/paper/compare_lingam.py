@@ -12,8 +12,7 @@ import numpy as np
 
 from benchmarks import page
 from jaxci import study
-from jaxci.study.graphs import edge_weights
-from jaxci.study.lingam import learn_lingam, positions
+from jaxci.study.learners import edge_weights, learn_lingam, positions
 
 _DATA_SETS, _ROWS = 100, 1000
 _ERRORS = {

@@ -2,7 +2,6 @@
 
 from jaxci.study.generator import simulate
 from jaxci.study.rivals import bootstrap_region, naive_region
-from jaxci.study.runner import run
-from jaxci.study.summary import summarize
+from jaxci.study.runner import run, summarize
 
 __all__ = ["bootstrap_region", "naive_region", "run", "simulate", "summarize"]

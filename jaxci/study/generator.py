@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import graphlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +15,29 @@ from numpy.typing import ArrayLike
 
 from jaxci.names import position
 from jaxci.options import check_count
-from jaxci.study.error_distributions import DISTRIBUTIONS
-from jaxci.study.given_weights import Matrix, as_matrix, causal_order
 
-_ERRORS = tuple(DISTRIBUTIONS)
+_LOGNORMAL_MEAN = math.exp(0.5)
+_LOGNORMAL_DEVIATION = math.sqrt(math.e * (math.e - 1))
+
+# The errors' distributions, each with mean 0 and variance 1.
+_DISTRIBUTIONS: dict[str, Callable[[np.random.Generator, tuple[int, int]], np.ndarray]] = {
+    "gaussian": lambda rng, shape: rng.standard_normal(shape),
+    "uniform": lambda rng, shape: rng.uniform(-math.sqrt(3), math.sqrt(3), shape),
+    "exponential": lambda rng, shape: rng.standard_exponential(shape) - 1,
+    "t5": lambda rng, shape: rng.standard_t(5, shape) * math.sqrt(3 / 5),
+    "lognormal": lambda rng, shape: (
+        (rng.lognormal(size=shape) - _LOGNORMAL_MEAN) / _LOGNORMAL_DEVIATION
+    ),
+    "heteroscedastic": lambda rng, shape: rng.standard_normal(shape),  # before it is rescaled
+}
+_ERRORS = tuple(_DISTRIBUTIONS)
 _GRAPHS = ("paper", "erdos_renyi")
 _MOST_DRAWS = 20_000
 _SHARE_FROM_PARENTS = 0.75  # of a heteroscedastic error's variance
 # Values in one block of rows: small enough to stay in the processor's cache.
 _BLOCK = 1 << 17
+
+Weights = tuple[tuple[float, ...], ...]  # hashable, so that it can be part of a setting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +84,7 @@ class Setting:
     errors: str = "gaussian"
     variance_ratio: float = 1.0
     graph: str = "paper"
-    weights: Matrix | None = None
+    weights: Weights | None = None
 
     def __post_init__(self) -> None:
         if not (self.effect is None or isinstance(self.effect, bool | np.bool_)):
@@ -83,7 +100,7 @@ class Setting:
             "errors": _ERRORS[position(self.errors, _ERRORS, "error distribution")],
             "variance_ratio": _check_number(self.variance_ratio, "variance_ratio", 1),
             "graph": _GRAPHS[position(self.graph, _GRAPHS, "graph")],
-            "weights": None if self.weights is None else as_matrix(self.weights),
+            "weights": None if self.weights is None else as_weights(self.weights),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -105,7 +122,7 @@ class Setting:
         for name in ("beta", "density", "weight_sd", "graph"):
             if getattr(self, name) != getattr(Setting, name):
                 raise ValueError(f"{name} describes random weights. Give it or weights, not both.")
-        has_path = _has_path(weights != 0, causal_order(weights))
+        has_path = _has_path(weights != 0, _causal_order(weights))
         if self.effect not in (None, has_path):
             raise ValueError(
                 f"effect is {self.effect}, but the weights have {'a' if has_path else 'no'} "
@@ -181,7 +198,7 @@ def simulate(
     >>> float(simulate(3, 100, weights=chain).total_effects[1, 0])
     0.4
     """
-    own = None if weights is None else as_matrix(weights)
+    own = None if weights is None else as_weights(weights)
     setting = Setting(
         d, n, beta, density, weight_sd, variance_spread, effect, errors, variance_ratio, graph, own
     )
@@ -190,7 +207,7 @@ def simulate(
     variances = _draw_variances(setting, rng)
     total_effects = _propagate(weights, order, np.eye(setting.d))
 
-    values = DISTRIBUTIONS[setting.errors](rng, (setting.d, setting.n))
+    values = _DISTRIBUTIONS[setting.errors](rng, (setting.d, setting.n))
     values *= np.sqrt(variances)[:, None]
     if setting.errors == "heteroscedastic":
         _let_spread_follow_parents(values, order, total_effects, variances)
@@ -216,7 +233,7 @@ def _draw_graph(setting: Setting, rng: np.random.Generator) -> tuple[np.ndarray,
     """Return an ordering and weights that agree with ``setting.effect``."""
     if setting.weights is not None:
         given = np.array(setting.weights)
-        return causal_order(given), given
+        return _causal_order(given), given
     d = setting.d
     for _ in range(_MOST_DRAWS):
         order = rng.permutation(d)
@@ -273,3 +290,35 @@ def _propagate(weights: np.ndarray, order: np.ndarray, errors: np.ndarray) -> np
         for variable in order[1:]:
             block[variable] += weights[variable] @ block
     return errors
+
+
+def as_weights(weights: Any) -> Weights:
+    """Return a square matrix of finite numbers."""
+    if isinstance(weights, pd.DataFrame) and list(weights.index) != list(weights.columns):
+        raise ValueError("The rows and columns of weights must have the same labels, in one order.")
+    try:
+        values = np.asarray(weights)
+    except ValueError:
+        raise ValueError(
+            "weights must be a square matrix, but its rows differ in length."
+        ) from None
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or values.dtype.kind not in "fiu":
+        raise ValueError(
+            "weights must be a square matrix of real numbers, with weights[j, i] the direct effect "
+            f"of i on j; got shape {values.shape} and type {values.dtype}."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError("weights holds NaN or infinite values.")
+    return tuple(map(tuple, (values + 0.0).tolist()))
+
+
+def _causal_order(weights: np.ndarray) -> np.ndarray:
+    """Return an ordering in which every edge points forwards."""
+    parents = {child: np.flatnonzero(row).tolist() for child, row in enumerate(weights)}
+    try:
+        return np.array(list(graphlib.TopologicalSorter(parents).static_order()))
+    except graphlib.CycleError as error:
+        raise ValueError(
+            f"weights has the directed cycle {' → '.join(map(str, error.args[1]))}, but the model "
+            "must be a directed acyclic graph. weights[j, i] is the direct effect of i on j."
+        ) from None

@@ -14,8 +14,7 @@ from jaxci.fitting import confidence_region
 from jaxci.methods import METHODS
 from jaxci.names import as_names, position
 from jaxci.results.region import Region
-from jaxci.study.generator import Setting
-from jaxci.study.given_weights import as_matrix
+from jaxci.study.generator import Setting, as_weights
 from jaxci.study.rivals import bootstrap_region, naive_region
 
 SETTING_COLUMNS = [field.name for field in fields(Setting)]
@@ -78,7 +77,7 @@ def _axis(name: str, value: Any) -> Sequence[Any]:
         several = len(value) > 0 and np.ndim(value[0]) == 2
     else:
         several = np.ndim(value) == 3
-    return list(map(as_matrix, value if several else [value]))
+    return list(map(as_weights, value if several else [value]))
 
 
 def replication_seed(seed: int, setting: Setting, replication: int) -> int:

@@ -7,11 +7,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxci.checks.units import warn_about_units
+from jaxci.errors import DataError
 from jaxci.options import check_alpha, check_count
 from jaxci.results.region import Region
 from jaxci.sample.sample import Sample, from_table
-from jaxci.study.graphs import total_effects
-from jaxci.study.resampling import learn_weights
+from jaxci.study.learners import MOST_VALUES, edge_weights, learn_gds, learn_lingam, total_effects
+
+# The learners work from covariances. Below this eigenvalue of the correlation matrix, a residual
+# variance keeps too few digits to rank two graphs.
+_LEAST_EIGENVALUE = 1e-11
 
 
 def bootstrap_region(
@@ -37,10 +41,10 @@ def bootstrap_region(
     data, cause, effect, alpha, covariates, missing
         As for `jaxci.confidence_region`. Covariates are regressed out once, before resampling.
     learner
-        ``"gds"``: greedy search for equal error variances (Peters and Bühlmann, 2014), the best
-        of five runs from random sparse graphs. ``"lingam"``: DirectLiNGAM (Shimizu et al., 2011),
-        which needs non-Gaussian errors, with pairwise likelihood ratios for the ordering and
-        backward elimination by BIC for the edges.
+        ``"gds"``: greedy search for equal error variances (Peters and Bühlmann, 2014,
+        doi:10.1093/biomet/ast043), the best of five runs from random sparse graphs. ``"lingam"``:
+        DirectLiNGAM (Shimizu et al., 2011, arXiv:1101.2489), which needs non-Gaussian errors, with
+        pairwise likelihood ratios for the ordering and backward elimination by BIC for the edges.
     resamples
         How many times the rows are drawn with replacement.
     seed
@@ -76,7 +80,7 @@ def bootstrap_regions(
 ) -> list[Region]:
     """Return the intervals of many (cause, effect) index pairs from one set of resamples."""
     resamples = check_count(resamples, "resamples", least=2)
-    effects = total_effects(learn_weights(sample, learner, resamples, seed))
+    effects = total_effects(_learn_weights(sample, learner, resamples, seed))
     low, high = np.quantile(effects[1:], [alpha / 2, 1 - alpha / 2], axis=0)
     method = f"bootstrap_{learner}"
     return [
@@ -125,7 +129,7 @@ def naive_region(
     sample = from_table(data, covariates, missing=missing)
     warn_about_units(sample)
     i, j = pair = sample.pair(cause, effect)
-    edges = learn_weights(sample, "gds", 0, seed) != 0
+    edges = _learn_weights(sample, "gds", 0, seed) != 0
     if total_effects(edges.astype(float))[0, j, i] == 0:  # the number of paths
         return _region(sample, pair, 0.0, 0.0, 0.0, alpha, "naive")
 
@@ -157,3 +161,45 @@ def _region(
         alpha=alpha,
         method=method,
     )
+
+
+def _learn_weights(sample: Sample, learner: str, resamples: int, seed: int) -> np.ndarray:
+    """Return the learned direct effects, shape (1 + resamples, d, d); first the sample's own."""
+    if learner not in ("gds", "lingam"):
+        raise ValueError(f"learner must be 'gds' or 'lingam'; got {learner!r}.")
+    # Spawned streams are independent of the one that `simulate` gets from the same seed.
+    streams = np.random.default_rng(check_count(seed, "seed", least=0)).spawn(3)
+    own_starts, starts, picks = streams
+
+    # Random starts refer to positions, so sort the columns: then their order changes nothing.
+    columns = np.argsort((sample.factor**2).sum(axis=0), kind="stable")
+    rows = sample.residuals().take(columns, axis=1)
+    n = len(rows)
+    scale = np.sqrt((rows**2).mean(axis=0))
+
+    weights = [_learn(rows[None], scale, learner, own_starts)]
+    step = max(MOST_VALUES // rows.size, 1)
+    for done in range(0, resamples, step):
+        resampled = rows.take(picks.integers(n, size=(min(step, resamples - done), n)), axis=0)
+        resampled -= np.full((1, n), 1 / n) @ resampled
+        weights.append(_learn(resampled, scale, learner, starts))
+    back = np.argsort(columns)
+    return np.concatenate(weights)[:, back[:, None], back]
+
+
+def _learn(
+    rows: np.ndarray, scale: np.ndarray, learner: str, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the direct effects for each centred data set in a batch of shape (batch, n, d)."""
+    _, n, d = rows.shape
+    covs = rows.transpose(0, 2, 1) @ rows / n
+    # `scale` is the whole sample's, so that a column that a resample makes constant shows too.
+    if np.linalg.eigvalsh(covs / np.outer(scale, scale)).min() < _LEAST_EIGENVALUE:
+        raise DataError(
+            "The covariance of the data or of a resample is singular, or nearly so, and no graph "
+            f"can be learned from it. A resample holds about 63% of the {n} rows, and needs more "
+            f"than {d} distinct ones. Use more rows or fewer variables, and drop columns that "
+            "rarely vary or that the others almost determine."
+        )
+    edges = learn_gds(covs, n, rng) if learner == "gds" else learn_lingam(rows, covs)
+    return edge_weights(covs, edges)

@@ -1,15 +1,24 @@
-"""Run settings × methods × replications, here or on an executor."""
+"""Run settings × methods × replications, here or on an executor, and summarise the results."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
+from contextlib import contextmanager
+from dataclasses import asdict
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxci.errors import AssumptionWarning, SearchLimitWarning
+from jaxci.names import listing
 from jaxci.options import check_alpha, check_count
+from jaxci.process import one_blas_thread, shared_by_threads
 from jaxci.progress import eager_bar
+from jaxci.study.generator import Setting, simulate
 from jaxci.study.plan import (
     OPTIONAL,
     SETTING_COLUMNS,
@@ -19,7 +28,6 @@ from jaxci.study.plan import (
     replication_seed,
     resolve_methods,
 )
-from jaxci.study.replication import Replication, Row, failed, replicate
 
 _COLUMNS = {
     **dict.fromkeys(["d", "n"], "int64"),
@@ -42,6 +50,23 @@ _COLUMNS = {
 # keep the workers busy.
 _LARGEST_TASK = 20
 _FEWEST_TASKS = 200
+
+Record = dict[str, Any]  # one row of the results
+
+_OUTCOMES = ["covered", "includes_zero", "width", "exact", "seconds"]
+
+
+class Replication(NamedTuple):
+    """All that a worker needs to draw one data set."""
+
+    setting: Setting
+    number: int
+    seed: int
+
+    def row(self, method: str, **outcome: Any) -> Record:
+        """Return one row of the results."""
+        own = {"replication": self.number, "seed": self.seed, "method": method}
+        return vars(self.setting) | own | outcome
 
 
 def run(
@@ -128,18 +153,18 @@ def run(
     ]
     size = 1 if executor is None else min(max(len(plan) // _FEWEST_TASKS, 1), _LARGEST_TASK)
     tasks = [plan[first : first + size] for first in range(0, len(plan), size)]
-    finished: dict[int, list[Row]] = {}
+    finished: dict[int, list[Record]] = {}
     interrupted = False
     with eager_bar(len(plan), "replication", shown=progress) as bar:
 
-        def record(task: int, rows: list[Row]) -> None:
+        def record(task: int, rows: list[Record]) -> None:
             finished[task] = rows
             bar.update(len(tasks[task]))
 
         try:
             if executor is None:
                 for task, batch in enumerate(tasks):
-                    record(task, replicate(batch, procedures, alpha))
+                    record(task, _replicate(batch, procedures, alpha))
             else:
                 _run_on(executor, tasks, procedures, alpha, record)
         except KeyboardInterrupt:
@@ -177,25 +202,25 @@ def _run_on(
     tasks: Sequence[Sequence[Replication]],
     procedures: Mapping[str, Procedure],
     alpha: float,
-    record: Callable[[int, list[Row]], None],
+    record: Callable[[int, list[Record]], None],
 ) -> None:
     """Record every task. One that the executor loses or refuses is recorded as failed."""
-    pending: dict[Future[list[Row]], int] = {}
+    pending: dict[Future[list[Record]], int] = {}
 
-    def collect(future: Future[list[Row]]) -> None:
+    def collect(future: Future[list[Record]]) -> None:
         task = pending[future]
         try:
             record(task, future.result())
         except Exception as error:
-            record(task, failed(tasks[task], list(procedures), error))
+            record(task, _failed(tasks[task], list(procedures), error))
         del pending[future]
 
     try:
         for task, batch in enumerate(tasks):
             try:
-                pending[executor.submit(replicate, batch, procedures, alpha)] = task
+                pending[executor.submit(_replicate, batch, procedures, alpha)] = task
             except Exception as error:
-                record(task, failed(batch, list(procedures), error))
+                record(task, _failed(batch, list(procedures), error))
         for future in as_completed(pending):
             collect(future)
     finally:
@@ -214,3 +239,125 @@ def _report(results: pd.DataFrame, methods: int, planned: int) -> None:
     if len(errors):
         message = f"{len(errors)} of {len(results)} regions failed. The first: {errors.iloc[0]}"
         print(message, file=sys.stderr)
+
+
+def _replicate(
+    batch: Sequence[Replication], procedures: Mapping[str, Procedure], alpha: float
+) -> list[Record]:
+    """Return one row for each replication and method, whether it succeeds or not."""
+    with _expected_warnings_ignored(), one_blas_thread():
+        return [row for replication in batch for row in _judge(replication, procedures, alpha)]
+
+
+def _failed(
+    batch: Sequence[Replication], labels: Sequence[str], error: BaseException
+) -> list[Record]:
+    """Return the rows of replications that no method got to see."""
+    return [one.row(label, error=_describe(error)) for one in batch for label in labels]
+
+
+def _judge(
+    replication: Replication, procedures: Mapping[str, Procedure], alpha: float
+) -> list[Record]:
+    try:
+        simulation = simulate(**asdict(replication.setting), seed=replication.seed)
+    except Exception as error:
+        return _failed([replication], list(procedures), error)
+    truth = float(simulation.total_effects[1, 0])
+    rows = []
+    for label, procedure in procedures.items():
+        data = simulation.data.copy()  # a caller's own function might change it
+        start = time.perf_counter()
+        try:
+            region = procedure(data, 0, 1, alpha=alpha, seed=replication.seed)
+            outcome: Record = {
+                "estimate": region.estimate,
+                "covered": truth in region,
+                "includes_zero": region.includes_zero,
+                "width": region.width,
+                "exact": region.exact,
+            }
+        except Exception as error:
+            outcome = {"error": _describe(error)}
+        seconds = time.perf_counter() - start
+        rows.append(replication.row(label, truth=truth, seconds=seconds, **outcome))
+    return rows
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+@shared_by_threads
+@contextmanager
+def _expected_warnings_ignored() -> Iterator[None]:
+    """Ignore what a study provokes on purpose, or records in the column `exact`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AssumptionWarning)
+        warnings.simplefilter("ignore", SearchLimitWarning)
+        yield
+
+
+def summarize(results: pd.DataFrame) -> pd.DataFrame:
+    """Reduce the table from `run` to one row for each setting and method.
+
+    Parameters
+    ----------
+    results
+        The table that `run` returns, or several of them joined by `pandas.concat`.
+
+    Returns
+    -------
+    DataFrame
+        The setting's columns and `method`, then:
+
+        replications, failures
+            All rows, and those with an error.
+        coverage, coverage_se
+            The share of all replications whose region covers the true effect, and its standard
+            error. A failure counts as a miss, so failing never improves coverage.
+        includes_zero, includes_zero_se, width, width_se
+            The share of regions that contain zero and their mean width, with standard errors.
+        exact, seconds
+            The share of exact regions, and the mean time. A method's first call in a process
+            includes its compilation.
+
+        All but the first four average over the replications that did not fail.
+
+    Examples
+    --------
+    >>> from jaxci import study
+    >>> results = study.run({"d": 3, "n": 200}, "lrt", replications=5, progress=False)
+    >>> summarize(results)[["method", "replications", "failures", "coverage"]]
+      method  replications  failures  coverage
+    0    lrt             5         0       1.0
+    """
+    columns = getattr(results, "columns", ())
+    keys = [
+        name for name in (*SETTING_COLUMNS, "method") if name in columns or name not in OPTIONAL
+    ]
+    absent = [name for name in (*keys, *_OUTCOMES, "error") if name not in columns]
+    if absent:
+        raise ValueError(f"Pass the table that study.run returns. This lacks {listing(absent)}.")
+
+    failed = results["error"].notna()
+    outcomes = results[_OUTCOMES].astype("Float64").astype(float).mask(failed, axis=0)
+    table = results[keys].assign(**outcomes.fillna({"covered": 0.0}), failed=failed)
+    summary = table.groupby(keys, sort=False, dropna=False).agg(
+        replications=("failed", "size"),
+        failures=("failed", "sum"),
+        coverage=("covered", "mean"),
+        coverage_se=("covered", _share_error),
+        includes_zero=("includes_zero", "mean"),
+        includes_zero_se=("includes_zero", _share_error),
+        width=("width", "mean"),
+        width_se=("width", "sem"),
+        exact=("exact", "mean"),
+        seconds=("seconds", "mean"),
+    )
+    return summary.reset_index()
+
+
+def _share_error(hits: pd.Series) -> float:
+    """Return the binomial standard error, √(p(1 − p) / count)."""
+    return float(np.sqrt(hits.var(ddof=0) / max(hits.count(), 1)))

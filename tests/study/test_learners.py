@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxci import study
-from jaxci.study import gds, graphs, lingam
+from jaxci.study import learners
 
 
 def centred(data):
@@ -66,8 +66,8 @@ def test_greedy_search_takes_the_plain_searchs_path(d, data_sets):
     for seed in range(data_sets):
         beta, density = [(0.1, 0.5), (0.5, 0.9)][seed % 2]
         rows = centred(study.simulate(d, 150, beta, density, seed=seed).data)
-        starts = gds.random_sparse_graphs(3, d, rng)
-        found, scores = gds.descend(np.array([covariance(rows)] * 3), 150, starts)
+        starts = learners.random_sparse_graphs(3, d, rng)
+        found, scores = learners.descend(np.array([covariance(rows)] * 3), 150, starts)
         score = scorer(rows)
         expected = [plain_descent(score, edge_set(start), d) for start in starts]
         assert [edge_set(edges) for edges in found] == expected
@@ -80,31 +80,33 @@ def test_five_starts_find_the_best_of_all_graphs_on_three_variables():
     dags = list(filter(acyclic, subsets))
     assert len(dags) == 25
     samples = [centred(study.simulate(3, 300, seed=seed).data) for seed in range(100)]
-    found = gds.learn_gds(np.array([covariance(s) for s in samples]), 300, np.random.default_rng(0))
+    found = learners.learn_gds(
+        np.array([covariance(s) for s in samples]), 300, np.random.default_rng(0)
+    )
     hits = [edge_set(e) == min(dags, key=scorer(s)) for e, s in zip(found, samples, strict=True)]
     assert np.mean(hits) >= 0.95  # a greedy search may stop at a local minimum
 
 
 def test_many_variables_end_at_a_local_minimum():
     rows = centred(study.simulate(20, 300, seed=0).data)
-    graph = edge_set(gds.learn_gds(covariance(rows)[None], 300, np.random.default_rng(0))[0])
+    graph = edge_set(learners.learn_gds(covariance(rows)[None], 300, np.random.default_rng(0))[0])
     assert acyclic(graph)
     assert plain_descent(scorer(rows), graph, 20) == graph
 
 
 def test_the_best_start_wins_however_the_batch_is_cut(monkeypatch):
     covs = np.array([covariance(centred(study.simulate(7, 99, seed=s).data)) for s in range(6)])
-    starts = gds.random_sparse_graphs(30, 7, np.random.default_rng(0))
-    ends, scores = gds.descend(np.repeat(covs, 5, axis=0), 99, starts)
+    starts = learners.random_sparse_graphs(30, 7, np.random.default_rng(0))
+    ends, scores = learners.descend(np.repeat(covs, 5, axis=0), 99, starts)
     expected = [ends[k : k + 5][scores[k : k + 5].argmin()] for k in range(0, 30, 5)]
-    monkeypatch.setattr(gds, "_MOST_VALUES", 4 * 7**3)
-    np.testing.assert_array_equal(gds.learn_gds(covs, 99, np.random.default_rng(0)), expected)
+    monkeypatch.setattr(learners, "MOST_VALUES", 4 * 7**3)
+    np.testing.assert_array_equal(learners.learn_gds(covs, 99, np.random.default_rng(0)), expected)
 
 
 @pytest.mark.parametrize("d", [2, 3, 4, 5, 8, 9])
 def test_total_effects_sum_the_longest_path_and_keep_exact_zeros(d):
     simulation = study.simulate(d, 1, density=1, seed=d)
-    total = graphs.total_effects(simulation.weights[None])[0]
+    total = learners.total_effects(simulation.weights[None])[0]
     np.testing.assert_allclose(total, simulation.total_effects, rtol=1e-12, atol=0)
 
 
@@ -145,7 +147,7 @@ def test_lingam_agrees_with_a_plain_implementation():
     rng = np.random.default_rng(0)
     models = [study.simulate(5, 1, seed=seed) for seed in range(30)]
     rows = np.array([centred(rng.laplace(size=(200, 5)) @ m.total_effects.T) for m in models])
-    found = lingam.learn_lingam(rows, np.array([covariance(r) for r in rows]))
+    found = learners.learn_lingam(rows, np.array([covariance(r) for r in rows]))
     assert [edge_set(edges) for edges in found] == [plain_lingam(r) for r in rows]
     assert not jax.config.jax_enable_x64
 
