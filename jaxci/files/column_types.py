@@ -1,5 +1,10 @@
-"""Convert a column between numbers, text and categories."""
+"""Convert a column between numbers, text and categories.
 
+A column with two levels, such as control and treated, is coded as 0 and 1.
+"""
+
+import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -7,16 +12,22 @@ import pandas as pd
 
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files.cells import as_name, is_integer, value
-from jaxci.files.two_levels import as_zero_and_one
+from jaxci.names import listing
 
-
-def _is_categorical(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)
+# Words for the level that the other one is compared with, the most telling first.
+_REFERENCES = [
+    re.compile(r"no|n|false|none|nein|non|nee|nej|nie|[-–—−]"),
+    re.compile(r"(control|ctrl|placebo|sham|vehicle|baseline|reference)s?\b.*|usual care|standard"),
+    re.compile(
+        r"(no|not|non|never|without)\b.*|absent|neg(ative)?|off|low|before|pre|fail(ure|ed)?"
+    ),
+]
+_NEGATIONS = ("un", "non", "in", "dis")
 
 
 def plain(column: pd.Series) -> pd.Series:
     """Return numbers of any type, and true and false, as float64."""
-    if _is_categorical(column):
+    if column.dtype == "category":
         return column
     if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in ("boolean", "decimal"):
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
@@ -25,7 +36,7 @@ def plain(column: pd.Series) -> pd.Series:
 
 def with_one_spelling(column: pd.Series) -> pd.Series:
     """Merge the texts that look the same, and differ only in their spaces or encoding."""
-    is_categorical = _is_categorical(column)
+    is_categorical = column.dtype == "category"
     if not is_categorical and pd.api.types.infer_dtype(column) != "string":
         return column
     levels = (column.cat.categories if is_categorical else column.dropna().unique()).tolist()
@@ -41,7 +52,7 @@ def with_one_spelling(column: pd.Series) -> pd.Series:
 
 def as_categories(column: pd.Series) -> pd.Series:
     """Return categories. Codes become numbers, unless that merges two such as 1.1 and 1.10."""
-    if _is_categorical(column):
+    if column.dtype == "category":
         return column
     try:
         column = column.astype("category")
@@ -72,7 +83,7 @@ def as_numbers(column: pd.Series) -> pd.Series:
     others = texts[texts.notna() & numbers.isna()]
     if others.empty:
         return numbers.astype(float)
-    if (binary := as_zero_and_one(column if _is_categorical(column) else texts)) is not None:
+    if (binary := as_zero_and_one(column if column.dtype == "category" else texts)) is not None:
         return pd.Series(binary, column.index, name=column.name)
     raise DataError(
         f"Column {column.name!r} cannot be read as numbers, because it holds "
@@ -104,3 +115,50 @@ def warn_of_labels(column: pd.Series, codes: pd.Series) -> None:
             "use numeric=[...].",
             DataWarning,
         )
+
+
+def two_levels(column: pd.Series) -> dict[object, int] | None:
+    """Return 0 or 1 for each value of a column of text or categories, if it has two levels.
+
+    Categories keep their order. Yes, YES and "yes." are spellings of one level.
+    """
+    if column.dtype == "category":
+        values = column.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        values = column.dropna().unique().tolist()
+        words = {_word(value) for value in values}
+        if len(words) > 2:
+            return None
+        values.sort(key=lambda value: _rank(value, words))
+    if len(values) == 2:
+        return {values[0]: 0, values[1]: 1}
+    if len({_word(value) for value in values}) != 2:
+        return None
+    return {value: int(_word(value) != _word(values[0])) for value in values}
+
+
+def as_zero_and_one(column: pd.Series) -> np.ndarray | None:
+    """Return 0, 1 and NaN, and say which level is 1. Return None unless there are two levels."""
+    codes = two_levels(column)
+    if codes is None:
+        return None
+    zero, one = (listing(value for value in codes if codes[value] == code) for code in (0, 1))
+    warn(
+        f"Column {column.name!r} has two levels, and was read as 1 for {one} and 0 for {zero}.",
+        DataWarning,
+    )
+    return column.astype(object).map(codes).to_numpy(float, na_value=np.nan)
+
+
+def _word(level: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).removesuffix(".")
+
+
+def _rank(level: object, words: set[str]) -> tuple[object, ...]:
+    """Put a reference level first. Otherwise sort alphabetically, with 5 mg before 10 mg."""
+    word = _word(level)
+    negations = {prefix + other for prefix in _NEGATIONS for other in words}
+    is_reference = [word in negations, *(bool(each.fullmatch(word)) for each in _REFERENCES)]
+    parts = re.split(r"(\d+(?:\.\d+)?)", word)
+    natural = [float(part) if k % 2 else part for k, part in enumerate(parts)]
+    return [not found for found in is_reference], natural, str(level)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxci import text
 from jaxci.methods.base import Answer
 from jaxci.methods.engine.adjustments import Adjusted
-from jaxci.plots.specifications import plot_specifications
+from jaxci.plots.assumptions import plot_specifications
 from jaxci.results import caveats, reading
 from jaxci.results.region import Region
 from jaxci.results.report import Report, Table

@@ -12,8 +12,7 @@ import pandas as pd
 from jaxci import text
 from jaxci.methods.base import Verdicts
 from jaxci.plots import canvas
-from jaxci.plots.curve import Curve, plot_profile
-from jaxci.plots.surface import plot_surface
+from jaxci.plots.profiles import Curve, plot_profile, plot_surface
 from jaxci.results import markup, reading
 
 if TYPE_CHECKING:
