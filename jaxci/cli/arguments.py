@@ -15,7 +15,7 @@ from jaxci._version import __version__
 
 # Spelled out here because the methods themselves import JAX. A test compares the two.
 METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust")
-METHODS_WITH_TARGETS = ("lrt", "slrt", "robust")  # these take forbidden edges too
+TWO_STAGE_METHODS = ("two_stage", "robust")
 _COLUMN_FLAGS = ("--categorical", "--numeric", "--na-values")
 _DESIGN_FLAGS = ("--cluster", "--sample-weight")
 ROW_FLAGS = (*_COLUMN_FLAGS, *_DESIGN_FLAGS)  # a covariance matrix has no use for these
@@ -184,7 +184,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--simultaneous", action="store_true", help="give simultaneous confidence regions")
 
     add = parser.add_argument_group("for one pair, with --cause and --effect").add_argument
-    add("--adjustments", action="store_true", help="for robust: show each adjustment set's slope")
+    add("--adjustments", action="store_true", help="show each adjustment set's regression")
     add("--confounding", action="store_true", help="show how much hidden confounding it can bear")
     add("--sensitivity", action="store_true", help="show the region at each variance ratio")
     add("--direct", action="store_true", help="give the direct effect, in place of the total one")
@@ -252,15 +252,16 @@ def _conflicts(options: Options) -> Iterator[str]:
     if options.method == "partial" and (has_order or options.forbid):
         yield "--method partial takes no knowledge: no --tier, --before, --forbid or --knowledge"
 
-    for flag in options.given("--variance-ratio", "--adjustments", *_DESIGN_FLAGS):
+    for flag in options.given("--variance-ratio", *_DESIGN_FLAGS):
         if options.method != "robust":
             mixed = ", and for columns in different units --variance-ratio inf"
             yield f"{flag} needs --method robust" + mixed * (options.variance_ratio is None)
     reports = options.given("--adjustments", "--confounding", "--sensitivity")
     targets = options.given("--direct", "--through")
-    for flag in options.given("--forbid") + targets:
-        if options.method not in METHODS_WITH_TARGETS:
-            yield f"{flag} needs --method lrt, slrt or robust"
+    if options.adjustments and options.method not in TWO_STAGE_METHODS:
+        yield f"--adjustments needs --method {' or '.join(TWO_STAGE_METHODS)}"
+    if targets and options.method == "partial":
+        yield f"{targets[0]} needs a model of the whole graph, which --method partial lacks"
     for flag in reports + targets:
         if options.cause is None or options.effect is None:
             yield f"{flag} is for one pair: give --cause and --effect"

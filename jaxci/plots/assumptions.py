@@ -48,7 +48,7 @@ def plot_variances(variances: pd.Series, verdict: str, ax: Axes | None) -> Axes:
     return canvas.finish(ax, {"fitted alone": points, "fitted as equal": line})
 
 
-class Column(NamedTuple):
+class AtRatio(NamedTuple):
     """The region at one ratio."""
 
     ratio: float
@@ -58,7 +58,7 @@ class Column(NamedTuple):
 
 
 def plot_against_ratio(
-    columns: Sequence[Column], least_ratio: float, breakdown: float, title: str, ax: Axes | None
+    columns: Sequence[AtRatio], least_ratio: float, breakdown: float, title: str, ax: Axes | None
 ) -> Axes:
     """Draw one bar a ratio on a logarithmic axis, with infinity set apart on the right."""
     ax = canvas.axes(ax, 9.0, 4.2)

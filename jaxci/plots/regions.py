@@ -44,7 +44,7 @@ _FILL = "#c3d7ea"
 _LONGEST_LABEL = 48
 
 
-class Row(NamedTuple):
+class ForestRow(NamedTuple):
     """One region."""
 
     intervals: Sequence[tuple[float, float]]
@@ -61,7 +61,7 @@ class Row(NamedTuple):
 
 
 def plot_rows(
-    rows: Sequence[Row],
+    rows: Sequence[ForestRow],
     labels: Sequence[str],
     groups: Sequence[Hashable],
     title: str,
@@ -84,7 +84,7 @@ def plot_rows(
     return canvas.finish(ax, legend)
 
 
-def plot_row(row: Row, title_lines: Sequence[str], quantity: str, ax: Axes | None) -> Axes:
+def plot_row(row: ForestRow, title_lines: Sequence[str], quantity: str, ax: Axes | None) -> Axes:
     """Draw one row by itself."""
     ax = canvas.axes(ax, max(7.0, 2.0 + 1.2 * canvas.inches(title_lines)), 2.0)
     legend = _draw_rows(ax, [row], quantity)
@@ -93,7 +93,7 @@ def plot_row(row: Row, title_lines: Sequence[str], quantity: str, ax: Axes | Non
     return canvas.finish(ax, legend)
 
 
-def _limits(rows: Sequence[Row]) -> tuple[float, float]:
+def _limits(rows: Sequence[ForestRow]) -> tuple[float, float]:
     """Return a range that holds zero and every finite value, with room for arrows."""
     ends = [end for row in rows for interval in row.intervals for end in interval]
     finite = [x for x in (0.0, *ends, *(row.estimate for row in rows)) if math.isfinite(x)]
@@ -108,7 +108,7 @@ def _limits(rows: Sequence[Row]) -> tuple[float, float]:
     )
 
 
-def _spell_out_narrow_gaps(ax: Axes, rows: Sequence[Row]) -> None:
+def _spell_out_narrow_gaps(ax: Axes, rows: Sequence[ForestRow]) -> None:
     """Write a region beside its bar if the markers could hide one of its gaps."""
     left, right = ax.get_xlim()
     for y, row in enumerate(rows):
@@ -123,7 +123,7 @@ def _spell_out_narrow_gaps(ax: Axes, rows: Sequence[Row]) -> None:
             ax.annotate(row.notation, (x, y), (shift, 0), textcoords="offset points", **style)
 
 
-def _draw_rows(ax: Axes, rows: Sequence[Row], quantity: str) -> canvas.Legend:
+def _draw_rows(ax: Axes, rows: Sequence[ForestRow], quantity: str) -> canvas.Legend:
     """Draw the rows, and return the legend of the marks that they use."""
     from matplotlib.lines import Line2D
 

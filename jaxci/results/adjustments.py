@@ -14,7 +14,7 @@ from jaxci.methods.engine.adjustments import Adjusted
 from jaxci.plots.assumptions import plot_specifications
 from jaxci.results import caveats, reading
 from jaxci.results.region import Region
-from jaxci.results.report import Report, Table
+from jaxci.results.report import Report, TextTable
 from jaxci.search.adjustment.sets import open_variables
 
 if TYPE_CHECKING:
@@ -186,9 +186,9 @@ class Adjustments(Report):
             )
         return sentences
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         if not len(self._given):
-            return Table(_HEADER, [])
+            return TextTable(_HEADER, [])
         lowest, highest = self._at_ends()
         marks = {"lower end": lowest, "upper end": highest, "estimate": self._estimated}
         count = len(self._given)
@@ -204,7 +204,7 @@ class Adjustments(Report):
             numbers += map(text.number, (low, high))
             note = ", ".join(word for word, marked in marks.items() if marked == row)
             rows.append([self._in_words(row), *numbers, note])
-        return Table(_HEADER, rows, _HEADER[1:-1])
+        return TextTable(_HEADER, rows, _HEADER[1:-1])
 
     def _at_ends(self) -> tuple[int, int]:
         return int(self._numbers[:, 3].argmin()), int(self._numbers[:, 4].argmax())

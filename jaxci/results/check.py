@@ -10,7 +10,7 @@ import pandas as pd
 from jaxci import text
 from jaxci.checks import FIRM
 from jaxci.plots.assumptions import plot_variances
-from jaxci.results.report import Report, Table
+from jaxci.results.report import Report, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,6 +94,6 @@ class Check(Report):
             return "The regions rest on this assumption, so read them with care."
         return "The data are compatible with this assumption, which does not prove it."
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = [(text.name(label), text.number(value)) for label, value in self.variances.items()]
-        return Table(_HEADER, rows, _HEADER[1:])
+        return TextTable(_HEADER, rows, _HEADER[1:])

@@ -18,7 +18,7 @@ from jaxci.process import one_blas_thread
 from jaxci.results import caveats, reading
 from jaxci.results.region import Region, region_of
 from jaxci.results.regions import frame_of
-from jaxci.results.report import Report, Table
+from jaxci.results.report import Report, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -222,14 +222,14 @@ class Confounding(Report):
         columns += [f"{{{text.names(self._adjusted)}}}"] * bool(self._adjusted)
         return [verdict, f"The benchmarks come from adjusting for {' and '.join(columns)}."]
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = []
         for label, a, b, region in self._cases:
             sign, notation, note = reading.cells(region)
             capped = "a share is capped at 100%" * (max(a, b) == 1)
             notes = "; ".join(filter(None, [note, capped]))
             rows.append([label, _percent(a), _percent(b), sign, notation, notes])
-        return Table(_HEADER, text.abridged(rows), _HEADER[1:3])
+        return TextTable(_HEADER, text.abridged(rows), _HEADER[1:3])
 
 
 def _share(value: float, of: str) -> float:

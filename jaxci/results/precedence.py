@@ -11,7 +11,7 @@ import pandas as pd
 from jaxci import text
 from jaxci.methods.engine.families import Assumption
 from jaxci.plots.partial_order import plot_partial_order
-from jaxci.results.report import Report, Table
+from jaxci.results.report import Report, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,7 +126,7 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     def _sentences(self) -> list[str]:
         return [self._assumption.instead] if self._assumption.instead else []
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         """Return one row for each variable that precedes any."""
         sources = self._leads_to & ~self._known, self._known
         rows = [
@@ -134,7 +134,7 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
             for row, variable in enumerate(self._variables)
             if self._leads_to[row].any()
         ]
-        return Table(_HEADER, text.abridged(rows))
+        return TextTable(_HEADER, text.abridged(rows))
 
     def _listed(self, mask: np.ndarray) -> str:
         names = [self._variables[k] for k in np.flatnonzero(mask)]

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Protocol
 
 from jaxci import text
-from jaxci.plots.regions import Row
+from jaxci.plots.regions import ForestRow
 
 TOTAL_EFFECT = "total effect"
 SAFEGUARD = (
@@ -143,9 +143,9 @@ def caveat(region: Readable) -> str:
     return f"conservative region, at most {percent:g}% too wide"
 
 
-def row(region: Readable) -> Row:
+def row(region: Readable) -> ForestRow:
     """Return what a forest plot draws of the region."""
-    return Row(
+    return ForestRow(
         intervals=region.intervals,
         isolated_zero=has_isolated_zero(region),
         estimate=region.estimate,

@@ -9,18 +9,18 @@ from jaxci import text
 from jaxci.results import markup
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells of plain text. `right` names the columns that are aligned to the right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     right: Collection[str] = ()
 
-    def without_empty_columns(self) -> "Table":
+    def without_empty_columns(self) -> "TextTable":
         """Return the table without the columns, such as notes, in which no row has anything."""
         used = [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
         rows = [[row[k] for k in used] for row in self.rows]
-        return Table([self.header[k] for k in used], rows, self.right)
+        return TextTable([self.header[k] for k in used], rows, self.right)
 
 
 class Report(ABC):
@@ -33,7 +33,7 @@ class Report(ABC):
     def _sentences(self) -> list[str]: ...
 
     @abstractmethod
-    def _table(self) -> Table: ...
+    def _table(self) -> TextTable: ...
 
     def __repr__(self) -> str:
         sentences = (textwrap.fill(one, 100, break_on_hyphens=False) for one in self._sentences())

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxci import text
-from jaxci.plots.assumptions import Column, plot_against_ratio
+from jaxci.plots.assumptions import AtRatio, plot_against_ratio
 from jaxci.results import reading
 from jaxci.results.region import Region
 from jaxci.results.regions import frame_of
-from jaxci.results.report import Report, Table
+from jaxci.results.report import Report, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +85,7 @@ class Sensitivity(Report):
         >>> ax = model.sensitivity(0, 1).plot()
         """
         columns = [
-            Column(ratio, region.intervals, reading.has_isolated_zero(region), region.exact)
+            AtRatio(ratio, region.intervals, reading.has_isolated_zero(region), region.exact)
             for ratio, region in self.regions.items()
         ]
         return plot_against_ratio(columns, self.least_ratio, self.breakdown, self._heading(), ax)
@@ -112,7 +112,7 @@ class Sensitivity(Report):
         proved = all(region._proved for region in self.regions.values())
         return [verdict, bound] if proved else [verdict, bound, reading.SAFEGUARD]
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         """Return one row for each run of ratios with the same region."""
 
         def cells(ratio: float) -> list[str]:
@@ -122,7 +122,7 @@ class Sensitivity(Report):
         for shared, run in itertools.groupby(self.regions, cells):
             first, *others = map(text.ratio, run)
             rows.append([f"{first} to {others[-1]}" if others else first, *shared])
-        return Table(_HEADER, rows)
+        return TextTable(_HEADER, rows)
 
     def _note(self, ratio: float) -> str:
         notes = [reading.caveat(self.regions[ratio])]

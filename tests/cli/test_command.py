@@ -198,13 +198,12 @@ def test_help_and_usage_errors_import_nothing_slow():
 
 def test_the_parser_knows_the_methods():
     assert sorted(parser.METHOD_NAMES) == sorted(METHODS)
-    knowledge = jaxci.Knowledge(forbidden=[("a", "c")])
     for method in METHODS:
-        if method in parser.METHODS_WITH_TARGETS:
-            assert jaxci.fit(DATA, method, knowledge=knowledge).region("c", "a").includes_zero
+        if method in parser.TWO_STAGE_METHODS:
+            assert jaxci.fit(DATA, method).adjustments("c", "a").region.includes_zero
         else:
             with pytest.raises(ValueError, match="does not offer"):
-                jaxci.fit(DATA, method, knowledge=knowledge)
+                jaxci.fit(DATA, method).adjustments("c", "a")
 
 
 def test_the_librarys_remedies_read_as_flags(run, path):

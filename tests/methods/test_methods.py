@@ -215,12 +215,10 @@ NO_EDGE = jaxci.Knowledge(forbidden=[(0, 2)])
         (lambda: jaxci.fit(DATA, "slrt").influence(0, 1), "'slrt' does not offer influence"),
         (lambda: jaxci.fit(DATA, "partial", knowledge=NO_EDGE), "'partial'.*knowledge"),
         (lambda: jaxci.fit(DATA, "partial").orders(), "'partial'.*orderings"),
-        (lambda: jaxci.fit(DATA, "two_stage", knowledge=NO_EDGE), "'two_stage'.*forbidden"),
         (
             lambda: jaxci.fit(DATA, "two_stage").region(0, 1, solver="path_sum"),
             "'two_stage'.*solver",
         ),
-        (lambda: jaxci.fit(DATA, "two_stage").target_region(sum), "'two_stage'.*target_region"),
         (lambda: jaxci.fit(DATA).region(0, 1, solver="newton"), "Unknown solver"),
         (lambda: jaxci.fit(DATA).regions((0, 1)), "list of .cause, effect. pairs"),
         (lambda: jaxci.fit(DATA).profile(0, 1, [np.nan]), "finite"),

@@ -193,7 +193,9 @@ class _Pursuit:
         return self._goal.promise(brackets, self.inflation)
 
     def _multiplier(self) -> float:
-        return float(self.inflation.factor * t_quantile(np.array(self.inflation.dof), _TYPICAL_ALPHA))
+        return float(
+            self.inflation.factor * t_quantile(np.array(self.inflation.dof), _TYPICAL_ALPHA)
+        )
 
     def _examine(self, sets: np.ndarray) -> int:
         """Fit those of the sets that are new, and return their number."""
@@ -208,7 +210,9 @@ class _Pursuit:
         # An estimator other than least squares also moves the slope, which counts as error here.
         plain = found if estimator.is_least_squares else self._classical.fit(fresh, self._sets.pair)
         shift = np.abs(found.slope - plain.slope)[:, None] / ndtri(1 - _TYPICAL_ALPHA / 2)
-        factors = (np.sqrt(found.variance) + shift) * (plain.residual_dof**0.5 / plain.scale)[:, None]
+        factors = (np.sqrt(found.variance) + shift) * (plain.residual_dof**0.5 / plain.scale)[
+            :, None
+        ]
         # The set and kind with the widest interval, for its classical error, sets the inflation.
         factors = np.append(self.inflation.factor, factors)
         dof = np.where(found.dof == found.residual_dof[:, None], np.inf, found.dof)

@@ -178,7 +178,7 @@ def test_the_joint_plot_shows_what_is_accepted():
 
 
 def test_refusals():
-    model = jaxci.fit(rows(0), "two_stage")
+    model = jaxci.fit(rows(0), "partial")
     with pytest.raises(ValueError, match="does not offer joint_region"):
         model.joint_region(TOTAL, DIRECT)
     with pytest.raises(ValueError, match="does not offer target_profile"):

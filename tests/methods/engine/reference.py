@@ -22,28 +22,28 @@ def own_error(y, design, clusters=None, weights=None):
     return fit.params[-1], error, dof
 
 
-def working_error(y, design, clusters=None, weights=None):
-    """Return the slope's standard error if the errors are homoscedastic, and the residual dof."""
+def working_model(y, design, clusters=None, weights=None):
+    """Return the slopes' covariance if the errors are homoscedastic, and the residual dof."""
     y, design = np.asarray(y, float), np.asarray(design, float)
     w = np.ones(len(y)) if weights is None else np.asarray(weights, float)
     maker = np.linalg.pinv(design * np.sqrt(w)[:, None]) * np.sqrt(w)  # from y to the slopes
     e = y - design @ (maker @ y)
     leverage = np.vecdot(design, maker.T)
-    variance = np.vecdot(maker[-1], maker[-1])
+    variance = maker @ maker.T
     if clusters is not None:
         labels = np.asarray(clusters)
         mates = (labels[:, None] == labels) & ~np.eye(len(y), dtype=bool)
         if mates.any():
             c = (w * e) @ mates @ (w * e) / (w @ mates @ w) / np.average(e**2, weights=w)
-            variance += np.clip(c, 0, 1) * maker[-1] @ mates @ maker[-1]
-    return np.sqrt(variance * (w @ e**2) / (w @ (1 - leverage))), len(y) - round(leverage.sum())
+            variance += np.clip(c, 0, 1) * maker @ mates @ maker.T
+    return variance * (w @ e**2) / (w @ (1 - leverage)), len(y) - round(leverage.sum())
 
 
 def interval(y, design, alpha=0.05, clusters=None, weights=None):
     slope, error, dof = own_error(y, design, clusters, weights)
     margin = stats.t.isf(alpha / 2, dof) * error
-    error, dof = working_error(y, design, clusters, weights)
-    margin = max(margin, stats.t.isf(alpha / 2, dof) * error)
+    cov, dof = working_model(y, design, clusters, weights)
+    margin = max(margin, stats.t.isf(alpha / 2, dof) * np.sqrt(cov[-1, -1]))
     return slope - margin, slope + margin
 
 

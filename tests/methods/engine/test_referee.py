@@ -176,8 +176,9 @@ def test_reports_say_when_they_need_the_safeguard():
     data = np.random.default_rng(0).normal(size=(1000, 9)).cumsum(axis=1)
     model = jaxci.fit(data, "robust", knowledge=Knowledge(before=[(3, 5)]), max_work=40_000)
     assert "safeguard" not in repr(model) + str(model.sensitivity(3, 5, [1]))
-    assert "safeguard" in str(model.confounding(3, 5))
-    assert "safeguard" in str(model.sensitivity(3, 5, [1, math.inf]))
+    with pytest.warns(jaxci.SearchLimitWarning, match="safeguard"):
+        assert "safeguard" in str(model.confounding(3, 5))
+        assert "safeguard" in str(model.sensitivity(3, 5, [1, math.inf]))
 
 
 def test_influence_with_a_dummy_for_one_unit():

@@ -32,13 +32,14 @@ def fitted(cluster=None, weight=None, alpha=0.05, data=DATA, **knowledge):
     return jaxci.fit(data[columns], Robust(math.inf), alpha, ["age"], **options)
 
 
-def ellipsoid(order, cluster, weight):
-    """Return the edges, their weights, the sandwich covariance and each weight's dof."""
+def ellipsoids(order, cluster, weight):
+    """Yield for each kind of covariance the edges, their weights, it, and each weight's dof."""
     root = np.sqrt(DATA[weight].to_numpy()) if weight else np.ones(len(DATA))
-    edges, weights, terms, dof = [], [], [], []
+    edges, weights, terms, dof, working, residual_dof = [], [], [], [], [], []
     for place, child in list(enumerate(order))[1:]:
         parents = order[:place]
-        design = reference.columns(DATA, ["age", *parents]) * root[:, None]
+        plain = reference.columns(DATA, ["age", *parents])
+        design = plain * root[:, None]
         y = DATA[child].to_numpy() * root
         fit = sm.OLS(y, design).fit()
         if cluster:
@@ -48,16 +49,20 @@ def ellipsoid(order, cluster, weight):
             freedom = 1 - fit.get_influence().hat_matrix_diag
             term = (np.linalg.pinv(design) * fit.resid / np.sqrt(freedom)).T
         terms.append(term[:, 2:])
+        cov, left = reference.working_model(DATA[child], plain, DATA.get(cluster), root**2)
+        working.append(cov[2:, 2:])
+        residual_dof += [left] * place
         weights += list(fit.params[2:])
         edges += [(parent, child) for parent in parents]
         for parent in parents:
             last = reference.columns(DATA, ["age", *set(parents) - {parent}, parent])
             dof.append(reference.own_error(DATA[child], last, DATA.get(cluster), root**2)[2])
+    kinds = [(linalg.block_diag(*(term.T @ term for term in terms)), dof)]
+    kinds.append((linalg.block_diag(*working), residual_dof))
     if cluster or weight:
-        cov = np.hstack(terms).T @ np.hstack(terms)
-    else:
-        cov = linalg.block_diag(*(term.T @ term for term in terms))
-    return edges, np.array(weights), cov, dict(zip(edges, dof, strict=True))
+        kinds.append((np.hstack(terms).T @ np.hstack(terms), dof))
+    for cov, counts in kinds:
+        yield edges, np.array(weights), cov, dict(zip(edges, counts, strict=True))
 
 
 def through_b(w):
@@ -66,8 +71,7 @@ def through_b(w):
     )
 
 
-def range_through_b(order, cluster, weight):
-    edges, centre, cov, dof = ellipsoid(order, cluster, weight)
+def range_through_b(order, edges, centre, cov, dof):
     unread = [("x", "y"), ("a", "y") if order[1] == "a" else ("x", "a")]
     t = stats.t.isf(0.025, min(value for edge, value in dof.items() if edge not in unread))
     root = np.linalg.cholesky(cov)
@@ -83,7 +87,11 @@ def range_through_b(order, cluster, weight):
 
 @pytest.mark.parametrize(("cluster", "weight"), [(None, None), ("school", "w"), (None, "w")])
 def test_a_mediated_effect_is_the_union_of_each_orderings_range(cluster, weight):
-    ranges = [list(range_through_b(list(order), cluster, weight)) for order in ("xaby", "xbay")]
+    ranges = [
+        list(range_through_b(order, *one))
+        for order in ("xaby", "xbay")
+        for one in ellipsoids(list(order), cluster, weight)
+    ]
     model = fitted(cluster, weight)
     region = model.target_region(THROUGH_B)
     ends = np.min(ranges), np.max(ranges)
@@ -96,10 +104,13 @@ def test_a_mediated_effect_is_the_union_of_each_orderings_range(cluster, weight)
 
 
 def test_linear_targets_have_their_t_and_f_tests():
-    edges, centre, cov, dof = ellipsoid(list("xaby"), None, None)
+    kinds = list(ellipsoids(list("xaby"), None, None))
+    edges, centre = kinds[0][:2]
     direct, other = edges.index(("x", "y")), edges.index(("b", "y"))
     model = fitted()
-    margin = stats.t.isf(0.025, dof["x", "y"]) * math.sqrt(cov[direct, direct])
+    margin = max(
+        stats.t.isf(0.025, dof["x", "y"]) * cov[direct, direct] ** 0.5 for *_, cov, dof in kinds
+    )
     region = model.target_region(DirectEffect("x", "y"))
     np.testing.assert_allclose(region.intervals, [centre[direct] + margin * np.array([-1, 1])])
     assert region.estimate == pytest.approx(centre[direct])
@@ -108,8 +119,10 @@ def test_linear_targets_have_their_t_and_f_tests():
 
     joint = model.joint_region(DirectEffect("x", "y"), DirectEffect("b", "y"))
     steps = np.array([[0.1, 0.05], [-0.3, 0.1], [0.0, 0.0]])
-    wald = np.vecdot(steps, steps @ np.linalg.inv(cov[np.ix_(*[[direct, other]] * 2)]))
-    expected = stats.f.sf(wald / 2, 2, min(dof["x", "y"], dof["b", "y"]))
+    expected = 0
+    for *_, cov, dof in kinds:
+        wald = np.vecdot(steps, steps @ np.linalg.inv(cov[np.ix_(*[[direct, other]] * 2)]))
+        expected = np.maximum(expected, stats.f.sf(wald / 2, 2, min(dof["x", "y"], dof["b", "y"])))
     points = centre[[direct, other]] + steps
     np.testing.assert_allclose(joint.pvalue(*points.T), expected, rtol=1e-6)
     assert [point in joint for point in points] == (expected >= 0.05).tolist()
@@ -178,13 +191,8 @@ def test_many_bystanders_cost_nothing_and_many_mediators_are_refused():
     data = np.random.default_rng(0).normal(size=(200, 24))
     tiers = [range(2, 13), [0], [1], range(13, 24)]
     model = jaxci.fit(data, Robust(math.inf), knowledge=Knowledge(tiers=tiers))
-    slope, error, dof = reference.own_error(
-        data[:, 1], np.c_[np.ones(200), data[:, 2:13], data[:, 0]]
-    )
-    margin = stats.t.isf(0.025, dof) * error
-    np.testing.assert_allclose(
-        model.target_region(DirectEffect(0, 1)).intervals, [[slope - margin, slope + margin]]
-    )
+    expected = reference.interval(data[:, 1], np.c_[np.ones(200), data[:, 2:13], data[:, 0]])
+    np.testing.assert_allclose(model.target_region(DirectEffect(0, 1)).intervals, [expected])
     with pytest.raises(jaxci.SearchLimitError, match="Too many orderings"):
         jaxci.fit(data[:, :9], Robust(math.inf), max_work=2000).target_region(
             MediatedEffect(0, 1, [2])
