@@ -28,6 +28,7 @@ from .fitting import fit_covariance as fit_covariance
 from .knowledge.stated import Knowledge as Knowledge
 from .methods import LRT as LRT
 from .methods import Method as Method
+from .methods import NonGaussian as NonGaussian
 from .methods import PartialLRT as PartialLRT
 from .methods import Robust as Robust
 from .methods import SplitLRT as SplitLRT

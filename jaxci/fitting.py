@@ -1,8 +1,9 @@
 """The front door: a table or a covariance in, a `Model` out."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+from jaxci.batches.losses import check_loss
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Method, as_method, require_options
 from jaxci.model import Model
@@ -27,6 +28,7 @@ def fit(
     max_memory: int = MAX_MEMORY,
     cluster: Hashable = None,
     sample_weight: Hashable = None,
+    loss: str | Callable[[Any], Any] | None = None,
 ) -> Model:
     """Find the causal orderings that the data leave open, ready for questions about effects.
 
@@ -43,9 +45,9 @@ def fit(
         text or categories with two levels is read as 0 and 1, and a warning says which
         level is 1. The data are not changed.
     method
-        ``"lrt"``, ``"slrt"``, ``"two_stage"``, ``"partial"`` or ``"robust"``; or `LRT`,
-        `SplitLRT`, `TwoStage`, `PartialLRT` or `Robust` with its settings; or a `Method` of
-        your own.
+        ``"lrt"``, ``"slrt"``, ``"two_stage"``, ``"partial"``, ``"robust"`` or ``"non_gaussian"``;
+        or `LRT`, `SplitLRT`, `TwoStage`, `PartialLRT`, `Robust` or `NonGaussian` with its
+        settings; or a `Method` of your own.
     alpha
         One minus the confidence level.
     covariates
@@ -66,11 +68,15 @@ def fit(
         raised; with knowledge, the likelihood ratio tests give conservative regions
         instead.
     cluster
-        For `Robust`, the column that labels groups of dependent rows, by text, numbers or
-        dates. For fixed effects, name it among the `covariates` too.
+        For `Robust` and `NonGaussian`, the column that labels groups of dependent rows, by text,
+        numbers or dates. For fixed effects, name it among the `covariates` too.
     sample_weight
-        For `Robust`, the column of sampling weights. Their scale does not matter, and a row
-        of weight 0 is left out.
+        For the same methods, the column of sampling weights. Their scale does not matter, and a
+        row of weight 0 is left out.
+    loss
+        For the same methods, what the regressions minimise in place of squares: ``"huber"``, or
+        a smooth JAX function of the standardised residuals, such as ``optax.log_cosh``. With
+        heavy tails it narrows the regions. It needs independent errors.
 
     Returns
     -------
@@ -87,10 +93,14 @@ def fit(
     method = as_method(method)
     alpha = check_alpha(alpha)
     limits = Limits(max_work, max_memory)
-    options = {"cluster": cluster, "sample_weight": sample_weight}
+    options = {"cluster": cluster, "sample_weight": sample_weight, "loss": loss}
     require_options(method, [name for name, value in options.items() if value is not None])
     sample = from_table(data, covariates, center, missing, cluster, sample_weight)
-    return Model(sample, method, alpha, knowledge, limits)
+    if loss is not None and not center:
+        raise ValueError("A loss needs center=True: with skewed errors it shifts the intercept.")
+    return Model(
+        sample, method, alpha, knowledge, limits, None if loss is None else check_loss(loss)
+    )
 
 
 @one_blas_thread()
@@ -108,7 +118,7 @@ def fit_covariance(
 ) -> Model:
     """Like `fit`, from a covariance matrix.
 
-    The split LRT and `Model.influence` need the rows. Without them, `Robust` must assume
+    The split LRT, `NonGaussian` and `Model.influence` need the rows. Without them, `Robust` must assume
     homoscedastic errors with Gaussian tails.
 
     Parameters

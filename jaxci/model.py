@@ -4,7 +4,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Hashable, Iterable
 from functools import cached_property, partial
 from typing import Any, cast
@@ -14,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxci import text
+from jaxci.batches.losses import CheckedLoss
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
 from jaxci.fits.targets.built_in import (
@@ -31,9 +31,9 @@ from jaxci.methods.base import Answer, Pair, Problem, Verdicts
 from jaxci.methods.engine.adjustments import adjustments
 from jaxci.methods.engine.combiner import Combiner
 from jaxci.methods.engine.confounding import Confounded
-from jaxci.methods.robust import Robust, robust_view, sensitivity
+from jaxci.methods.robust import Robust, least_squares_view, robust_view, sensitivity
 from jaxci.names import as_names
-from jaxci.options import check_count, check_sizes
+from jaxci.options import check_count, check_flag, check_sizes
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
 from jaxci.results.adjustments import Adjustments
@@ -69,9 +69,10 @@ class Model:
         alpha: float,
         knowledge: Knowledge | None,
         limits: Limits,
+        loss: CheckedLoss | None = None,
     ) -> None:
         rules = resolve(knowledge, sample.variables, sample.position)
-        self._analysis = analyse(method, Problem(sample, alpha, rules, limits))
+        self._analysis = analyse(method, Problem(sample, alpha, rules, limits, loss))
         self._sample = sample
 
     @property
@@ -172,7 +173,7 @@ class Model:
         >>> print(model.regions()[1, 0])
         1 → 0, 95% LRT: {0}
         """
-        simultaneous = _check_flag(simultaneous, "simultaneous")
+        simultaneous = check_flag(simultaneous, "simultaneous")
         analysis = self._analysis.using(check_solver(solver))
         named = itertools.permutations(self.variables, 2) if pairs is None else pairs
         indices = list(dict.fromkeys(self._sample.pair(*_two(pair)) for pair in named))
@@ -477,8 +478,8 @@ class Model:
         """Return how much hidden confounding the conclusion about a total effect can bear.
 
         Whatever the model's method, this uses `Robust` with no bound on the variances, because
-        hidden confounders void what those say of the order. So the direction must come from
-        knowledge.
+        hidden confounders void what the data say of the order. So the direction must come from
+        knowledge. The bound on the bias is that of least squares, so any loss is left out.
 
         Parameters
         ----------
@@ -500,13 +501,15 @@ class Model:
         0.349
         """
         pair = self._sample.pair(cause, effect)
-        found = Confounded(robust_view(self._analysis, math.inf), pair)
+        found = Confounded(least_squares_view(self._analysis), pair)
         subject = self._subject(pair) | {"method": Robust.name}
         return Confounding(found, subject, self._named(np.flatnonzero(found.always_adjusted)))
 
     @one_blas_thread()
     def check(self) -> Check:
-        """Test whether all error variances are equal, whatever the method assumes.
+        """Test whether all error variances are equal, or else whether the errors are independent.
+
+        The second is the test under `NonGaussian`, and with a loss.
 
         Returns
         -------
@@ -520,6 +523,15 @@ class Model:
         >>> round(model.check().pvalue, 2)
         0.5
         """
+        found = self._analysis.independence
+        if found is not None:
+            named = pd.Series(found.variances, self._labels(), name="error variance")
+            return Check(
+                statistic=found.statistic,
+                pvalue=found.pvalue,
+                variances=named,
+                _dependence=found.finding,
+            )
         review = self._analysis.review
         pvalue, doubts = review.equal_variance_test()
         named = pd.Series(review.variances.variances, self._labels(), name="error variance")
@@ -664,7 +676,7 @@ class Model:
             notes=(*analysis.notes(), *[f"knowledge of {known}"] * bool(known)),
             order=self.order if ordered else None,
             plausible_orders=most if least == most else None,
-            check=self.check() if ordered else None,
+            check=self.check() if ordered or analysis.independence else None,
         )
 
     def _region(self, found: Answer, pair: Pair, **fields: Any) -> Region:
@@ -726,12 +738,6 @@ def _one_value(psi: float, alternative: str) -> float:
 def _only_pvalue(profile: Profile) -> float:
     caveats.warn_if_beyond(profile)
     return float(profile.pvalue[0])
-
-
-def _check_flag(value: object, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
 
 
 def _two(pair: Any) -> tuple[Hashable, ...]:

@@ -28,6 +28,13 @@ def check_count(value: float, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_flag(value: object, name: str) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def check_sizes(psi: Any) -> np.ndarray:
     """Return a copy of one or more effect sizes, as a vector of floats."""
     sizes = np.atleast_1d(psi)

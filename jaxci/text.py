@@ -11,6 +11,7 @@ _METHODS = {
     "two_stage": "two-stage",
     "partial": "partial LRT",
     "robust": "robust",
+    "non_gaussian": "non-Gaussian",
     "bootstrap_gds": "GDS bootstrap",
     "bootstrap_lingam": "LiNGAM bootstrap",
     "naive": "naive",

@@ -42,6 +42,7 @@ class Residuals(NamedTuple):
     dependent_rows: Finding | None = None  # a correlation between rows
     # With clusters or weights: the largest variance of a mean of e², from the units' sums.
     of_squares: float | None = None
+    is_gaussian: bool = True  # False if a residual is firmly skewed, or has other tails
 
 
 class _Means(NamedTuple):
@@ -50,6 +51,7 @@ class _Means(NamedTuple):
     e is a residual and f a fitted value, each with a mean square of 1.
     """
 
+    third: np.ndarray  # e³
     fourth: np.ndarray  # e⁴
     eighth: np.ndarray  # e⁸
     size: np.ndarray  # |e|
@@ -90,6 +92,7 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
         uneven_spread=worst(*_test_spread(means, sample)),
         dependent_rows=dependent,
         of_squares=of_squares,
+        is_gaussian=not heavy and not _is_skewed_or_flat(means.third, kurtosis, sample),
     )
 
 
@@ -134,12 +137,14 @@ def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:
         residuals = whitened[fixed:]
         size = np.abs(residuals)
         weighted_size = size * weights
-        fourth = np.square(residuals**2)
+        squares = residuals**2
+        fourth = np.square(squares)
         fitted = np.empty((2, *residuals.shape))
         np.matmul(predict, residuals, out=fitted[0])
         np.abs(fitted[0], out=fitted[1])
         unexplained = 1 - (weighted[:fixed] ** 2).sum(axis=0) / sample.n
         sums = _Means(
+            third=(squares * residuals) @ weights,
             fourth=fourth @ weights,
             eighth=np.square(fourth) @ weights,
             size=weighted_size.sum(axis=1),
@@ -183,6 +188,14 @@ def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:
     alone = scores.max() > -ndtri(FIRM / sample.d)
     together = scores.sum() / math.sqrt(sample.d) > -ndtri(FIRM)
     return bool(alone or together)
+
+
+def _is_skewed_or_flat(skewness: np.ndarray, kurtosis: np.ndarray, sample: Sample) -> bool:
+    rows = _evidence(sample)
+    scores = np.maximum(
+        np.abs(skewness) * math.sqrt(rows / 6), (3 - kurtosis) * math.sqrt(rows / 24)
+    )
+    return bool(scores.max() > -ndtri(FIRM / (3 * sample.d)))
 
 
 def _normal_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:

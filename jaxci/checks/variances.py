@@ -46,7 +46,7 @@ def fit_variances(sample: Sample, rules: Rules, best_order: np.ndarray) -> Varia
     )
 
 
-def warn_if_unequal(sample: Sample, found: Variances, trusted: bool) -> None:
+def warn_if_unequal(sample: Sample, found: Variances, trusted: bool, is_gaussian: bool) -> None:
     """Warn if equal error variances are firmly rejected, by a test that can be `trusted` or not."""
     if found.statistic <= found.law.quantile(FIRM):
         return
@@ -55,13 +55,17 @@ def warn_if_unequal(sample: Sample, found: Variances, trusted: bool) -> None:
         for k in (found.variances.argmin(), found.variances.argmax())
     )
     proviso = "" if trusted else " by a test that assumes Gaussian errors and unrelated rows"
+    other = (
+        " The residuals are clearly not Gaussian, so method 'non_gaussian' may find the order in "
+        "any units."
+    ) * (not is_gaussian)
     warn(
         f"The data reject equal error variances (statistic {found.statistic:.2f}, "
         f"{text.pvalue(found.law.tail(found.statistic))}{proviso}). They range from {least} to "
         f"{greatest}, so the regions may miss the truth. "
         "Make sure that the columns share their units, and pass upstream variables as covariates. "
         "model.sensitivity() shows what can still be said of a pair, by method 'robust'. "
-        "If just the cause and the effect are measured alike, try method 'partial'.",
+        "If just the cause and the effect are measured alike, try method 'partial'." + other,
         AssumptionWarning,
     )
 

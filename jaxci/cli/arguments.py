@@ -14,11 +14,11 @@ from typing import NoReturn
 from jaxci._version import __version__
 
 # Spelled out here because the methods themselves import JAX. A test compares the two.
-METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust")
-TWO_STAGE_METHODS = ("two_stage", "robust")
+METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust", "non_gaussian")
+TWO_STAGE_METHODS = ("two_stage", "robust", "non_gaussian")
+_SANDWICH_METHODS = ("robust", "non_gaussian")
 _COLUMN_FLAGS = ("--categorical", "--numeric", "--na-values")
 _DESIGN_FLAGS = ("--cluster", "--sample-weight")
-ROW_FLAGS = (*_COLUMN_FLAGS, *_DESIGN_FLAGS)  # a covariance matrix has no use for these
 
 _DESCRIPTION = """Confidence regions for total causal effects when the causal graph is unknown.
 The model is linear, without hidden confounders. The default method also assumes
@@ -45,6 +45,7 @@ _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(alpha|columns|decimal|header|sheet)=(?:\[(\.\.\.)\])?": r"--\1 \2",
     r"\bvariance_ratio=": "--variance-ratio ",
     r"\bvariance_ratio\b": "--variance-ratio",
+    r"\bLeave loss out\b": "Leave --loss out",
     r"^error: n must": "error: --n must",
     r"\bmath\.inf\b": "inf",
     r"\bmodel\.(sensitivity|adjustments|confounding)\(\)": r"--\1",
@@ -67,6 +68,12 @@ class Options(argparse.Namespace):
     def given(self, *flags: str) -> list[str]:
         """Return those of the flags that were given."""
         return [flag for flag in flags if self.changed[flag[2:].replace("-", "_")]]
+
+    @property
+    def needing_rows(self) -> list[str]:
+        """What was asked that a covariance matrix cannot give."""
+        method = [f"--method {self.method}"] * (self.method in ("slrt", "non_gaussian"))
+        return method + self.given(*_COLUMN_FLAGS, *_DESIGN_FLAGS, "--loss")
 
     @property
     def design(self) -> dict[str, str]:
@@ -168,9 +175,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--na-values", metavar="A,B,...", type=_cells, action="extend", help=marks)
     incomplete = "refuse or drop rows with a missing value (default: raise)"
     add("--missing", choices=["raise", "drop"], default="raise", help=incomplete)
-    groups = "for robust: the column that labels groups of dependent rows"
+    groups = "the column that labels groups of dependent rows"
     add("--cluster", metavar="NAME", help=groups)
-    add("--sample-weight", metavar="NAME", help="for robust: the column of sampling weights")
+    add("--sample-weight", metavar="NAME", help="the column of sampling weights")
 
     add = parser.add_argument_group("analysis").add_argument
     add("--cause", metavar="NAME", help="only the effects of this column (default: all)")
@@ -180,6 +187,8 @@ def _parser() -> argparse.ArgumentParser:
         "for robust: a bound on the largest error variance over the smallest, or inf (default: 1)"
     )
     add("--variance-ratio", metavar="R", type=float, help=ratio)
+    loss = "for robust and non_gaussian: fit by this loss, in place of least squares"
+    add("--loss", choices=["huber"], help=loss)
     add("--alpha", type=float, default=0.05, help="1 minus the confidence level (default: 0.05)")
     add("--simultaneous", action="store_true", help="give simultaneous confidence regions")
 
@@ -240,9 +249,8 @@ def _conflicts(options: Options) -> Iterator[str]:
         if options.example:
             yield f"--example takes no {flag}"
 
-    needs_rows = ["--method slrt"] * (options.method == "slrt")
-    needs_rows += ["--missing drop"] * (options.missing == "drop")
-    for flag in needs_rows + options.given("--header", *ROW_FLAGS):
+    dropping = ["--missing drop"] * (options.missing == "drop")
+    for flag in options.needing_rows + dropping + options.given("--header"):
         if options.n is not None:
             yield f"--n is for a covariance matrix, and {flag} is for a table of rows"
 
@@ -252,14 +260,16 @@ def _conflicts(options: Options) -> Iterator[str]:
     if options.method == "partial" and (has_order or options.forbid):
         yield "--method partial takes no knowledge: no --tier, --before, --forbid or --knowledge"
 
-    for flag in options.given("--variance-ratio", *_DESIGN_FLAGS):
-        if options.method != "robust":
+    if options.variance_ratio is not None and options.method != "robust":
+        yield "--variance-ratio needs --method robust"
+    for flag in options.given(*_DESIGN_FLAGS, "--loss"):
+        if options.method not in _SANDWICH_METHODS:
             mixed = ", and for columns in different units --variance-ratio inf"
-            yield f"{flag} needs --method robust" + mixed * (options.variance_ratio is None)
+            yield f"{flag} needs --method robust{mixed}; or --method non_gaussian"
     reports = options.given("--adjustments", "--confounding", "--sensitivity")
     targets = options.given("--direct", "--through")
     if options.adjustments and options.method not in TWO_STAGE_METHODS:
-        yield f"--adjustments needs --method {' or '.join(TWO_STAGE_METHODS)}"
+        yield "--adjustments needs --method two_stage, robust or non_gaussian"
     if targets and options.method == "partial":
         yield f"{targets[0]} needs a model of the whole graph, which --method partial lacks"
     for flag in reports + targets:

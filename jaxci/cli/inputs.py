@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxci import datasets
-from jaxci.cli.arguments import ROW_FLAGS, Options
+from jaxci.cli.arguments import Options
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import tetrad
 from jaxci.files.cells import as_name
@@ -60,7 +60,7 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
     if matrix is not None:
         if options.knowledge is None:
             warn_of_knowledge(matrix)
-        for flag in ["--method slrt"] * (options.method == "slrt") + options.given(*ROW_FLAGS):
+        for flag in options.needing_rows:
             raise DataError(f"The file holds a covariance matrix, and {flag} needs the rows.")
         return _with_columns(
             Data(matrix.values, _sample_size(matrix, options.n)), options, is_named

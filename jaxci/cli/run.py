@@ -14,7 +14,7 @@ from jaxci.cli.arguments import Options, as_flags
 from jaxci.cli.inputs import Data, gather_knowledge, load_data
 from jaxci.files import tetrad
 from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import PartialLRT, Robust
+from jaxci.methods import NonGaussian, PartialLRT, Robust
 from jaxci.model import Model
 from jaxci.plots import canvas
 from jaxci.results import export
@@ -43,6 +43,8 @@ def run(options: Options) -> str:
     pairs = _pairs(options, data, [*covariates, *unordered])
 
     method = options.method if options.variance_ratio is None else Robust(options.variance_ratio)
+    if options.loss is not None:
+        design["loss"] = options.loss
     shared = method, options.alpha, covariates
     if data.n is None:
         model = jaxci.fit(
@@ -100,7 +102,7 @@ class Findings(NamedTuple):
 
     model: Model
     covariates: list[Hashable]
-    design: dict[str, Hashable]  # the columns given as `cluster` and `sample_weight`
+    design: dict[str, Hashable]  # the further keywords of `fit`, such as `cluster`
     knowledge: Knowledge
     regions: Regions
     reports: dict[str, Report]  # what was asked of one pair beyond its region
@@ -111,7 +113,7 @@ def _as_text(findings: Findings) -> str:
     regions = findings.regions
     shown = next(iter(regions.values())) if len(regions) == 1 else regions
     notes: list[object] = list(findings.reports.values())
-    if isinstance(findings.model.method, Robust):
+    if isinstance(findings.model.method, Robust | NonGaussian):
         notes.append(findings.model.precedence())
     notes.append(findings.model)
     return "\n\n".join([str(shown), *(as_flags(str(note)) for note in notes)])
@@ -137,9 +139,9 @@ def _as_json(findings: Findings) -> str:
         "n": model.n,
         "method": _settings(model),
         "knowledge": {name: getattr(knowledge, name) for name in ("tiers", "before", "forbidden")},
-        "check": _check(model),
+        "check": _check(model, "loss" in findings.design),
     }
-    if isinstance(model.method, Robust):
+    if isinstance(model.method, Robust | NonGaussian):
         context["precedence"] = model.precedence().to_frame().to_dict("records")
     context |= {name: _as_dict(report) for name, report in findings.reports.items()}
     return export.to_json(findings.regions, context)
@@ -160,10 +162,11 @@ def _ratio(ratio: float) -> float | str:
     return "inf" if math.isinf(ratio) else ratio
 
 
-def _check(model: Model) -> dict[str, object] | None:
-    """Return the test of equal error variances, if the method assumes them."""
+def _check(model: Model, has_loss: bool) -> dict[str, object] | None:
+    """Return the test of equal or of independent errors, if the analysis assumes either."""
     method = model.method
-    if isinstance(method, PartialLRT) or (isinstance(method, Robust) and method.variance_ratio > 1):
+    unequal = isinstance(method, Robust) and method.variance_ratio > 1 and not has_loss
+    if isinstance(method, PartialLRT) or unequal:
         return None
     check = model.check()
     return {"statistic": check.statistic, "pvalue": check.pvalue, "doubts": check.doubts}

@@ -9,14 +9,21 @@ from jaxci.checks.covariates import warn_about_codes
 from jaxci.methods.base import Analysis, Problem
 from jaxci.methods.lrt import LRT
 from jaxci.methods.method import Method
+from jaxci.methods.non_gaussian import NonGaussian
 from jaxci.methods.partial import PartialLRT
 from jaxci.methods.robust import Robust
 from jaxci.methods.slrt import SplitLRT
 from jaxci.methods.two_stage import TwoStage
 from jaxci.names import position
 
-_BUILT_IN = (LRT, SplitLRT, TwoStage, PartialLRT, Robust)
+_BUILT_IN = (LRT, SplitLRT, TwoStage, PartialLRT, Robust, NonGaussian)
 METHODS: dict[str, type[Method]] = {method.name: method for method in _BUILT_IN}
+_OF_THE_DESIGN = "it assumes independent rows of equal weight. Use method 'robust'"
+_REASONS = {
+    "cluster": _OF_THE_DESIGN,
+    "sample_weight": _OF_THE_DESIGN,
+    "loss": "its test is one of least squares. Use method 'robust' or 'non_gaussian'",
+}
 
 
 def as_method(method: str | Method) -> Method:
@@ -46,8 +53,7 @@ def require_options(method: Method, options: Iterable[str]) -> None:
     for option in options:
         if option not in method._options:
             raise ValueError(
-                f"The method {method.name!r} does not offer {option}, since it assumes independent "
-                "rows of equal weight. Use method 'robust'."
+                f"The method {method.name!r} does not offer {option}, since {_REASONS[option]}."
             )
 
 

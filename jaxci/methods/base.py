@@ -8,6 +8,8 @@ from typing import ClassVar, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
+from jaxci.batches.losses import CheckedLoss
+from jaxci.checks.independence import Independence
 from jaxci.checks.residuals import Residuals, examine
 from jaxci.checks.review import Review
 from jaxci.knowledge.rules import Rules
@@ -30,6 +32,8 @@ class Problem:
     alpha: float
     rules: Rules
     limits: Limits
+    loss: CheckedLoss | None = None
+    likely_order: np.ndarray | None = None  # from a method that does not go by the variances
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -38,8 +42,11 @@ class Problem:
 
     @cached_property
     def residuals(self) -> Residuals:
-        """What the residuals show in the greedy order, within the knowledge."""
-        return examine(self.sample, greedy_order(self.sample.factor, Rules(before=self.known)))
+        """What the residuals show in the likely order, or else in the greedy one."""
+        order = self.likely_order
+        if order is None:
+            order = greedy_order(self.sample.factor, Rules(before=self.known))
+        return examine(self.sample, order)
 
 
 class Answer(NamedTuple):
@@ -165,6 +172,11 @@ class Analysis(ABC):
         problem = self.problem
         best = self.space or problem.residuals
         return Review(problem.sample, problem.rules, problem.limits, best)
+
+    @property
+    def independence(self) -> Independence | None:
+        """The check of independent errors, if the analysis assumes them."""
+        return None
 
     def warn_about_assumptions(self) -> None:
         """Say where the data speak against what the method assumes."""

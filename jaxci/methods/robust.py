@@ -6,7 +6,7 @@ This method is not from the paper. docs/two-stage.md has its derivation.
 import bisect
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -19,10 +19,9 @@ from jaxci.checks.units import warn_if_standardised
 from jaxci.errors import AssumptionWarning, SearchLimitError, warn
 from jaxci.knowledge.rules import closure
 from jaxci.methods.base import Analysis, Answer, Pair, Problem
+from jaxci.methods.engine.choice import estimator_for
 from jaxci.methods.engine.combiner import Combiner
-from jaxci.methods.engine.estimators import Classical
 from jaxci.methods.engine.families import Assumption, PartialOrder
-from jaxci.methods.engine.sandwich import Sandwich
 from jaxci.methods.engine.total_effect import TotalEffects
 from jaxci.methods.method import Method
 from jaxci.names import as_names
@@ -68,7 +67,7 @@ class Robust(Method):
     """
 
     name: ClassVar[str] = "robust"
-    _options: ClassVar[frozenset[str]] = frozenset({"cluster", "sample_weight"})
+    _options: ClassVar[frozenset[str]] = frozenset({"cluster", "sample_weight", "loss"})
     variance_ratio: float = 1.0
     order_share: float = 0.2
 
@@ -93,12 +92,16 @@ class Robust(Method):
             super()._check_columns(sample)
 
     def _analyse(self, problem: Problem, effects: TotalEffects | None = None) -> Combiner:
-        sample = problem.sample
-        if effects is None:
-            estimator = Classical(sample) if sample.table is None else Sandwich(sample)
-            effects = TotalEffects(estimator, problem.limits.work)
+        effects = effects or TotalEffects(estimator_for(problem), problem.limits.work)
         share = self.order_share if math.isfinite(self.variance_ratio) else 0.0
         return Combiner(self, BoundedVariances(problem, self.variance_ratio), share, effects)
+
+
+def least_squares_view(analysis: Analysis) -> Combiner:
+    """Return the analysis by least squares in which only the knowledge orders the variables."""
+    if analysis.problem.loss is None:
+        return robust_view(analysis, math.inf)
+    return Robust(math.inf)._analyse(replace(analysis.problem, loss=None))
 
 
 def robust_view(analysis: Analysis, ratio: float | None = None) -> Combiner:
@@ -123,21 +126,30 @@ class BoundedVariances(PartialOrder):
         )
         self.rejected = math.isfinite(ratio) and self._least_z > self.caps.quantile(FIRM)
         self.is_tested = self.uses_kurtosis = math.isfinite(ratio) and not self.rejected
-        instead = ""
         if self.rejected:
+            self.notes = (
+                f"the data reject a variance ratio of {spelled(ratio)}, so it is not used",
+            )
             instead = (
                 f"The data reject a variance ratio of {spelled(ratio)}, so they add nothing here. "
                 "Give the ratio that your measurements justify as variance_ratio, or give tiers. "
                 "model.sensitivity() compares ratios."
             )
-        elif math.isinf(ratio) and not problem.known.any():
+            self.assumption = Assumption("", ratio, instead)
+        elif math.isinf(ratio):
+            self.notes = (
+                "assumes nothing of the error variances, so only knowledge gives an order",
+            )
             instead = "Without a bound on the variances the data cannot order a pair. Give tiers."
-        bound = (
-            "the error variances are equal"
-            if ratio == 1
-            else f"the variance ratio is at most {spelled(ratio)}"
-        )
-        self.assumption = Assumption(f"if {bound}" * self.is_tested, ratio, instead)
+            self.assumption = Assumption("", ratio, "" if problem.known.any() else instead)
+        elif ratio == 1:
+            self.notes = ("assumes equal error variances",)
+            self.assumption = Assumption("if the error variances are equal", ratio)
+        else:
+            self.notes = (f"assumes error variances within a ratio of {spelled(ratio)}",)
+            self.assumption = Assumption(
+                f"if the variance ratio is at most {spelled(ratio)}", ratio
+            )
 
     @cached_property
     def pvalues(self) -> np.ndarray:
@@ -175,16 +187,6 @@ class BoundedVariances(PartialOrder):
         span = math.log(least), math.inf
         logarithms = thresholds(problem.sample.factor, problem.known, scale, order, span)
         return np.maximum(np.exp(logarithms + _LEEWAY), least)
-
-    def notes(self) -> Iterator[str]:
-        if math.isinf(self._ratio):
-            yield "assumes nothing of the error variances, so only knowledge gives an order"
-        elif self.rejected:
-            yield f"the data reject a variance ratio of {spelled(self._ratio)}, so it is not used"
-        elif self._ratio == 1:
-            yield "assumes equal error variances"
-        else:
-            yield f"assumes error variances within a ratio of {spelled(self._ratio)}"
 
     def warn(self, review: Review) -> None:
         if not self.rejected:

@@ -1,4 +1,4 @@
-"""The result of testing for equal error variances."""
+"""The result of testing the assumption on the errors."""
 
 from __future__ import annotations
 
@@ -21,14 +21,15 @@ _HEADER = ("variable", "error variance")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Check(Report):
-    """The test of equal error variances.
+    """The test of equal error variances; under `NonGaussian` or with a loss, of independent errors.
 
     Attributes
     ----------
     statistic
-        The likelihood ratio statistic of the best ordering against any Gaussian model.
+        The likelihood ratio statistic of the best ordering against any Gaussian model. For
+        independence, the largest of several t statistics.
     pvalue
-        A small value speaks against equal variances. With Gaussian errors and independent rows
+        A small value speaks against the assumption. For Gaussian errors and independent rows
         it is valid at every sample size, and conservative. It is 0.0 when too small for a float.
     variances
         Each variable's fitted error variance, by name, in the best ordering.
@@ -48,6 +49,7 @@ class Check(Report):
     pvalue: float
     variances: pd.Series
     doubts: tuple[str, ...] = ()
+    _dependence: str | None = None  # its strongest sign; None in the test of equal variances
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each error variance beside the common one that the model fits; return the axes.
@@ -75,7 +77,8 @@ class Check(Report):
         else:
             outcome = "in doubt" if self.pvalue < _DOUBTFUL else "not rejected"
         test = f"statistic {self.statistic:.2f}, {text.pvalue(self.pvalue)}"
-        return f"Equal error variances are {outcome} ({test})."
+        assumption = "Equal error variances" if self._dependence is None else "Independent errors"
+        return f"{assumption} are {outcome} ({test})."
 
     def _sentences(self) -> list[str]:
         return self._meaning().splitlines()
@@ -88,6 +91,8 @@ class Check(Report):
                 "That can make it far too small. model.sensitivity() has a test that allows for "
                 "heavy tails."
             )
+        if self._dependence and self.pvalue < _DOUBTFUL:
+            return f"The strongest sign against them is that {self._dependence}."
         if self.pvalue < FIRM:
             return "These data fail the equal-variance check, so the regions may miss the truth."
         if self.pvalue < _DOUBTFUL:

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.linalg import factor_of_rows, row_blocks
 from jaxci.names import as_names, listing, position
-from jaxci.options import check_count
+from jaxci.options import check_count, check_flag
 from jaxci.sample import indicators, requirements
 from jaxci.sample.design import Design, effective_number, split_off
 from jaxci.sample.identifiers import warn_about_identifier_variances, warn_about_identifiers
@@ -179,7 +179,7 @@ def from_table(
     sample_weight: Hashable = None,
 ) -> Sample:
     """Validate a table and reduce it to a `Sample`. The caller's data are not changed."""
-    center = _check_center(center)
+    center = check_flag(center, "center")
     covariates = as_names(covariates)
     frame, design = split_off(as_frame(data), cluster, sample_weight, covariates)
     table = as_table(frame, covariates)
@@ -223,7 +223,7 @@ def from_covariance(
     cov: object, n: int, covariates: Sequence[Hashable] = (), center: bool = True
 ) -> Sample:
     """Validate a covariance matrix (divisor n) and reduce it to a `Sample`."""
-    center = _check_center(center)
+    center = check_flag(center, "center")
     n = check_count(n, "n")
     if n > _MOST_ROWS:
         raise ValueError(f"n must be at most 1e12, as rounding would decide the region; got {n}.")
@@ -244,12 +244,6 @@ def from_covariance(
     joint = requirements.covariance_factor(matrix, table.rounding[columns], labels)
     warn_about_identifier_variances(np.diagonal(matrix)[count:], labels[count:], n)
     return Sample(labels[count:], labels[:count], n, center, joint, np.zeros(len(labels)))
-
-
-def _check_center(center: bool) -> bool:
-    if not isinstance(center, bool | np.bool_):
-        raise ValueError(f"center must be True or False; got {center!r}.")
-    return bool(center)
 
 
 def _covariates_first(

@@ -44,6 +44,7 @@ CALLS = {
     "tiers": fitting(knowledge=Knowledge(tiers=[[0], [1]])),
     "forbidden": fitting(knowledge=Knowledge(forbidden=[(1, 2)])),
     "graphs": fitting(knowledge=Knowledge(graphs=[[(0, 1)], [(0, 1), (2, 1)]])),
+    "loss": fitting(loss="huber"),
     "cluster": fitting(DATA.assign(g=GROUPS), cluster="g"),
     "sample_weight": fitting(DATA.assign(w=1 + GROUPS % 2), sample_weight="w"),
 }

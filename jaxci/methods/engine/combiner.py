@@ -11,7 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxci.errors import SearchLimitError
+from jaxci.checks.independence import Independence, check_independence
+from jaxci.errors import AssumptionWarning, SearchLimitError, warn
+from jaxci.knowledge.rules import Rules
 from jaxci.methods.any_target import pvalues, ranges
 from jaxci.methods.any_target.joint import JointTest
 from jaxci.methods.any_target.quantity import Quantity
@@ -24,6 +26,7 @@ from jaxci.methods.engine.total_effect import ListedSets, TotalEffects
 from jaxci.methods.engine.unlisted import UnlistedSets
 from jaxci.precision import LEAST_PVALUE
 from jaxci.progress import Progress
+from jaxci.search.orderings.entropies import Entropies
 from jaxci.search.orderings.space import FAR_WORK
 
 # A p-value below alpha is sought among the sets that are possible at these shares of alpha in turn.
@@ -54,9 +57,25 @@ class Combiner(Analysis):
     def warn_about_assumptions(self) -> None:
         self.source.warn(self.review)
         self.estimator.warn(self.problem, self.method.name, self.source.uses_kurtosis)
+        found = self.independence
+        if self.estimator.needs_independent_errors and found and found.is_rejected:
+            warn(
+                f"{found.evidence} A loss then estimates other slopes than the effects, so the "
+                "regions may miss them. Leave loss out, or transform the columns.",
+                AssumptionWarning,
+            )
+
+    @cached_property
+    def independence(self) -> Independence | None:
+        """The check of independent errors, if either stage assumes them."""
+        if self.source.independence or not self.estimator.needs_independent_errors:
+            return self.source.independence
+        problem = self.problem
+        test = Entropies(problem.sample, Rules(before=problem.known))
+        return check_independence(problem.sample, test.greedy_order(problem.limits.work))
 
     def notes(self) -> Iterator[str]:
-        yield from self.source.notes()
+        yield from self.source.notes
         if self.share:
             yield f"{self.share:.0%} of alpha is spent on the order"
         yield from self.estimator.notes()
@@ -164,7 +183,9 @@ class Combiner(Analysis):
         """Add zero if the cause can fail to act at `zero_level`, by default all of alpha."""
         _, zero = self.directions(self.problem.alpha if zero_level is None else zero_level, pair)
         estimate = self._estimate(pair, found)
-        return answer((), zero, estimate) if found is None else found.as_answer(zero, estimate)
+        if found is None:
+            return answer((), zero, estimate)
+        return self._as_far_as_tested(found.as_answer(zero, estimate))
 
     def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
         """Return the adjustment set whose slope is the estimate, if there is one."""
@@ -175,7 +196,7 @@ class Combiner(Analysis):
     # Other targets
 
     def target_region(self, quantity: Quantity) -> Answer:
-        return ranges.region(self._pool([quantity]))
+        return self._as_far_as_tested(ranges.region(self._pool([quantity])))
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
         critical = -2 * math.log(self.problem.alpha)
@@ -197,6 +218,9 @@ class Combiner(Analysis):
                 progress.show(len(answers))
         self.estimator.warn_about_slopes(self.problem, least_dof)
         return [answers[pair] for pair in pairs]
+
+    def _as_far_as_tested(self, found: Answer) -> Answer:
+        return found if self.source.is_finished else found._replace(exact=False, gap=np.inf)
 
     def _estimate(self, pair: Pair, found: Found | None) -> float:
         given = self.set_behind_estimate(pair)

@@ -10,7 +10,9 @@ statistic is within the F quantile at the rest of α. The excess of a fit is −
 largest such level p.
 """
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -31,6 +33,7 @@ from jaxci.search.orderings.space import FAR_WORK
 from jaxci.search.orderings.structures import Structures
 
 _FAR_LEVELS = (1e-6, 1e-30, 0.0)  # rejected values are tested down to these shares of alpha
+_BLOCK = 256  # structures
 _MOST_COST = 1e6
 _BYTES_A_NUMBER = 32  # of a chart, with the solvers' copies
 _MOST_KEPT = 2**25  # numbers, in the equations that are kept for other structures
@@ -70,7 +73,12 @@ class Equations:
 
     def estimates(self, structures: Structures) -> list[np.ndarray]:
         """Return the weights, their errors, and their degrees of freedom: (·, d, [kinds,] d)."""
-        found = [self._equations(edges) for edges in structures.edges]
+        found = []
+        for start in range(0, len(structures.edges), _BLOCK):
+            found += [
+                [one[:3] for one in row]
+                for row in self._equations(structures.edges[start : start + _BLOCK])
+            ]
         return [np.array([[one[field] for one in row] for row in found]) for field in range(3)]
 
     def charts(self, structures: Structures, kinds: np.ndarray) -> Chart:
@@ -81,8 +89,8 @@ class Equations:
         count, d = structures.orders.shape
         centre = np.zeros((count, d, d))
         basis = np.zeros((count, *[d] * (4 if self.coupled else 3)))
-        for row, (order, edges) in enumerate(zip(structures.orders, structures.edges, strict=True)):
-            by_variable = self._equations(edges)
+        for row, by_variable in enumerate(self._equations(structures.edges)):
+            order, edges = structures.orders[row], structures.edges[row]
             centre[row] = [one.weights for one in by_variable]
             by_place = [by_variable[variable] for variable in order.tolist()]
             if kinds[row] < 0:
@@ -100,35 +108,38 @@ class Equations:
         places = np.argsort(structures.orders, axis=1)
         return Chart._make([centre, basis, places, np.full(count, float(d))])
 
-    def _equations(self, edges: np.ndarray) -> list[_Equation]:
+    def _equations(self, edges: np.ndarray) -> list[list[_Equation]]:
+        """Return each structure's equations. The new ones are fitted in batches of one size."""
         if self._size > _MOST_KEPT:
             self._kept.clear()
             self._size = 0
-        found = []
-        for variable, parents in enumerate(edges):
-            key = variable, parents.tobytes()
-            if key not in self._kept:
-                self._kept[key] = self._fit(variable, parents)
-                self._size += self._kept[key].root.size + self._kept[key].scores.size
-            found.append(self._kept[key])
-        return found
+        keys = [[(k, parents.tobytes()) for k, parents in enumerate(one)] for one in edges]
+        by_size = defaultdict(list)
+        for key in sorted(set(itertools.chain(*keys)) - self._kept.keys()):
+            by_size[sum(key[1])].append(key)
+        for batch in by_size.values():
+            last = np.array([[*np.flatnonzero(list(parents)), k] for k, parents in batch])
+            self._kept.update(zip(batch, self._fit(last, edges.shape[1]), strict=True))
+        return [[self._kept[key] for key in row] for row in keys]
 
-    def _fit(self, variable: int, parents: np.ndarray) -> _Equation:
-        kinds, d = self.estimator.kinds, len(parents)
-        weights = np.zeros(d)
-        dof = np.full((kinds, d), np.inf)
-        root = np.zeros((kinds, parents.sum(), d))
-        scores = np.zeros((0, 0 if self._signs is None else self._signs.shape[1]))
-        if parents.any():
-            nothing = np.zeros((1, d), bool)
-            found = self.estimator.regress(
-                nothing, np.flatnonzero(parents), variable, self.coupled > 0
-            )
-            weights[parents] = found.value[0, :-1]
-            dof[:, parents] = found.dof[0]
-            root[:, :, parents] = upper_factor(found.root[0, :, :, :-1])
-            scores = found.scores[0]
-        return _Equation(weights, np.linalg.norm(root[-1], axis=0), dof, root, scores)
+    def _fit(self, last: np.ndarray, d: int) -> Iterator[_Equation]:
+        """Regress the last column of each row on the others."""
+        kinds, count = self.estimator.kinds, last.shape[1] - 1
+        if count:
+            found = self.estimator.regress(np.zeros((len(last), d), bool), last, self.coupled > 0)
+            roots = upper_factor(found.root[..., :-1])
+        for row, parents in enumerate(last[:, :-1]):
+            weights = np.zeros(d)
+            dof = np.full((kinds, d), np.inf)
+            root = np.zeros((kinds, count, d))
+            scores = np.zeros((0, 0 if self._signs is None else self._signs.shape[1]))
+            if count:
+                weights[parents] = found.value[row, :-1]
+                dof[:, parents] = found.dof[row]
+                root[:, :, parents] = roots[row]
+                scores = found.scores[row]
+            self._size += root.size + scores.size
+            yield _Equation(weights, np.linalg.norm(root[-1], axis=0), dof, root, scores)
 
 
 class EllipsoidPool(Pool):

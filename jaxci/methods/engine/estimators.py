@@ -110,17 +110,17 @@ class Estimator(ABC):
     signs: np.ndarray | None = None
     is_classical = False
     is_least_squares = True
+    needs_independent_errors = False
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 
     @abstractmethod
-    def regress(
-        self, given: np.ndarray, reported: np.ndarray, outcome: int, by_unit: bool = False
-    ) -> Estimates:
-        """Regress `outcome` on the columns `reported`, and on those that each row of `given` marks.
+    def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
+        """Fit one regression for each row of `given` and `last`.
 
-        The scores have no units unless `by_unit` is set.
+        `last` holds the columns whose slopes are reported, and then the outcome. `given` marks the
+        other regressors. The scores have no units unless `by_unit` is set.
         """
 
     @abstractmethod
@@ -129,7 +129,7 @@ class Estimator(ABC):
 
     def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
         """Return the regression of each of at least one adjustment set, in their order."""
-        found = self.regress(sets, np.array(pair[:1]), pair[1])
+        found = self.regress(sets, np.tile(pair, (len(sets), 1)))
         if np.isnan(found.dof).any():
             self.refuse_lone_cluster(pair[0])
         of_slope, of_scale = np.moveaxis(found.root, -1, 0)
@@ -147,7 +147,7 @@ class Estimator(ABC):
     def slope(self, given: np.ndarray, pair: Pair) -> float:
         """Return one set's slope. Least squares needs no pass over the rows for that."""
         estimator = Classical(self.sample) if self.is_least_squares else self
-        return float(estimator.regress(given[None], np.array(pair[:1]), pair[1]).value[0, 0])
+        return float(estimator.regress(given[None], np.array([pair])).value[0, 0])
 
     def bounds(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
         """Return regressions whose intervals contain the sets' own, if that is quicker."""
@@ -205,13 +205,13 @@ class Classical(Estimator):
     is_classical = True
     _kept: _Kept | None = None
 
-    def regress(
-        self, given: np.ndarray, reported: np.ndarray, outcome: int, by_unit: bool = False
-    ) -> Estimates:
-        count = len(reported)
-        last = [*reported, outcome]
+    def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
+        count = last.shape[1] - 1
         factor = self.sample.factor
-        whole = (upper_factor(factor[:, [*np.flatnonzero(one), *last]]) for one in given)
+        whole = (
+            upper_factor(factor[:, [*np.flatnonzero(one), *end]])
+            for one, end in zip(given, last, strict=True)
+        )
         upper = np.stack([one[-count - 1 :, -count - 1 :] for one in whole])
         inverse = np.linalg.inv(upper[:, :-1, :-1])
         scale = np.abs(upper[:, -1, -1] * inverse[:, -1, -1])

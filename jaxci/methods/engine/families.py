@@ -10,13 +10,14 @@ steps of an ordering. Either obeys the knowledge of order. `Candidates` restrict
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxci.checks.independence import Independence
 from jaxci.checks.review import Review
 from jaxci.errors import SearchLimitError
 from jaxci.knowledge.rules import allowed_edges, closure
@@ -47,19 +48,28 @@ class Family(ABC):
     ----------
     is_tested
         Whether the data can reject an ordering.
+    is_finished
+        False if a limit kept some orderings from being tested.
     trusts_best
         Whether the best ordering gives the estimates, also while others are possible.
     uses_kurtosis
         Whether heavy tails can mislead the first stage.
     space
         The orderings by their RSS, if the source assumes equal error variances.
+    notes
+        What the first stage assumes, for the model's summary.
+    independence
+        The check of independent errors, if the source assumes them.
     """
 
     is_tested = True
+    is_finished = True
     trusts_best = False
     uses_kurtosis = False
     space: Space | None = None
     assumption = Assumption()
+    notes: tuple[str, ...] = ()
+    independence: Independence | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -112,10 +122,6 @@ class Family(ABC):
     def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
         """Return the p-values of the user's candidate orderings."""
         return np.ones(len(orders))
-
-    def notes(self) -> Iterator[str]:
-        """Say what the first stage assumes, for the model's summary."""
-        yield from ()
 
     def warn(self, review: Review) -> None:  # noqa: B027
         """Say where the data speak against what the first stage assumes."""
@@ -177,7 +183,8 @@ class PartialOrder(Family):
 
     def best(self, level: float, count: int) -> Structures:
         # The RSS ranks orderings only under a bound on the variances.
-        space = self._space(self.precedences(level), self.is_tested, count > 1)
+        by_rss = self.is_tested and math.isfinite(self.assumption.variance_ratio)
+        space = self._space(self.precedences(level), by_rss, count > 1 or not by_rss)
         return list_best(space.lattice, self.problem.rules, self.problem.limits, count)
 
     def count(self, level: float, quick: bool) -> tuple[int, int]:
@@ -226,7 +233,7 @@ class LatticeFamily(Family):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._placing: tuple[Lattice, int, _Placings] | None = None
+        self._kept: dict[tuple[Lattice, int], _Placings] = {}
 
     @abstractmethod
     def lattice(self, level: float) -> Lattice:
@@ -249,12 +256,13 @@ class LatticeFamily(Family):
         return np.asarray(np.array(first) > self.critical(level))
 
     def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
-        first, second = self._placings(level, pair[0]).least[:, pair[1]] <= self.critical(level)
+        least = self._placings(level, pair[0]).least[:, pair[1]]
+        first, second = (least <= self.critical(level)) & (least < np.inf)
         return bool(first), bool(second)
 
     def zero_pvalue(self, level: float, pair: Pair) -> float:
         score = self._placings(level, pair[0]).least[1, pair[1]]
-        return float(self.pvalues(np.array([score]))[0]) if np.isfinite(score) else 0.0
+        return float(self.pvalues(np.array([score]))[0]) if score < np.inf else 0.0
 
     def sets(self, level: float, pair: Pair, most: int) -> np.ndarray:
         found = self._placings(level, pair[0])
@@ -286,19 +294,19 @@ class LatticeFamily(Family):
 
     @cached_property
     def _best_edges(self) -> np.ndarray:
-        return allowed_edges(self.lattice(1.0).order_through())
+        return allowed_edges(self.lattice(self.problem.alpha).order_through())
 
     def _placings(self, level: float, variable: int) -> "_Placings":
         """Return the steps that place a variable. The last are kept, as pairs share their cause."""
         lattice = self.lattice(level)
-        last = self._placing
-        if last is None or last[0] is not lattice or last[1] != variable:
+        if (lattice, variable) not in self._kept:
+            self._kept = {key: kept for key, kept in self._kept.items() if key[1] == variable}
             steps = np.flatnonzero(lattice.variable == variable)
             waiting = lattice.variances[lattice.source[steps]] > 0
             scores = self.scores(level, steps)
             least = np.where([waiting, ~waiting], scores[:, None], np.inf).min(axis=1)
-            last = self._placing = lattice, variable, _Placings(waiting, scores, least)
-        return last[2]
+            self._kept[lattice, variable] = _Placings(waiting, scores, least)
+        return self._kept[lattice, variable]
 
 
 class _Placings(NamedTuple):

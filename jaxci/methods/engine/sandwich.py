@@ -55,26 +55,28 @@ class Sandwich(Estimator):
     def signs(self) -> np.ndarray | None:  # type: ignore[override]
         return None if self.sample.is_simple else np.ones((1, self.units.count))
 
-    def regress(
-        self, given: np.ndarray, reported: np.ndarray, outcome: int, by_unit: bool = False
-    ) -> Estimates:
+    def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
         sizes = given.sum(axis=1)
         batches = []
         for size in np.unique(sizes):
             (rows,) = (sizes == size).nonzero()
-            most = max(_BATCH_ENTRIES // ((size + 3) * max(self.sample.d, 64)), 1)
+            most = self.batch_size(size + last.shape[1] - 1)
             batches += np.split(rows, range(most, len(rows), most))
         parts = []
         for rows in batches:
             members = given[rows].nonzero()[1].reshape(len(rows), -1)
-            columns = np.hstack([members, np.tile([*reported, outcome], (len(rows), 1))])
-            parts.append(self._regress_alike(columns, len(reported), by_unit))
+            columns = np.hstack([members, last[rows]])
+            parts.append(self.regress_alike(columns, last.shape[1] - 1, by_unit))
         if len(parts) == 1:
             return parts[0]
         order = np.argsort(np.concatenate(batches))
         return Estimates(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
 
-    def _regress_alike(self, columns: np.ndarray, count: int, by_unit: bool) -> Estimates:
+    def batch_size(self, regressors: int) -> int:
+        """Return how many regressions to fit at once."""
+        return max(_BATCH_ENTRIES // ((regressors + 2) * max(self.sample.d, 64)), 1)
+
+    def regress_alike(self, columns: np.ndarray, count: int, by_unit: bool) -> Estimates:
         """Fit regressions of one size. The last column is the outcome, after `count` reported."""
         basis, upper = decompose(self.sample, columns)
         # The slopes are `inverse` times the coefficients of the orthonormal directions `own`.

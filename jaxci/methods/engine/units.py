@@ -101,11 +101,8 @@ class Clusters:
         self.order = np.argsort(sizes, kind="stable")  # the clusters' numbers, as `terms` has them
         rows = sample.whitened_rows()
         rows /= np.sqrt(sample.n)
-        by_cluster = np.argsort(numbers, kind="stable")
-        starts = np.cumsum(sizes) - sizes
         by_height: dict[int, list[np.ndarray]] = {}
-        for size in np.unique(sizes).tolist():
-            members = by_cluster[starts[sizes == size, None] + np.arange(size)]
+        for _, members in clusters_by_size(numbers):
             summary = _summarise(*np.split(rows[members], [-sample.d], axis=2))
             by_height.setdefault(summary.shape[2], []).append(summary)
         self._groups = [np.concatenate(parts, axis=1) for parts in by_height.values()]
@@ -191,6 +188,27 @@ class WorkingModel:
         return np.asarray(np.maximum(self._freedom - used, LEAST_FREEDOM))
 
 
+def clusters_by_size(numbers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the clusters of each size, smallest first, and their rows: (clusters, size)."""
+    sizes = np.bincount(numbers)
+    by_cluster = np.argsort(numbers, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes).tolist():
+        (clusters,) = (sizes == size).nonzero()
+        yield clusters, by_cluster[starts[clusters, None] + np.arange(size)]
+
+
+def without_own_fit(design: np.ndarray, values: np.ndarray, power: float) -> np.ndarray:
+    """Divide by a power of I − XXᵀ, for a cluster's rows X of an orthonormal design.
+
+    What the cluster alone determines, such as its fixed effect, is dropped.
+    """
+    basis, singular, _ = np.linalg.svd(design, full_matrices=False)
+    freedom = 1 - singular**2
+    stretch = np.where(freedom < LEAST_FREEDOM, 0, np.maximum(freedom, LEAST_FREEDOM) ** -power)
+    return np.asarray(values + basis @ ((stretch - 1)[..., None] * (basis.mT @ values)))
+
+
 def _stacked(directions: Directions) -> np.ndarray:
     span, slopes, residual = directions
     return np.concatenate([span, slopes, residual[:, None]], axis=1)
@@ -202,11 +220,6 @@ def _summarise(fixed: np.ndarray, variables: np.ndarray) -> np.ndarray:
     With F and V a cluster's rows of the covariates and the variables, the first is VᵀV. The second
     is Vᵀ(I − FFᵀ)⁺V, which is what the variables' cross-product loses without the cluster.
     """
-    refitted = variables
-    if fixed.shape[2]:
-        basis, singular, _ = np.linalg.svd(fixed, full_matrices=False)
-        freedom = 1 - singular**2
-        stretch = np.where(freedom < LEAST_FREEDOM, 0, np.maximum(freedom, LEAST_FREEDOM) ** -0.5)
-        refitted = variables + basis @ ((stretch - 1)[..., None] * (basis.mT @ variables))
+    refitted = without_own_fit(fixed, variables, power=0.5) if fixed.shape[2] else variables
     both = np.stack([variables, refitted])
     return upper_factor(both) if both.shape[2] > both.shape[3] else both

@@ -1,0 +1,1 @@
+"""The method for independent errors, and regressions under a loss."""
