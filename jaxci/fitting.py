@@ -5,12 +5,15 @@ from typing import Any
 
 from jaxci.batches.losses import check_loss
 from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import Method, as_method, require_options
+from jaxci.methods import Method, as_method, offers, require_options
 from jaxci.model import Model
+from jaxci.names import as_names
 from jaxci.options import check_alpha
 from jaxci.process import one_blas_thread
 from jaxci.results.region import Region
-from jaxci.sample.sample import from_covariance, from_table
+from jaxci.sample.building import from_covariance, from_table
+from jaxci.sample.design import cluster_columns
+from jaxci.sample.table import as_frame
 from jaxci.search.limits import MAX_MEMORY, MAX_WORK, Limits
 
 
@@ -26,9 +29,11 @@ def fit(
     *,
     max_work: int = MAX_WORK,
     max_memory: int = MAX_MEMORY,
-    cluster: Hashable = None,
+    cluster: Hashable | list[Hashable] = None,
     sample_weight: Hashable = None,
     loss: str | Callable[[Any], Any] | None = None,
+    curved: Sequence[Hashable] = (),
+    imputation: Hashable = None,
 ) -> Model:
     """Find the causal orderings that the data leave open, ready for questions about effects.
 
@@ -43,7 +48,7 @@ def fit(
         A pandas, polars or Arrow table, a dict of columns, an array or nested lists, with
         one row for each observation. An array's columns are named 0 … d−1. A variable of
         text or categories with two levels is read as 0 and 1, and a warning says which
-        level is 1. The data are not changed.
+        level is 1. Under ``Robust(math.inf)`` it can have more levels. The data are not changed.
     method
         ``"lrt"``, ``"slrt"``, ``"two_stage"``, ``"partial"``, ``"robust"`` or ``"non_gaussian"``;
         or `LRT`, `SplitLRT`, `TwoStage`, `PartialLRT`, `Robust` or `NonGaussian` with its
@@ -69,7 +74,8 @@ def fit(
         instead.
     cluster
         For `Robust` and `NonGaussian`, the column that labels groups of dependent rows, by text,
-        numbers or dates. For fixed effects, name it among the `covariates` too.
+        numbers or dates. For fixed effects, name it among the `covariates` too. Under
+        ``Robust(math.inf)``, a list of two columns gives two-way clusters.
     sample_weight
         For the same methods, the column of sampling weights. Their scale does not matter, and a
         row of weight 0 is left out.
@@ -77,6 +83,12 @@ def fit(
         For the same methods, what the regressions minimise in place of squares: ``"huber"``, or
         a smooth JAX function of the standardised residuals, such as ``optax.log_cosh``. With
         heavy tails it narrows the regions. It needs independent errors.
+    curved
+        For ``Robust(math.inf)``, the covariates and variables to adjust for by a cubic spline, and
+        not by a straight line. As the cause or the effect, such a variable enters as itself.
+    imputation
+        For ``Robust(math.inf)``, the column that numbers stacked multiple imputations, such as
+        ``".imp"``. Each regression is pooled over them by Rubin's rules.
 
     Returns
     -------
@@ -93,9 +105,18 @@ def fit(
     method = as_method(method)
     alpha = check_alpha(alpha)
     limits = Limits(max_work, max_memory)
-    options = {"cluster": cluster, "sample_weight": sample_weight, "loss": loss}
-    require_options(method, [name for name, value in options.items() if value is not None])
-    sample = from_table(data, covariates, center, missing, cluster, sample_weight)
+    frame = as_frame(data)
+    used = {
+        "two-way clusters": len(cluster_columns(cluster, frame.columns.tolist())) == 2,
+        "cluster": cluster is not None,
+        "sample_weight": sample_weight is not None,
+        "loss": loss is not None,
+        "curved": bool(as_names(curved)),
+        "imputation": imputation is not None,
+    }
+    require_options(method, [name for name in used if used[name]])
+    design = cluster, sample_weight, curved, imputation, offers(method, "categories")
+    sample = from_table(frame, covariates, center, missing, *design)
     if loss is not None and not center:
         raise ValueError("A loss needs center=True: with skewed errors it shifts the intercept.")
     return Model(
@@ -118,8 +139,8 @@ def fit_covariance(
 ) -> Model:
     """Like `fit`, from a covariance matrix.
 
-    The split LRT, `NonGaussian` and `Model.influence` need the rows. Without them, `Robust` must assume
-    homoscedastic errors with Gaussian tails.
+    The split LRT, `NonGaussian` and `Model.influence` need the rows. Without them, `Robust` must
+    assume homoscedastic errors with Gaussian tails.
 
     Parameters
     ----------

@@ -3,7 +3,6 @@
 # This keeps the signatures in help() short.
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Iterable
 from functools import cached_property, partial
 from typing import Any, cast
@@ -121,7 +120,8 @@ class Model:
         Parameters
         ----------
         cause, effect
-            The names of two variables.
+            The names of two variables. A category is a cause by one of its levels, as in
+            ``"arm=B"``, which is compared with the first level.
         solver
             For the likelihood ratio tests. Both choices give the same answer. ``"path_sum"`` is
             the paper's slower way, which fits a grid of effect sizes under each ordering.
@@ -175,7 +175,7 @@ class Model:
         """
         simultaneous = check_flag(simultaneous, "simultaneous")
         analysis = self._analysis.using(check_solver(solver))
-        named = itertools.permutations(self.variables, 2) if pairs is None else pairs
+        named = self._pairs() if pairs is None else pairs
         indices = list(dict.fromkeys(self._sample.pair(*_two(pair)) for pair in named))
         if simultaneous and indices:
             answers = analysis.simultaneous_regions(indices)
@@ -490,7 +490,7 @@ class Model:
         -------
         Confounding
             It has ``robustness_value``, ``benchmarks``, ``region(cause_share, effect_share)``,
-            ``to_frame()`` and ``plot()``.
+            ``benchmark(columns, times)``, ``to_frame()`` and ``plot()``.
 
         Examples
         --------
@@ -559,7 +559,7 @@ class Model:
         """
         analysis = self._analysis
         analysis = analysis if isinstance(analysis, Combiner) else robust_view(analysis)
-        before = analysis.family.precedences(self.alpha)
+        before = analysis.family.precedences(analysis.zero_level)
         known = analysis.problem.known
         return Precedence(self.variables, before, known, self.alpha, analysis.source.assumption)
 
@@ -679,13 +679,17 @@ class Model:
             check=self.check() if ordered or analysis.independence else None,
         )
 
+    def _pairs(self) -> list[tuple[Hashable, Hashable]]:
+        """Return the pairs of `regions`, from which the command chooses."""
+        return self._sample.pairs()
+
     def _region(self, found: Answer, pair: Pair, **fields: Any) -> Region:
         """Return the region for a total effect."""
         return region_of(found, self._subject(pair) | fields, self._is_assumed(found, pair))
 
     def _is_assumed(self, found: Answer, pair: Pair, target: object = None) -> bool:
         """Whether the region is zero alone because the knowledge leaves the effect no path."""
-        cause, effect = pair
+        cause, effect = self._sample.columns.variables_of(pair)
         edges, paths = self._possible_paths
         possible = (edges if isinstance(target, DirectEffect) else paths)[effect, cause]
         if isinstance(target, MediatedEffect):
@@ -705,7 +709,7 @@ class Model:
 
     def _subject(self, pair: Pair | None) -> dict[str, Any]:
         """Return the fields that say what a result is about, and how it was made."""
-        cause, effect = (None, None) if pair is None else self._named(pair)
+        cause, effect = (None, None) if pair is None else map(self._sample.name_of, pair)
         return {"cause": cause, "effect": effect, "alpha": self.alpha, "method": self.method.name}
 
     def _target_subject(self, target: TargetLike) -> dict[str, Any]:

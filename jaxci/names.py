@@ -25,6 +25,9 @@ _TIME = re.compile(
     r"t|time|timestamp|date|datetime|year|quarter|month|week|day|period|wave|visit|step|trial"
     r"|time (index|step|point|stamp|s|ms)"
 )
+# The columns that number stacked imputations and their rows, in mice, Stata, SPSS and SAS.
+IMPUTATION_NAMES = (".imp", "x.imp", "_mi_m", "_mj", "imputation_", "_imputation_")
+ROW_IN_IMPUTATION_NAMES = (".id", "x.id", "_mi_id", "_mi")
 _WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 
 

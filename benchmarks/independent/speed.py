@@ -68,11 +68,12 @@ def main() -> None:
     sparse = [seconds(table(20, 1000, seed, density=0.1)) for seed in range(11)]
     medium, large = (table(6, n, 0) for n in (10**5, 10**6))
     text = (
-        f"At d = 10 and n = 1,000, a fit and a region take {1000 * np.median(ours):.0f} ms. That is "
-        f"{np.median(theirs / ours):,.0f} times as fast as 100 resamples of `DirectLiNGAM.bootstrap` "
+        f"At d = 10 and n = 1,000, a fit and a region take {1000 * np.median(ours):.0f} ms. That "
+        f"is {np.median(theirs / ours):,.0f} times as fast as 100 resamples of "
+        "`DirectLiNGAM.bootstrap` "
         f"in lingam {version} (median of 5 tables; at least {min(theirs / ours):,.0f}). Twenty "
-        f"variables with a tenth of all edges take {np.median(sparse):.2g} s (median of 11; at most "
-        f"{max(sparse):.2g} s). At d = 6, going from 100,000 rows to a million takes "
+        f"variables with a tenth of all edges take {np.median(sparse):.2g} s (median of 11; at "
+        f"most {max(sparse):.2g} s). At d = 6, going from 100,000 rows to a million takes "
         f"{seconds(large) / seconds(medium):.1f} times as long, and the memory is "
         f"{peak(medium):.1f} and {peak(large):.1f} times the table's. {page.machine()}."
     )

@@ -13,7 +13,7 @@ from benchmarks import page
 from benchmarks.paper import drawing
 from benchmarks.paper.experiment import NAMES, OURS, Effort, Experiment
 from benchmarks.paper.published import SACHS_COVERED, SACHS_UNDECIDED
-from jaxci.sample.sample import from_table
+from jaxci.sample.building import from_table
 from jaxci.study.rivals import bootstrap_regions
 
 Pair = tuple[Hashable, Hashable]

@@ -43,22 +43,25 @@ def distant_echo(residuals: np.ndarray) -> Echo | None:
     if scores.max() <= -ndtri(FIRM / len(lags)):
         return None
     lag = int(lags[scores.argmax()])
-    correlations = (residuals[:, lag:] * residuals[:, :-lag]).mean(axis=1)
+    correlations = np.array([_correlation(one, np.arange(n - lag), lag) for one in residuals])
     place = correlations.argmax()
     # Rows that fixed effects fit closely can agree in sign, and yet carry no weight.
     matters = correlations[place] > HARMLESS_CORRELATION
     return Echo(int(place), float(correlations[place]), lag) if matters else None
 
 
-def across_clusters(residuals: np.ndarray, clusters: np.ndarray, echo: Echo | None) -> Echo | None:
+def across_clusters(
+    residuals: np.ndarray, clusters: np.ndarray, echo: Echo | None, others: np.ndarray | None = None
+) -> Echo | None:
     """Test the lag 1, and that of an `echo`, among rows that lie in different clusters.
 
     The products are summed for each pair of clusters. Those sums are uncorrelated if the clusters
-    are independent, whatever happens within them.
+    are independent, whatever happens within them. `others` are the clusters of a second way.
     """
     d, n = residuals.shape
     for lag in (1,) if echo is None else (1, echo.lag):
-        (rows,) = (clusters[lag:] != clusters[:-lag]).nonzero()
+        apart = clusters[lag:] != clusters[:-lag]
+        (rows,) = (apart if others is None else apart & (others[lag:] != others[:-lag])).nonzero()
         first, second = np.sort([clusters[rows], clusters[rows + lag]], axis=0)
         _, pairs = np.unique(first * n + second, return_inverse=True)
         sums = np.array([np.bincount(pairs, row[rows] * row[rows + lag]) for row in residuals])
@@ -67,5 +70,12 @@ def across_clusters(residuals: np.ndarray, clusters: np.ndarray, echo: Echo | No
         alone = scores.max() > -ndtri(FIRM / d)
         together = scores.sum() / math.sqrt(d) > -ndtri(FIRM)
         if (alone or together) and totals.max() > HARMLESS_CORRELATION * n:
-            return Echo(int(totals.argmax()), float(totals.max() / len(rows)), lag)
+            place = int(totals.argmax())
+            return Echo(place, _correlation(residuals[place], rows, lag), lag)
     return None
+
+
+def _correlation(residual: np.ndarray, rows: np.ndarray, lag: int) -> float:
+    """The rows that have a partner need not have the mean square of all the rows."""
+    first, second = residual[rows], residual[rows + lag]
+    return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300))

@@ -50,6 +50,8 @@ def warn_about_codes(sample: Sample) -> None:
 
     rows = slice(None) if sample.selection is None else sample.selection
     for k in np.flatnonzero(~sample.table.categorical[: sample.covariate_columns]):
+        if sample.table.labels[k] in sample.columns.curved:
+            continue
         column = sample.table.values[rows, k]
         values, counts = np.unique(column, return_counts=True)
         if not _could_be_codes(values, counts):
@@ -125,13 +127,15 @@ def _follow_a_curve(groups: _Groups) -> bool:
 
 
 def _warn(label: Hashable, count: int, is_curved: bool) -> None:
+    curve = (
+        "add a curved term, such as its square, as another covariate, or pass "
+        f"curved={[label]!r} to the method jaxci.Robust(math.inf)."
+    )
     remedy = (
-        "Its effect looks like a smooth curve, so add a curved term, such as its square, as "
-        "another covariate."
+        f"Its effect looks like a smooth curve, so {curve}"
         if is_curved
         else "If its values are codes for groups, make it categorical with astype('category') or "
-        "read_table's categorical=[...]. If it is a quantity, add a curved term, such as its "
-        "square."
+        f"read_table's categorical=[...]. If it is a quantity, {curve}"
     )
     warn(
         f"The covariate {label!r} has {count:,} values, and is fitted as a straight line, which "

@@ -26,7 +26,7 @@ def warn_if_not_gaussian(sample: Sample, found: Residuals, method: str) -> None:
 
 
 def warn_if_few_for_sandwich(
-    sample: Sample, found: Residuals, method: str, tails_matter: bool
+    sample: Sample, found: Residuals, method: str, tails_matter: bool, alpha: float
 ) -> None:
     """Warn if a method must correct for tails or spread, and has too few rows to measure them.
 
@@ -38,7 +38,7 @@ def warn_if_few_for_sandwich(
         warn(
             f"{evidence} The method {method!r} allows for that as the rows grow, but {sample.n} "
             "rows are too few to measure it well, so the region may be somewhat too narrow. Add "
-            "rows, or use a smaller alpha.",
+            f"rows, or use alpha={alpha / 2:g}.",
             AssumptionWarning,
         )
 
@@ -66,8 +66,8 @@ def warn_if_dependent(sample: Sample, found: Residuals, takes_clusters: bool) ->
             f"{found_here}. Each row counts as new evidence, so the region may be far too narrow. "
             f"For groups or repeated measures, pass the column of groups{by_method} as "
             "cluster=... (fixed effects alone do not mend this). For a time series, use blocks of "
-            "rows as clusters. A file that is merely sorted looks the same, and sorting does no "
-            "harm.",
+            "rows as clusters. Sorting by a column that was left out can look the same, and does "
+            "no harm.",
             AssumptionWarning,
         )
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
 from scipy.special import chdtri, stdtr
 
 from jaxci.errors import AssumptionWarning, warn
@@ -78,7 +79,7 @@ def warn_if_slopes_rest_on_few_clusters(sample: Sample, dof: Mapping[int, float]
         )
 
 
-def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float]) -> None:
+def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float], alpha: float) -> None:
     """Warn about such regressors among independent rows, whose errors are heteroscedastic."""
     few = {cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_ROWS}
     if few and sample.clusters is None:
@@ -86,9 +87,37 @@ def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float]) ->
             f"Few rows carry the variation of {listing(sample.variables[k] for k in few)}: the "
             f"effective number is {min(few.values()):.1f} of {sample.n:,}. The errors are also "
             "heteroscedastic, so the region may be somewhat too narrow. Transform a skewed "
-            "variable, use a smaller alpha, and look at model.influence().",
+            f"variable, use alpha={alpha / 2:g}, and look at model.influence().",
             AssumptionWarning,
         )
+
+
+def warn_if_slopes_rest_on_one_row(sample: Sample, dof: Mapping[int, float]) -> set[int]:
+    """Warn about regressors that have most of their variation in one row, and return them."""
+    found = set()
+    for cause in (cause for cause, value in dof.items() if value < 3 and sample.n >= _FEW_CLUSTERS):
+        # Given the covariates alone, and then given all the other variables.
+        directions = np.stack([sample.factor[:, cause], np.linalg.inv(sample.factor)[cause]])
+        squares = (
+            np.vstack([block[:, -sample.d :] @ directions.T for block in sample.whitened_blocks()])
+            ** 2
+        )
+        shares = squares / squares.sum(axis=0)
+        shares = shares[:, int(shares[:, 0].max() <= 0.5)]
+        if shares.max() > 0.5:
+            found.add(cause)
+            index = sample.rows().index
+            row = (index if sample.selection is None else index[sample.selection])[
+                [shares.argmax()]
+            ]
+            warn(
+                f"One row carries {shares.max():.0%} of the variation of "
+                f"{sample.variables[cause]!r}: the row {listing(row.tolist())}. That leaves its "
+                f"slope {dof[cause]:.1f} degrees of freedom, so the region is wide. Check the "
+                "value for a slip or a code, and look at model.influence().",
+                AssumptionWarning,
+            )
+    return found
 
 
 def _largest_regression(sample: Sample, rules: Rules) -> int:

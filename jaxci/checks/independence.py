@@ -49,29 +49,26 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
     rows = basis.T @ sample.whitened_rows().T / np.sqrt(n)
     root = np.ones(n) if sample.weights is None else np.sqrt(sample.weights)
     findings = []
-    of_earlier = np.zeros((0, n))  # the trend and the curve in the ranks of each earlier error
+    of_earlier: list[np.ndarray] = []  # the trend and the curve in the ranks of each earlier error
     for place, variable in enumerate(tested, start=fixed):
         before, error = rows[:place], rows[place]
+        name = sample.variables[variable]
         if place > sample.center:
             of_fitted = _shapes(upper[:place, place] @ before, root)
-            curves = of_fitted[1:] - of_fitted[1:] @ before.T @ before
-            # With one earlier variable and no covariates, its error is the fitted value.
-            shapes = np.vstack([of_fitted[:2], *[of_earlier] * (place > sample.center + 1)])
+            for shape in of_fitted[1:] - of_fitted[1:] @ before.T @ before:
+                if shape @ shape > AGREEMENT * n:
+                    clause = f"the mean of {name!r} is curved in its possible causes"
+                    findings.append((_score(sample, shape * error), clause))
             size = np.abs(error) - root * (np.abs(error) @ root / n)
             # Under skewness, the estimated slopes move the absolute residuals.
-            moved = np.sign(error) @ root**2 / n * (shapes @ before.T @ before) * error
-            name = sample.variables[variable]
-            for used, terms, clause in (
-                (curves, curves * error, f"the mean of {name!r} is curved in its possible causes"),
-                (
-                    shapes,
-                    shapes * size - moved,
-                    f"the spread of {name!r} follows its possible causes",
-                ),
-            ):
-                varies = np.vecdot(used, used) > AGREEMENT * n
-                findings += [(_score(sample, one), clause) for one in terms[varies]]
-        of_earlier = np.vstack([of_earlier, _shapes(error, root)[:2]])
+            moved = np.sign(error) @ root**2 / n * error
+            # With one earlier variable and no covariates, its error is the fitted value.
+            for shape in [*of_fitted[:2], *of_earlier * (place > sample.center + 1)]:
+                if shape @ shape > AGREEMENT * n:
+                    clause = f"the spread of {name!r} follows its possible causes"
+                    terms = shape * size - before @ shape @ before * moved
+                    findings.append((_score(sample, terms), clause))
+        of_earlier += [one.copy() for one in _shapes(error, root)[:2]]
 
     variances = (np.diagonal(upper)[fixed:] ** 2)[np.argsort(order)]
     if not findings:
@@ -83,12 +80,11 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
 
 def _shapes(values: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return three centred polynomials in the ranks. Both carry the root of each row's weight."""
-    from scipy.stats import rankdata  # slow to import, and needed only here
-
     # Rounding must not break the ties among discrete values.
     values = values / root
     values = np.round(values / (AGREEMENT * np.ptp(values) + np.finfo(float).tiny))
-    ranks = (2 * rankdata(values) - 1) / len(values) - 1
+    _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (2 * counts.cumsum() - counts)[index] / len(values) - 1
     shapes = np.polynomial.legendre.legvander(ranks, 3).T[1:]
     return np.asarray((shapes - np.average(shapes, 1, root**2, keepdims=True)) * root)
 
@@ -97,5 +93,5 @@ def _score(sample: Sample, terms: np.ndarray) -> float:
     """Return the size of the terms' sum, over its sandwich standard error."""
     if sample.clusters is not None:
         terms = np.bincount(sample.clusters[0], terms)
-    spread = np.linalg.norm(terms - terms.mean()) if sample.clusters else np.linalg.norm(terms)
+    spread = np.linalg.norm(terms - terms.mean()) * (1 - 1 / len(terms)) ** -0.5
     return float(abs(terms.sum()) / max(spread, np.finfo(float).tiny))

@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from jaxci.checks import FIRM
-from jaxci.checks.autocorrelation import HARMLESS_CORRELATION, Echo, across_clusters, distant_echo
+from jaxci.checks.autocorrelation import HARMLESS_CORRELATION, across_clusters, distant_echo
+from jaxci.checks.sorting import without_sorting
 from jaxci.linalg import row_blocks, upper_factor
 from jaxci.sample.sample import Sample
 
@@ -42,7 +43,7 @@ class Residuals(NamedTuple):
     dependent_rows: Finding | None = None  # a correlation between rows
     # With clusters or weights: the largest variance of a mean of e², from the units' sums.
     of_squares: float | None = None
-    is_gaussian: bool = True  # False if a residual is firmly skewed, or has other tails
+    has_other_shape: bool = False  # than the Gaussian: a residual is firmly skewed, flat or heavy
 
 
 class _Means(NamedTuple):
@@ -81,18 +82,18 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
         place = np.abs(sizes).argmax()
         return Finding(int(order[place]), float(sizes[place])) if failed else None
 
-    echo = distant_echo(kept[:, :_ECHO_ROWS])
-    if sample.clusters is None:
-        dependent = worst(*_test_neighbours(means, sample)) or _named(echo, order)
-    else:
-        dependent = _named(across_clusters(kept, sample.clusters[0], echo), order)
+    neighbours = None if sample.clusters else worst(*_test_neighbours(means, sample))
+    dependent = neighbours or _dependence(sample, kept, order)
+    if dependent and (unsorted := without_sorting(sample, order)) is not None:
+        variables, residuals = unsorted
+        dependent = _dependence(sample, residuals, variables, True) if len(variables) else None
     return Residuals(
         kurtosis=(kurtosis + heavy * error)[places],
         heavy_tails=worst(kurtosis, heavy),
         uneven_spread=worst(*_test_spread(means, sample)),
         dependent_rows=dependent,
         of_squares=of_squares,
-        is_gaussian=not heavy and not _is_skewed_or_flat(means.third, kurtosis, sample),
+        has_other_shape=heavy or _is_skewed_or_flat(means.third, kurtosis, sample),
     )
 
 
@@ -101,8 +102,17 @@ def _evidence(sample: Sample) -> float:
     return min(sample.dof, sample.effective_units)
 
 
-def _named(echo: Echo | None, order: np.ndarray) -> Finding | None:
-    return echo and Finding(int(order[echo.place]), echo.correlation, echo.lag)
+def _dependence(
+    sample: Sample, residuals: np.ndarray, variables: np.ndarray, from_lag_one: bool = False
+) -> Finding | None:
+    """Seek autocorrelation. With clusters, only pairs of rows that share no cluster count."""
+    echo = distant_echo(residuals[:, :_ECHO_ROWS])
+    if sample.clusters is not None:
+        second = sample.design.second and sample.design.second.clusters_of(sample.selection)
+        echo = across_clusters(residuals, sample.clusters[0], echo, second[0] if second else None)
+    elif from_lag_one:
+        echo = across_clusters(residuals, np.arange(sample.n), None) or echo
+    return echo and Finding(int(variables[echo.place]), echo.correlation, echo.lag)
 
 
 def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:

@@ -46,7 +46,7 @@ class Review:
             # The best ordering is at hand, which spares the search for the greedy one.
             found = self._best_residuals
             trusted = not departures.doubts_about_check(found)
-            variances.warn_if_unequal(sample, self.variances, trusted, found.is_gaussian)
+            variances.warn_if_unequal(sample, self.variances, trusted, not found.has_other_shape)
             if rules.description:
                 best_rss = self._space_under(rules).lattice.best
                 variances.warn_if_contradicted(sample, rules, best_rss, self.variances)

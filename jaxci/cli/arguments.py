@@ -19,6 +19,7 @@ TWO_STAGE_METHODS = ("two_stage", "robust", "non_gaussian")
 _SANDWICH_METHODS = ("robust", "non_gaussian")
 _COLUMN_FLAGS = ("--categorical", "--numeric", "--na-values")
 _DESIGN_FLAGS = ("--cluster", "--sample-weight")
+_UNTESTED_FLAGS = ("--curved", "--imputation")  # these leave the order to the knowledge
 
 _DESCRIPTION = """Confidence regions for total causal effects when the causal graph is unknown.
 The model is linear, without hidden confounders. The default method also assumes
@@ -35,8 +36,11 @@ _EXAMPLES = """examples:
 
 # The library's messages give their remedies in Python. These are applied in turn.
 _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"\b(curved|imputation)=\[?('[^']*'(?:, '[^']*')*)\]? to the method": lambda m: (
+        " ".join(f"--{m[1]} {name}" for name in m[2].split(", ")) + " with the method"
+    ),
     r"(?<![Tt]he )\bmethod ('\w+'((, | or )'\w+')*)": lambda m: "--method " + m[1].replace("'", ""),
-    r"the method jaxci\.Robust\(math\.inf\)": "--method robust --variance-ratio inf",
+    r"[Tt]he method jaxci\.Robust\(math\.inf\)": "--method robust --variance-ratio inf",
     r" in jaxci\.Knowledge\b": "",
     r'\bmissing="drop"': "--missing drop",
     r"astype\('category'\) or read_table's categorical=\[\.\.\.\]": "--categorical",
@@ -73,29 +77,36 @@ class Options(argparse.Namespace):
     def needing_rows(self) -> list[str]:
         """What was asked that a covariance matrix cannot give."""
         method = [f"--method {self.method}"] * (self.method in ("slrt", "non_gaussian"))
-        return method + self.given(*_COLUMN_FLAGS, *_DESIGN_FLAGS, "--loss")
+        return method + self.given(*_COLUMN_FLAGS, *_DESIGN_FLAGS, *_UNTESTED_FLAGS, "--loss")
 
     @property
-    def design(self) -> dict[str, str]:
-        """The columns of the clusters and the sampling weights, by their keywords in `fit`."""
-        names = {"cluster": self.cluster, "sample_weight": self.sample_weight}
-        return {keyword: name for keyword, name in names.items() if name is not None}
+    def design(self) -> list[str]:
+        """The columns of the clusters, the sampling weights and the imputations."""
+        return [*self.cluster, *filter(None, [self.sample_weight, self.imputation])]
 
     @property
     def groupings(self) -> list[str]:
         """The columns that are not variables, and so can hold text, categories or dates."""
-        return list(dict.fromkeys([*self.covariates, *filter(None, [self.cluster])]))
+        return list(
+            dict.fromkeys([*self.covariates, *self.cluster, *filter(None, [self.imputation])])
+        )
+
+    @property
+    def takes_categories(self) -> bool:
+        """Whether a variable can have more than two levels."""
+        return bool(self.variance_ratio == float("inf"))
 
     @property
     def named(self) -> list[str]:
         """The columns that any flag names, each once."""
-        pair = [name for name in (self.cause, self.effect) if name is not None]
         groups = [
             self.columns or [],
-            pair,
+            self.cause,
+            self.effect,
+            self.curved,
             self.through,
             self.groupings,
-            list(self.design.values()),
+            self.design,
             *self.tiers,
             *self.before,
             *self.forbid,
@@ -136,6 +147,24 @@ def _with_marks_attached(argv: Sequence[str]) -> list[str]:
     return joined
 
 
+class _Once(argparse.Action):
+    """Store a flag's value, and refuse a second one that would replace it."""
+
+    _given = False
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        options: argparse.Namespace,
+        value: object,
+        flag: str | None = None,
+    ) -> None:
+        if self._given and value != getattr(options, self.dest):
+            parser.error(f"{flag} takes one value, and is given twice")
+        self._given = True
+        setattr(options, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if re.fullmatch(r"unrecognized arguments: [^-].*", message):
@@ -154,6 +183,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+    parser.register("action", None, _Once)
     parser.add_argument("--version", action="version", version=f"jaxci {__version__}")
 
     add = parser.add_argument_group("data").add_argument
@@ -175,13 +205,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--na-values", metavar="A,B,...", type=_cells, action="extend", help=marks)
     incomplete = "refuse or drop rows with a missing value (default: raise)"
     add("--missing", choices=["raise", "drop"], default="raise", help=incomplete)
-    groups = "the column that labels groups of dependent rows"
-    add("--cluster", metavar="NAME", help=groups)
+    groups = "the column that labels groups of dependent rows; twice for two ways"
+    add("--cluster", metavar="NAME", action="append", default=[], help=groups)
     add("--sample-weight", metavar="NAME", help="the column of sampling weights")
+    spline = "adjust for this column by a spline; can be repeated"
+    add("--curved", metavar="NAME", action="append", default=[], help=spline)
+    add("--imputation", metavar="NAME", help="the column that numbers stacked imputations")
 
     add = parser.add_argument_group("analysis").add_argument
-    add("--cause", metavar="NAME", help="only the effects of this column (default: all)")
-    add("--effect", metavar="NAME", help="only the effects on this column (default: all)")
+    causes = "only the effects of this column, or of a level as in arm=B; can be repeated"
+    add("--cause", metavar="NAME", action="append", default=[], help=causes)
+    effects = "only the effects on this column; can be repeated"
+    add("--effect", metavar="NAME", action="append", default=[], help=effects)
     add("--method", choices=METHOD_NAMES, default="lrt", help="how to test (default: lrt)")
     ratio = (
         "for robust: a bound on the largest error variance over the smallest, or inf (default: 1)"
@@ -266,6 +301,12 @@ def _conflicts(options: Options) -> Iterator[str]:
         if options.method not in _SANDWICH_METHODS:
             mixed = ", and for columns in different units --variance-ratio inf"
             yield f"{flag} needs --method robust{mixed}; or --method non_gaussian"
+    if len(set(options.cluster)) > 2:
+        yield "--cluster can be given twice at most"
+    two_ways = ["a second --cluster"] * (len(set(options.cluster)) == 2)
+    for flag in options.given(*_UNTESTED_FLAGS) + two_ways:
+        if not options.takes_categories:
+            yield f"{flag} needs --method robust --variance-ratio inf"
     reports = options.given("--adjustments", "--confounding", "--sensitivity")
     targets = options.given("--direct", "--through")
     if options.adjustments and options.method not in TWO_STAGE_METHODS:
@@ -273,8 +314,8 @@ def _conflicts(options: Options) -> Iterator[str]:
     if targets and options.method == "partial":
         yield f"{targets[0]} needs a model of the whole graph, which --method partial lacks"
     for flag in reports + targets:
-        if options.cause is None or options.effect is None:
-            yield f"{flag} is for one pair: give --cause and --effect"
+        if len(set(options.cause)) != 1 or len(set(options.effect)) != 1:
+            yield f"{flag} is for one pair: give --cause and --effect, once each"
         if options.simultaneous:
             yield f"{flag} is for one pair, and --simultaneous is for several"
     if len(targets) > 1:

@@ -12,13 +12,19 @@ from jaxci.cli.arguments import Options
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import tetrad
 from jaxci.files.cells import as_name
-from jaxci.files.column_types import two_levels
+from jaxci.files.column_types import spellings
 from jaxci.files.covariance import Matrix, find_matrix, read_matrix, warn_of_knowledge
 from jaxci.files.formats import load
 from jaxci.files.layout import warn_left_out
 from jaxci.files.tables import Request, to_table
 from jaxci.knowledge.stated import Knowledge, stated_precedences, tier_precedences
-from jaxci.names import is_identifier_name, listing, position
+from jaxci.names import (
+    IMPUTATION_NAMES,
+    ROW_IN_IMPUTATION_NAMES,
+    is_identifier_name,
+    listing,
+    position,
+)
 from jaxci.sample.table import holds_text_or_categories
 
 _QUANTITY = re.compile(r"[<>~]?\s*[-+]?[\d.,]+\s*\D*")  # such as "1.5 mg"
@@ -44,9 +50,12 @@ def load_data(options: Options, knowledge_text: str | None) -> Data:
     """Read the data. A column that a flag or the knowledge file names is always kept."""
     in_file = tetrad.mentions(knowledge_text or "", options.named if options.columns else ())
     in_flags = {*options.named, *map(as_name, options.named)}
+    in_flags |= {name.partition("=")[0] for name in options.cause}
+    # These are kept, so that the imputations can be lined up, or refused if no flag names them.
+    stacked = IMPUTATION_NAMES + ROW_IN_IMPUTATION_NAMES * bool(options.imputation)
 
     def is_named(name: str) -> bool:
-        return name in in_flags or in_file(name)
+        return name in in_flags or name.casefold() in stacked or in_file(name)
 
     if options.file is None:
         return _with_columns(Data(datasets.sachs()), options, is_named)
@@ -66,19 +75,23 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
             Data(matrix.values, _sample_size(matrix, options.n)), options, is_named
         )
 
+    contrasts = [name for name in options.cause if "=" in name and options.takes_categories]
     request = Request(
-        columns=options.named if options.columns else (),
+        columns=[name for name in options.named if name not in contrasts]
+        if options.columns
+        else (),
         header=options.header,
         decimal=options.decimal,
         # As numbers, long identifiers would lose their last digits.
-        categorical=list(dict.fromkeys([*options.categorical, *filter(None, [options.cluster])])),
+        categorical=list(dict.fromkeys([*options.categorical, *options.cluster])),
         numeric=options.numeric,
         na_values=options.na_values,
         is_named=is_named,
         groupings=options.groupings,
     )
     data = Data(_without_identifiers(to_table(content, request), is_named))
-    _require_numbers(data.frame.drop(columns=[data.label(name) for name in options.groupings]))
+    if not options.takes_categories:
+        _require_numbers(data.frame.drop(columns=[data.label(name) for name in options.groupings]))
     return data
 
 
@@ -137,14 +150,14 @@ def _require_numbers(variables: pd.DataFrame) -> None:
     others = [
         label
         for label, column in variables.select_dtypes(exclude="float").items()
-        if not (holds_text_or_categories(column) and two_levels(column))
+        if not (holds_text_or_categories(column) and len(spellings(column)) <= 2)
     ]
     if others:
         levels = [text[:40] for text in variables[others[0]].dropna().astype(str).unique()]
         raise DataError(
             "A variable must be a number or have two levels, but there are other values in "
-            f"{listing(others)}, such as {listing(levels, most=4)}. To compare two arms of a "
-            "treatment, keep only their rows in the file. Give a grouping that is upstream of all "
+            f"{listing(others)}, such as {listing(levels, most=4)}. A category with more levels "
+            "needs --method robust --variance-ratio inf. Give a grouping that is upstream of all "
             "the variables to --covariate, and a quantity with value labels to --numeric. To leave "
             "a column out, choose the others with --columns."
         )

@@ -1,5 +1,6 @@
 """The command's steps: read, fit, and report as text, CSV, JSON or a plot."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -37,14 +38,10 @@ def run(options: Options) -> str:
     knowledge_text = None if options.knowledge is None else tetrad.read_text(options.knowledge)
     data = load_data(options, knowledge_text)
     covariates = [data.label(name) for name in dict.fromkeys(options.covariates)]
-    design: dict[str, Any] = {key: data.label(name) for key, name in options.design.items()}
-    unordered = [label for label in design.values() if label not in covariates]
+    unordered = [data.label(name) for name in options.design if data.label(name) not in covariates]
     knowledge = gather_knowledge(options, knowledge_text, data, covariates, unordered)
-    pairs = _pairs(options, data, [*covariates, *unordered])
-
+    design = _keywords(options, data)
     method = options.method if options.variance_ratio is None else Robust(options.variance_ratio)
-    if options.loss is not None:
-        design["loss"] = options.loss
     shared = method, options.alpha, covariates
     if data.n is None:
         model = jaxci.fit(
@@ -53,6 +50,7 @@ def run(options: Options) -> str:
     else:
         model = jaxci.fit_covariance(data.frame, data.n, *shared, knowledge=knowledge)
 
+    pairs = _pairs(options, data, model)
     if pairs and (options.direct or options.through):
         mediators = [data.label(name) for name in options.through]
         target = MediatedEffect(*pairs[0], mediators) if mediators else DirectEffect(*pairs[0])
@@ -74,17 +72,35 @@ def run(options: Options) -> str:
     return {"text": _as_text, "csv": _as_csv, "json": _as_json}[options.format](findings)
 
 
-def _pairs(
-    options: Options, data: Data, others: list[Hashable]
-) -> list[tuple[Hashable, Hashable]] | None:
-    if options.cause is None and options.effect is None:
+def _keywords(options: Options, data: Data) -> dict[str, Any]:
+    """Return the further keywords of `fit` that the flags give."""
+    clusters = [data.label(name) for name in dict.fromkeys(options.cluster)]
+    keywords = {
+        "cluster": clusters[0] if len(clusters) == 1 else clusters,
+        "sample_weight": options.sample_weight and data.label(options.sample_weight),
+        "imputation": options.imputation and data.label(options.imputation),
+        "curved": [data.label(name) for name in options.curved],
+        "loss": options.loss,
+    }
+    return {name: value for name, value in keywords.items() if value not in (None, [])}
+
+
+def _pairs(options: Options, data: Data, model: Model) -> list[tuple[Hashable, Hashable]] | None:
+    if not options.cause and not options.effect:
         return None
-    variables = [label for label in data.labels if label not in others]
-    causes = variables if options.cause is None else [data.label(options.cause)]
-    effects = variables if options.effect is None else [data.label(options.effect)]
+    every = model._pairs()
+    texts = list(map(str, data.labels))
+    causes = [
+        name if "=" in name and name not in texts else data.label(name) for name in options.cause
+    ]
+    effects = [data.label(name) for name in options.effect]
     # A pair that was given in full goes to the model as it is, which says what is wrong with it.
-    given = options.cause is not None and options.effect is not None
-    return [(cause, effect) for cause in causes for effect in effects if given or cause != effect]
+    if len(causes) == len(effects) == 1:
+        return [(causes[0], effects[0])]
+    causes = causes or [cause for cause, _ in every]
+    effects = effects or [name for name in model.variables if any(name == one for _, one in every)]
+    pairs = itertools.product(dict.fromkeys(causes), dict.fromkeys(effects))
+    return [(cause, effect) for cause, effect in pairs if cause != effect]
 
 
 def _sensitivity(model: Model, cause: Hashable, effect: Hashable) -> Sensitivity:

@@ -6,6 +6,7 @@ A column with two levels, such as control and treated, is coded as 0 and 1.
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -135,6 +136,19 @@ def two_levels(column: pd.Series) -> dict[object, int] | None:
     if len({_word(value) for value in values}) != 2:
         return None
     return {value: int(_word(value) != _word(values[0])) for value in values}
+
+
+def spellings(column: pd.Series) -> list[list[Hashable]]:
+    """Return the levels of a column of text or categories, each as the values that spell it.
+
+    Categories keep their order. In text, a reference level comes first.
+    """
+    if column.dtype == "category":
+        return [[value] for value in column.cat.remove_unused_categories().cat.categories.tolist()]
+    levels: dict[str, list[Hashable]] = {}
+    for spelling in column.value_counts().index.tolist():
+        levels.setdefault(_word(spelling), []).append(spelling)
+    return sorted(levels.values(), key=lambda same: _rank(same[0], set()))
 
 
 def as_zero_and_one(column: pd.Series) -> np.ndarray | None:

@@ -19,6 +19,10 @@ from jaxci.names import position
 _BUILT_IN = (LRT, SplitLRT, TwoStage, PartialLRT, Robust, NonGaussian)
 METHODS: dict[str, type[Method]] = {method.name: method for method in _BUILT_IN}
 _OF_THE_DESIGN = "it assumes independent rows of equal weight. Use method 'robust'"
+_OF_THE_ORDER = (
+    "its test of the order needs one table of straight-line relations, with at most one way of "
+    "clustering. Use the method jaxci.Robust(math.inf), and give tiers"
+)
 _REASONS = {
     "cluster": _OF_THE_DESIGN,
     "sample_weight": _OF_THE_DESIGN,
@@ -48,12 +52,19 @@ def analyse(method: Method, problem: Problem) -> Analysis:
     return analysis
 
 
+def offers(method: Method, option: str) -> bool:
+    """Return whether the method can honour an option of `fit`."""
+    return option in method._options()
+
+
 def require_options(method: Method, options: Iterable[str]) -> None:
     """Refuse the options of `fit` that the method cannot honour."""
     for option in options:
-        if option not in method._options:
+        if not offers(method, option):
+            ratio = " with a finite variance_ratio" * isinstance(method, Robust)
+            reason = _REASONS.get(option, _OF_THE_ORDER)
             raise ValueError(
-                f"The method {method.name!r} does not offer {option}, since {_REASONS[option]}."
+                f"The method {method.name!r}{ratio} does not offer {option}, since {reason}."
             )
 
 

@@ -1,7 +1,7 @@
 """What every method is given, and what it returns. Variables are indices here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn, Protocol
@@ -49,6 +49,14 @@ class Problem:
         return examine(self.sample, order)
 
 
+class Basis(NamedTuple):
+    """What an estimate is adjusted for, and the range of all the adjustment sets' estimates."""
+
+    adjusted_for: tuple[Hashable, ...]
+    lowest: float
+    highest: float
+
+
 class Answer(NamedTuple):
     """The numbers of a `Region`."""
 
@@ -58,6 +66,7 @@ class Answer(NamedTuple):
     exact: bool = True
     gap: float = 0.0
     proved: bool = True  # False if it rests on the safeguard for too many adjustment sets
+    basis: Basis | None = None  # if the estimate is one set's among several, none of them preferred
 
     def holds(self, psi: np.ndarray) -> np.ndarray:
         """Return which of the values are in the region."""

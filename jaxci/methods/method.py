@@ -51,7 +51,6 @@ class Method:
     """
 
     name: ClassVar[str] = cast(str, _ClassName())
-    _options: ClassVar[frozenset[str]] = frozenset()  # those of `fit` that not every method takes
 
     def limit(self, best: float, n: int, d: int, dof: int, alpha: float) -> float:
         """Return the largest RSS that the test accepts: the sum of the d residual variances.
@@ -86,6 +85,10 @@ class Method:
         2.02
         """
         raise NotImplementedError(f"{type(self).__name__} does not state a limit on the RSS.")
+
+    def _options(self) -> set[str]:
+        """Return those options of `fit` that it takes, and not every method does."""
+        return set()
 
     def _check_columns(self, sample: Sample) -> None:
         """Warn about columns that do not suit the method, before any search can take long."""

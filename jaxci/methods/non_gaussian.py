@@ -49,13 +49,15 @@ class NonGaussian(Method):
     """
 
     name: ClassVar[str] = "non_gaussian"
-    _options: ClassVar[frozenset[str]] = frozenset({"cluster", "sample_weight", "loss"})
     order_share: float = 0.2
     fallback: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order_share", check_share(self.order_share, "order_share"))
         object.__setattr__(self, "fallback", check_flag(self.fallback, "fallback"))
+
+    def _options(self) -> set[str]:
+        return {"cluster", "sample_weight", "loss"}
 
     def _check_columns(self, sample: Sample) -> None:
         sample.rows("The method 'non_gaussian', which reads the shapes of the distributions,")
@@ -112,6 +114,7 @@ class NonGaussian(Method):
             )
         family.notes = tuple(notes)
         family.independence = found
+        family.is_calibrated = False  # where two orders fit equally well, it is only simulated
         if len(order) == sample.d:
             family.problem = replace(problem, likely_order=order)
         return family

@@ -67,7 +67,6 @@ class Robust(Method):
     """
 
     name: ClassVar[str] = "robust"
-    _options: ClassVar[frozenset[str]] = frozenset({"cluster", "sample_weight", "loss"})
     variance_ratio: float = 1.0
     order_share: float = 0.2
 
@@ -80,6 +79,12 @@ class Robust(Method):
             )
         object.__setattr__(self, "variance_ratio", float(ratio))
         object.__setattr__(self, "order_share", check_share(self.order_share, "order_share"))
+
+    def _options(self) -> set[str]:
+        untested = {"curved", "imputation", "categories", "two-way clusters"}
+        return {"cluster", "sample_weight", "loss"} | (
+            untested if math.isinf(self.variance_ratio) else set()
+        )
 
     def _check_columns(self, sample: Sample) -> None:
         if sample.d > MOST_VARIABLES:
@@ -235,8 +240,14 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
     chosen = sorted({Robust(ratio).variance_ratio for ratio in as_names(ratios)})  # type: ignore[arg-type]
     if ratios is not None and not chosen:
         raise ValueError("ratios is empty. Give numbers from 1 to math.inf, or leave it out.")
+    sample = analysis.problem.sample
+    if sample.copies or sample.design.second:
+        raise ValueError(
+            "With imputations, categories, curved variables or two-way clusters, the error "
+            "variances cannot be bounded, so there is no sensitivity to their ratio."
+        )
     if math.isinf(getattr(analysis.method, "variance_ratio", 1)) and chosen != [math.inf]:
-        warn_if_standardised(analysis.problem.sample)  # `fit` had no reason to
+        warn_if_standardised(sample)  # `fit` had no reason to
     robust = robust_view(analysis, 1.0)
     source = BoundedVariances(analysis.problem, math.inf)
     least = source.least_ratio[0]

@@ -166,9 +166,11 @@ class Adjustments(Report):
                 f"{self._in_words(highest)}."
             )
         if self._estimated is not None:
+            least, most = map(text.number, self._numbers[[0, -1], 0])
+            others = f" The sets' estimates run from {least} to {most}." * (len(self._given) > 1)
             sentences.append(
                 f"The estimate, {reading.estimate(region)}, adjusts for "
-                f"{self._in_words(self._estimated)}."
+                f"{self._in_words(self._estimated)}.{others}"
             )
         if self._open is not None:
             name = text.name(self._open.name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.methods.engine.confounding import Confounded, strength_of
+from jaxci.names import as_names, listing
 from jaxci.plots.assumptions import plot_contours
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats, reading
@@ -95,6 +96,59 @@ class Confounding(Report):
         region = self._region(_share(cause_share, "cause"), _share(effect_share, "effect"))
         caveats.warn_if_outer([region])
         return region
+
+    @one_blas_thread()
+    def benchmark(self, columns: Hashable | Sequence[Hashable], times: float = 1.0) -> Region:
+        """Return the region that allows for a hidden confounder as strong as observed columns.
+
+        Parameters
+        ----------
+        columns
+            One name, or several that count together. Each must be a covariate, or a variable that
+            is in every adjustment set. A category or a curved column counts with all its terms.
+        times
+            How many times as much the confounder explains, of both the cause and the effect.
+
+        Returns
+        -------
+        Region
+            It is the whole line if such a confounder would explain all of the cause.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> data = jaxci.study.simulate(3, 1000, effect=True).data
+        >>> model = jaxci.fit(data, knowledge=jaxci.Knowledge(tiers=[[2], [0], [1]]))
+        >>> confounding = model.confounding(0, 1)
+        >>> confounding.benchmark([2], times=3).width > confounding.benchmark([2]).width
+        True
+        """
+        if (
+            isinstance(times, bool)
+            or not isinstance(times, numbers.Real)
+            or not 0 <= times < math.inf
+        ):
+            raise ValueError(f"times must be a finite number of at least 0; got {times!r}.")
+        if self._found.is_reversed:
+            return self._unconfounded
+        offered = self._found.benchmark_names
+        names = (
+            (columns,) if isinstance(columns, tuple) and columns in offered else as_names(columns)
+        )
+        unknown = [name for name in names if name not in offered]
+        if unknown or not names:
+            raise ValueError(
+                "A benchmark must be a covariate, or a variable that is known to precede the "
+                f"cause; got {listing(unknown) or 'no column'}. Here those are "
+                f"{listing(offered, most=50) or 'none'}."
+            )
+        shares = self._found.shares(names, float(times))
+        if shares is None:
+            raise ValueError(
+                f"The other covariates determine {listing(names)}, which so explain nothing more. "
+                "Name those covariates too."
+            )
+        return self.region(*shares)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regions without confounding, at the robustness value and at each benchmark.

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Protocol
 
 from jaxci import text
+from jaxci.methods.base import Basis
 from jaxci.plots.regions import ForestRow
 
 TOTAL_EFFECT = "total effect"
@@ -13,6 +14,7 @@ SAFEGUARD = (
     "rests on a safeguard that is simulated, not proved."
 )
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
+_MOST_NAMED = 4
 UNDECIDED = "undecided"
 ASSUMED = "assumed zero"
 VERDICTS = (*_VERDICTS.values(), UNDECIDED, ASSUMED)
@@ -52,6 +54,8 @@ class Readable(Subject, Protocol):
     def _assumed(self) -> bool: ...
     @property
     def _proved(self) -> bool: ...
+    @property
+    def _basis(self) -> Basis | None: ...
 
 
 def subject(result: Subject, names: Mapping[Hashable, str] | None = None) -> str:
@@ -124,6 +128,21 @@ def notation(region: Readable) -> str:
 def estimate(region: Readable) -> str:
     """Return the estimate. A method that leaves the direction open may have none."""
     return number_or_none(region.estimate)
+
+
+def adjusted_for(region: Readable) -> str:
+    """Return what the estimate adjusts for, if it is just one of several sets' estimates."""
+    if region._basis is None:
+        return ""
+    names = region._basis.adjusted_for
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return text.names(names[:_MOST_NAMED]) + more or "nothing"
+
+
+def range_of_estimates(region: Readable) -> str:
+    """Return the range of those sets' estimates."""
+    basis = region._basis
+    return "" if basis is None else f"{text.number(basis.lowest)} to {text.number(basis.highest)}"
 
 
 def number_or_none(value: float) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from jaxci import text
-from jaxci.methods.base import Answer
+from jaxci.methods.base import Answer, Basis
 from jaxci.plots import canvas
 from jaxci.plots.regions import plot_row
 from jaxci.results import markup, reading
@@ -31,8 +31,10 @@ class Region:
     includes_zero
         Whether 0 is in the region, alone or inside an interval.
     estimate
-        The effect in the best fit. Under `Robust` it is NaN unless the direction is settled, and
-        for another target unless all possible orderings agree on it.
+        The effect in the best fit. Under `Robust` and `NonGaussian` it is NaN unless the direction
+        is settled, and for another target unless all possible orderings agree on it. If only the
+        knowledge gives an order, it adjusts for just the covariates and what is known to precede
+        the cause, and other adjustment sets can give very different estimates.
     alpha
         One minus the confidence level.
     method
@@ -72,6 +74,7 @@ class Region:
     simultaneous: bool = False
     _assumed: bool = field(default=False, compare=False)  # the knowledge alone makes it zero
     _proved: bool = field(default=True, compare=False)  # it needs no safeguard
+    _basis: Basis | None = field(default=None, compare=False)
 
     def __contains__(self, value: float) -> bool:
         if value == 0:
@@ -146,6 +149,8 @@ class Region:
         facts = [
             ("region", reading.notation(self)),
             ("estimate", reading.estimate(self)),
+            *[("estimate adjusted for", reading.adjusted_for(self))] * bool(self._basis),
+            *[("all sets' estimates", reading.range_of_estimates(self))] * bool(self._basis),
             ("sign", reading.verdict(self)),
         ]
         if not self.exact:
@@ -159,4 +164,5 @@ class Region:
 def region_of(found: Answer, subject: Mapping[str, Any], assumed: bool = False) -> Region:
     """Return a method's answer as a region. `subject` has the fields that say what it is for."""
     fields = found._asdict()
-    return Region(_proved=fields.pop("proved"), _assumed=assumed, **fields, **subject)
+    private = {"_proved": fields.pop("proved"), "_basis": fields.pop("basis"), "_assumed": assumed}
+    return Region(**private, **fields, **subject)

@@ -14,6 +14,7 @@ from jaxci.plots.regions import Cell, plot_overview
 from jaxci.results import markup, reading
 from jaxci.results.comparison import plot_forest
 from jaxci.results.region import Region
+from jaxci.results.report import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -156,7 +157,16 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
         return f"{size} for the {self._subject()}: {tally}"
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        header = ["cause", "effect", "estimate", "sign", "region", "note"]
+        header = [
+            "cause",
+            "effect",
+            "estimate",
+            "adjusted for",
+            "all sets",
+            "sign",
+            "region",
+            "note",
+        ]
         # Findings come first, then open questions, and last what the user assumed.
         ranks = {"positive": 0, "negative": 0, "zero only": 1, reading.UNDECIDED: 2}
         regions = sorted(self.values(), key=lambda one: ranks.get(reading.verdict(one), 3))
@@ -165,10 +175,11 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
                 text.name(one.cause),
                 text.name(one.effect),
                 reading.estimate(one),
+                reading.adjusted_for(one),
+                reading.range_of_estimates(one),
                 *reading.cells(one),
             ]
             for one in regions
         ]
-        if all(region.exact for region in self.values()):
-            return header[:-1], [row[:-1] for row in rows]
-        return header, rows
+        table = TextTable(header, rows).without_empty_columns() if rows else TextTable(header, rows)
+        return list(table.header), list(map(list, table.rows))

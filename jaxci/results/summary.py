@@ -2,11 +2,12 @@
 
 import textwrap
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxci import text
 from jaxci.results import markup
 from jaxci.results.check import Check
+from jaxci.sample.columns import describe
 from jaxci.sample.design import effective_number
 from jaxci.sample.sample import Sample
 
@@ -67,12 +68,16 @@ class Summary:
 
 
 def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:
-    """Return what the summary says of the clusters and the sampling weights."""
+    """Return what the summary says of the columns and of how the rows were sampled."""
     design = sample.design
-    facts = []
-    if sample.clusters is not None:
-        count = f"{len(sample.clusters[1]):,} in {text.name(design.cluster_column)}"
-        facts.append(("clusters", f"{count}; effective number {sample.effective_units:,.1f}"))
+    facts = describe(sample.columns)
+    if len(sample.copies) > 1:
+        facts.append(("imputations", f"{len(sample.copies):,}"))
+    second = [replace(sample, design=design.other_ways()[0])] if design.second else []
+    for way in (sample, *second):
+        if way.clusters is not None:
+            count = f"{len(way.clusters[1]):,} in {text.name(way.design.cluster_column)}"
+            facts.append(("clusters", f"{count}; effective number {way.effective_units:,.1f}"))
     if design.weights is not None:
         rows = sample.n if sample.weights is None else effective_number(sample.weights)
         fact = f"{text.name(design.weight_column)}; effective number of rows {rows:,.0f}"

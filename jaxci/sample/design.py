@@ -1,7 +1,7 @@
 """How the rows were sampled: their clusters and their sampling weights."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,31 @@ class Design(NamedTuple):
     labels: pd.Index | None = None
     weights: np.ndarray | None = None
     weightless: int = 0  # the number of rows that were left out for a weight of zero
+    second: "Design | None" = None  # the second way of clustering
+    copies: np.ndarray | None = None  # the number of each row's imputation
 
     @property
     def columns(self) -> dict[Hashable, np.ndarray]:
         """The arrays that are present, by the names of their columns."""
         named = {self.cluster_column: self.clusters, self.weight_column: self.weights}
+        named |= self.second.columns if self.second else {}
         return {name: values for name, values in named.items() if values is not None}
+
+    def take(self, rows: np.ndarray | slice) -> "Design":
+        """Return the design of some rows."""
+        arrays = {name: getattr(self, name) for name in ("clusters", "weights", "copies")}
+        taken: dict[str, Any] = {k: v[rows] for k, v in arrays.items() if v is not None}
+        return self._replace(**taken, second=self.second and self.second.take(rows))
+
+    def other_ways(self) -> list["Design"]:
+        """Return the designs with the second way's clusters, and with the cells of both ways."""
+        second = self.second
+        assert second is not None and second.labels is not None and self.clusters is not None
+        cells, labels = pd.factorize(self.clusters * len(second.labels) + second.clusters)
+        return [
+            second._replace(weight_column=self.weight_column, weights=self.weights),
+            self._replace(clusters=cells, labels=pd.Index(labels), second=None),
+        ]
 
     def weights_of(self, selection: np.ndarray | None) -> np.ndarray | None:
         """Return the selected rows' weights with a mean of 1, or None if they are all equal."""
@@ -50,34 +69,60 @@ class Design(NamedTuple):
         return numbers, self.labels[present]
 
 
+def cluster_columns(cluster: object, names: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """Return the names of the columns of clusters: none, one, or two for two ways."""
+    if not isinstance(cluster, list | tuple) or (isinstance(cluster, tuple) and cluster in names):
+        return () if cluster is None else (cluster,)
+    if len(cluster) > 2 or len(set(map(str, cluster))) < len(cluster):
+        raise ValueError(
+            f"cluster must be the name of one column of the data, or a list of two different "
+            f"names; got {len(cluster):,} values. Put the labels in a column, and pass its name."
+        )
+    return tuple(cluster)
+
+
 def split_off(
-    frame: pd.DataFrame, cluster: Hashable, weight: Hashable, covariates: Sequence[Hashable]
+    frame: pd.DataFrame,
+    clusters: Sequence[Hashable],
+    weight: Hashable,
+    covariates: Sequence[Hashable],
+    copies: np.ndarray | None,
 ) -> tuple[pd.DataFrame, Design]:
     """Return the table without the design's columns and its rows of weight zero, and the design.
 
     Such a column stays in the table if it is a covariate too. The clusters are then its levels.
     """
-    if cluster is None and weight is None:
-        return frame, Design()
+    design = Design(weight_column=weight, copies=copies)
+    if not clusters and weight is None:
+        return frame, design
     names = frame.columns.tolist()
     require_distinct(names)
-    cluster_at = _column(cluster, names, "cluster")
-    weight_at = _column(weight, names, "sample_weight")
-    if cluster_at == weight_at:
-        raise ValueError(f"cluster and sample_weight must differ; both are {cluster!r}.")
+    clusters_at = [_column(name, names, "cluster") for name in clusters]
+    weight_at = None if weight is None else _column(weight, names, "sample_weight")
+    if weight_at in clusters_at:
+        raise ValueError(f"cluster and sample_weight must differ; both are {weight!r}.")
 
-    design = Design(cluster, weight)
     if weight_at is not None:
         weights = _weights(frame.iloc[:, weight_at], weight)
         kept = weights != 0
         frame = frame if kept.all() else frame[kept]
-        design = design._replace(weights=weights[kept], weightless=int((~kept).sum()))
-    if cluster_at is not None:
-        numbers, labels = _clusters(frame.iloc[:, cluster_at], cluster)
-        design = design._replace(clusters=np.where(numbers < 0, np.nan, numbers), labels=labels)
-        frame = frame.copy(deep=False)
-        frame.isetitem(cluster_at, pd.Categorical.from_codes(numbers, range(len(labels))))
-    leaving = {cluster_at, weight_at} - {position(name, names, "column") for name in covariates}
+        weightless = int((~kept if copies is None else ~kept[copies == 0]).sum())
+        design = design._replace(weights=weights, weightless=weightless).take(kept)
+    ways = []
+    frame = frame.copy(deep=False)
+    for name, place in zip(clusters, clusters_at, strict=True):
+        numbers, labels = _clusters(frame.iloc[:, place], name)
+        ways.append(Design(name, clusters=np.where(numbers < 0, np.nan, numbers), labels=labels))
+        frame.isetitem(place, pd.Categorical.from_codes(numbers, range(len(labels))))
+    if ways:
+        second = ways[1] if len(ways) == 2 else None
+        design = design._replace(
+            cluster_column=clusters[0],
+            clusters=ways[0].clusters,
+            labels=ways[0].labels,
+            second=second,
+        )
+    leaving = {*clusters_at, weight_at} - {position(name, names, "column") for name in covariates}
     return frame.iloc[:, [k for k in range(len(names)) if k not in leaving]], design
 
 
@@ -86,9 +131,7 @@ def effective_number(sizes: np.ndarray) -> float:
     return float(sizes.sum() ** 2 / np.vecdot(sizes, sizes))
 
 
-def _column(name: Hashable, names: Sequence[Hashable], argument: str) -> int | None:
-    if name is None:
-        return None
+def _column(name: Hashable, names: Sequence[Hashable], argument: str) -> int:
     if not isinstance(name, Hashable) or getattr(name, "ndim", 0) > 0:
         raise ValueError(
             f"{argument} must be the name of one column of the data; got a {type(name).__name__}. "

@@ -1,7 +1,7 @@
 """The validated sample that every method starts from."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,16 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from jaxci.errors import DataError, DataWarning, warn
+from jaxci.errors import DataError
 from jaxci.linalg import factor_of_rows, row_blocks
-from jaxci.names import as_names, listing, position
-from jaxci.options import check_count, check_flag
+from jaxci.names import listing, position
 from jaxci.sample import indicators, requirements
-from jaxci.sample.design import Design, effective_number, split_off
-from jaxci.sample.identifiers import warn_about_identifier_variances, warn_about_identifiers
-from jaxci.sample.table import Table, as_frame, as_table, covariate_positions
-
-_MOST_ROWS = 10**12
+from jaxci.sample.columns import Columns
+from jaxci.sample.design import Design, effective_number
+from jaxci.sample.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +35,10 @@ class Sample:
     design: Design = field(default_factory=Design)
     # For each categorical covariate, the level number of each of the table's rows.
     levels: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    columns: Columns = field(default_factory=Columns)
+    # With imputations, or variables of several columns: each copy of the table, with all those
+    # columns as its variables. This sample is then the first copy, with one column a variable.
+    copies: tuple["Sample", ...] = ()
 
     @property
     def d(self) -> int:
@@ -87,7 +88,9 @@ class Sample:
         return self.n if self.weights is None else effective_number(self.weights)
 
     def position(self, name: Hashable) -> int:
-        """Return a variable's index."""
+        """Return a variable's index. A contrast such as "arm=B" has that of its category."""
+        if isinstance(name, Hashable) and name in self.columns.contrasts:
+            return self.columns.owner[self.columns.contrasts[name]]
         if isinstance(name, Hashable) and name in set(self.covariates):
             raise ValueError(
                 f"{name!r} is a covariate, so it comes before all the variables and was regressed "
@@ -99,15 +102,49 @@ class Sample:
                 f"{name!r} holds the clusters or the sampling weights, so it is not a variable. "
                 f"The variables are {listing(self.variables)}."
             )
+        if isinstance(name, str) and name not in self.variables:
+            for category in self.columns.references:
+                if name.startswith(f"{category}="):
+                    raise ValueError(f"Unknown level in {name!r}. {self._how_to_ask(category)}")
         return position(name, self.variables)
 
     def pair(self, cause: Hashable, effect: Hashable) -> tuple[int, int]:
-        """Return the indices of a cause and a different effect."""
+        """Return the index of a cause's column, and that of a different effect."""
         i = self.position(cause)
         j = self.position(effect)
         if i == j:
             raise ValueError(f"The cause and the effect must differ; both are {cause!r}.")
-        return i, j
+        if self.variables[j] in self.columns.references:
+            raise ValueError(
+                f"{self.variables[j]!r} is a category, so it cannot be an effect. Make a column of "
+                "0 and 1 for the level that you mean."
+            )
+        if self.variables[i] not in self.columns.references:
+            return i, j
+        if cause not in self.columns.contrasts:
+            raise ValueError(self._how_to_ask(self.variables[i]))
+        return self.columns.contrasts[cause], j
+
+    def name_of(self, column: int) -> Hashable:
+        """Return the name of a variable or of a contrast."""
+        contrasts = (name for name, place in self.columns.contrasts.items() if place == column)
+        return next(contrasts, None) or self.variables[column]
+
+    def pairs(self) -> list[tuple[Hashable, Hashable]]:
+        """Return the names of every cause and effect."""
+        effects = [name for name in self.variables if name not in self.columns.references]
+        return [
+            (k, effect)
+            for name in self.variables
+            for k in self.causes(name)
+            for effect in effects
+            if effect != name
+        ]
+
+    def causes(self, variable: Hashable) -> list[Hashable]:
+        """Return the names by which a variable can be a cause: its own, or its contrasts'."""
+        index = self.variables.index(variable)
+        return [k for k in self.columns.contrasts if self.position(k) == index] or [variable]
 
     def rows(self, purpose: str = "This") -> Table:
         """Return the table, or say that `purpose` needs one."""
@@ -128,8 +165,25 @@ class Sample:
         table = indicators.without_redundant(self.rows(), selection, self.d, self.center)
         shift = table.values.mean(axis=0, where=selection[:, None]) * self.center
         weights = self.design.weights_of(selection)
-        joint = _checked_factor(table, selection, shift, self.center, n, weights)
+        joint = checked_factor(table, selection, shift, self.center, n, weights)
         return replace(self, n=n, joint=joint, shift=shift, table=table, selection=selection)
+
+    def without_unit(self, unit: int) -> "Sample":
+        """Return the sample without one row or cluster, and without any dummy for just that."""
+        table = self.rows()
+        selection = np.ones(self.n, bool) if self.selection is None else self.selection.copy()
+        numbers = np.arange(self.n) if self.clusters is None else self.clusters[0]
+        selection[selection.copy()] = numbers != unit
+        if selection.sum() < len(self.joint):
+            raise DataError("Too few rows remain.")
+        numeric = np.flatnonzero(~table.categorical[: -self.d])
+        if len(numeric):  # scaled like indicators, they too are dropped if redundant
+            values = table.values.copy(order="F")
+            values[:, numeric] -= self.shift[numeric]
+            values[:, numeric] /= np.nanmax(np.abs(values[:, numeric]), axis=0)
+            optional = np.arange(len(table.labels)) < self.covariate_columns
+            table = table._replace(values=values, categorical=optional)
+        return replace(self, table=table).subset(selection)
 
     def unit_labels(self) -> pd.Index:
         """Return the labels of the clusters, or else of the rows in use."""
@@ -169,96 +223,12 @@ class Sample:
         slopes = np.linalg.solve(other.joint[:fixed, :fixed], other.joint[:fixed, fixed:])
         return joint[:, fixed:] - joint[:, :fixed] @ slopes
 
-
-def from_table(
-    data: object,
-    covariates: Sequence[Hashable] = (),
-    center: bool = True,
-    missing: str = "raise",
-    cluster: Hashable = None,
-    sample_weight: Hashable = None,
-) -> Sample:
-    """Validate a table and reduce it to a `Sample`. The caller's data are not changed."""
-    center = check_flag(center, "center")
-    covariates = as_names(covariates)
-    frame, design = split_off(as_frame(data), cluster, sample_weight, covariates)
-    table = as_table(frame, covariates)
-    columns, count = _covariates_first(table.labels, covariates)
-    if count:
-        table = table.take(columns)
-    covariates = table.labels[:count]
-    variables = table.labels[count:]
-    d = len(variables)
-
-    selection = _complete_rows(table, design, missing)
-    n = len(table.values) if selection is None else int(selection.sum())
-    dropped = len(table.values) - n
-    if dropped:
-        warn(
-            f"Dropped {dropped} of {n + dropped} rows for missing values; {n} remain. The region "
-            "holds if values are missing completely at random.",
-            DataWarning,
+    def _how_to_ask(self, category: Hashable) -> str:
+        return (
+            f"{category!r} is a category, so a cause is one of its levels against "
+            f"{self.columns.references[category]!r}: use {listing(self.causes(category), most=30)}. "
+            "If it is a quantity, convert it to numbers, or read it with numeric=[...]."
         )
-    requirements.check_shape(n, d, count, center)
-    levels = {table.labels[k]: table.values[:, k].copy() for k in np.flatnonzero(table.categorical)}
-    if count and table.categorical.any():
-        table = indicators.expand(table, selection, d)
-        table = indicators.without_redundant(table, selection, d, center)
-        count = len(table.labels) - d
-        requirements.check_shape(n, d, count, center)
-
-    values = table.values if selection is None else table.values[selection]
-    lowest = values.min(axis=0)
-    highest = values.max(axis=0)
-    # Without centring, a constant covariate is the caller's own intercept.
-    requirements.check_range(lowest, highest, table.labels, exempt=0 if center else count)
-    warn_about_identifiers(values[:, count:], variables, (highest - lowest)[count:], dropped)
-
-    shift = values.sum(axis=0) * (center / n)
-    joint = _checked_factor(table, selection, shift, center, n, design.weights_of(selection))
-    return Sample(variables, covariates, n, center, joint, shift, table, selection, design, levels)
-
-
-def from_covariance(
-    cov: object, n: int, covariates: Sequence[Hashable] = (), center: bool = True
-) -> Sample:
-    """Validate a covariance matrix (divisor n) and reduce it to a `Sample`."""
-    center = check_flag(center, "center")
-    n = check_count(n, "n")
-    if n > _MOST_ROWS:
-        raise ValueError(f"n must be at most 1e12, as rounding would decide the region; got {n}.")
-    table = as_table(cov)
-    matrix = table.values
-    if matrix.shape[0] != matrix.shape[1]:
-        raise DataError(
-            f"A covariance matrix is square, and this one has shape {matrix.shape}. "
-            "For a table of observations, use jaxci.fit."
-        )
-    # Named rows can be in another order than the columns.
-    if set(table.index) == set(table.labels) and not isinstance(table.index, pd.RangeIndex):
-        matrix = matrix[table.index.get_indexer(list(table.labels))]
-    columns, count = _covariates_first(table.labels, covariates)
-    labels = tuple(table.labels[k] for k in columns)
-    matrix = matrix[np.ix_(columns, columns)]
-    requirements.check_shape(n, len(labels) - count, count, center)
-    joint = requirements.covariance_factor(matrix, table.rounding[columns], labels)
-    warn_about_identifier_variances(np.diagonal(matrix)[count:], labels[count:], n)
-    return Sample(labels[count:], labels[:count], n, center, joint, np.zeros(len(labels)))
-
-
-def _covariates_first(
-    labels: Sequence[Hashable], covariates: Sequence[Hashable]
-) -> tuple[list[int], int]:
-    """Return the order of the columns, and how many of them are covariates."""
-    first = covariate_positions(labels, covariates)
-    return first + [k for k in range(len(labels)) if k not in first], len(first)
-
-
-def _complete_rows(table: Table, design: Design, missing: str) -> np.ndarray | None:
-    """Return the mask of the rows that lack no value, cluster or weight; None if that is all."""
-    extra = {name: values for name, values in design.columns.items() if name not in table.labels}
-    values = np.column_stack([table.values, *extra.values()]) if extra else table.values
-    return requirements.complete_rows(values, (*table.labels, *extra), missing)
 
 
 def _factor(
@@ -274,7 +244,7 @@ def _factor(
     return factor_of_rows(blocks, shift, center, weights) / math.sqrt(n)
 
 
-def _checked_factor(
+def checked_factor(
     table: Table,
     selection: np.ndarray | None,
     shift: np.ndarray,

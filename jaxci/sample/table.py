@@ -3,23 +3,26 @@
 import os
 import sys
 from collections.abc import Hashable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from jaxci.errors import DataError
-from jaxci.files.column_types import as_zero_and_one
-from jaxci.names import as_names, listing, position, require_distinct
+from jaxci.files.column_types import as_zero_and_one, spellings, two_levels
+from jaxci.names import as_names, is_identifier_name, listing, position, require_distinct
 
 # Doubles are often sums of several terms, or were printed with 15 digits on their way here.
 DOUBLE_ROUNDING = 2e-14
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "period"}
+_MOST_LEVELS = 100  # of a variable
+_ROWS_A_LEVEL = 3  # on average
 _FOR_LEVELS = (
     "Drop the column, pass it as a covariate, or convert it to numbers; read_table does that for a "
-    "quantity with value labels, with numeric=[...]. To compare two arms of a treatment, keep only "
-    "their rows: a column with two levels is read as 0 and 1."
+    "quantity with value labels, with numeric=[...]. A column with two levels is read as 0 and 1. "
+    "Only the method jaxci.Robust(math.inf) takes a category with more."
 )
 
 
@@ -31,29 +34,31 @@ class Table(NamedTuple):
     rounding: np.ndarray  # (columns,): the relative error of a stored value
     categorical: np.ndarray  # (columns,): whether the values stand for a covariate's levels
     index: pd.Index  # the rows' labels
+    level_names: Mapping[Hashable, list[Hashable]] = {}  # of the variables that are categories
 
     def take(self, columns: Sequence[int]) -> "Table":
         """Return a table of these columns."""
-        return Table(
+        return self._replace(
             labels=tuple(self.labels[k] for k in columns),
-            values=self.values[:, columns],
+            values=self.values[:, list(columns)],
             rounding=self.rounding[columns],
             categorical=self.categorical[columns],
-            index=self.index,
         )
 
 
-def as_table(data: object, covariates: Sequence[Hashable] = ()) -> Table:
+def as_table(data: object, covariates: Sequence[Hashable] = (), categories: bool = False) -> Table:
     """Copy a data frame, a dict of columns, an array or nested lists into a `Table`.
 
     The levels of a covariate that holds text, categories or dates are numbered 0, 1, …. Any other
-    column of text or categories must have two levels, which become 0 and 1.
+    column of text or categories must have two levels, which become 0 and 1. With `categories` it
+    can have more, and they are numbered too.
     """
     frame = as_frame(data)
     labels = tuple(frame.columns.tolist())
     require_distinct(labels)
     dtypes = frame.dtypes.tolist()
     categorical = np.zeros(len(labels), bool)
+    level_names = {}
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(dtypes)):
         values = np.array(frame.to_numpy(), dtype=np.float64, order="F")
     else:
@@ -64,9 +69,14 @@ def as_table(data: object, covariates: Sequence[Hashable] = ()) -> Table:
             categorical[k] = k in upstream and (
                 holds_text_or_categories(column) or _holds_dates(column)
             )
-            values[:, k] = _level_numbers(column) if categorical[k] else _numbers(column, label)
+            if categorical[k]:
+                values[:, k] = _level_numbers(column)
+            elif categories and _has_many_levels(column):
+                level_names[label], values[:, k] = _category(column, label)
+            else:
+                values[:, k] = _numbers(column, label)
     rounding = np.array([_rounding(dtype) for dtype in dtypes])
-    return Table(labels, values, rounding, categorical, frame.index)
+    return Table(labels, values, rounding, categorical, frame.index, level_names)
 
 
 def covariate_positions(labels: Sequence[Hashable], covariates: Sequence[Hashable]) -> list[int]:
@@ -105,6 +115,11 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         if dtype in (nw.Int64, nw.UInt64):  # as floats, long identifiers would merge
             numbers = column.fill_null(0).to_numpy()
             columns[label] = pd.arrays.IntegerArray(numbers, column.is_null().to_numpy())
+        elif dtype in (nw.Int128, nw.UInt128) or isinstance(
+            dtype, nw.Decimal
+        ):  # and so would these
+            exact = (None if value is None else Decimal(value) for value in column.to_list())
+            columns[label] = np.fromiter(exact, object, len(column))
         elif dtype.is_numeric() or dtype == nw.Boolean:
             columns[label] = column.cast(dtype if dtype == nw.Float32 else nw.Float64).to_numpy()
         elif dtype == nw.String:
@@ -190,12 +205,45 @@ def _level_numbers(column: pd.Series) -> np.ndarray:
     return np.where(codes < 0, np.nan, codes)
 
 
+def _has_many_levels(column: pd.Series) -> bool:
+    return (
+        holds_text_or_categories(column) and len(spellings(column)) > 2 and not two_levels(column)
+    )
+
+
+def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.ndarray]:
+    """Return the levels of a variable and their numbers, unless it is no real category."""
+    levels = spellings(column)
+    names = [same[0] for same in levels]
+    is_text = not isinstance(column.dtype, pd.CategoricalDtype)
+    if is_text and pd.to_numeric(pd.Series(names), errors="coerce").notna().mean() > 0.5:
+        remedy = (
+            "Convert it to numbers. If these are codes, use astype('category') or "
+            "read_table's categorical=[...]."
+        )
+        _refuse_column(label, f"numbers as text, such as {listing(names, most=4)}", remedy)
+    if is_identifier_name(label) or len(names) > min(_MOST_LEVELS, column.count() / _ROWS_A_LEVEL):
+        raise DataError(
+            f"Column {label!r} has {len(names):,} levels in {column.count():,} rows, such as "
+            f"{listing(names, most=4)}, and looks like an identifier. Drop it if it only labels "
+            "the rows. If it labels groups of rows, give it to cluster=..., or pass it as a "
+            "covariate for fixed effects."
+        )
+    codes = {value: code for code, same in enumerate(levels) for value in same}
+    return names, column.astype(object).map(codes).to_numpy(float, na_value=np.nan)
+
+
 def _numbers(column: pd.Series, label: Hashable) -> np.ndarray:
     dtype = column.dtype
     if holds_text_or_categories(column):
         if (binary := as_zero_and_one(column)) is not None:
             return binary
         levels = column.dropna().unique().tolist()
+        if len(spellings(column)) == 1:
+            raise DataError(
+                f"Constant column: {label!r}. All its values are {listing(levels)}, so it says "
+                "nothing about effects. Drop it."
+            )
         kind = "categories" if isinstance(dtype, pd.CategoricalDtype) else "text"
         _refuse_column(label, f"{kind}, such as {listing(levels, most=4)}", _FOR_LEVELS)
     if dtype.kind == "m" or _holds_dates(column):

@@ -10,7 +10,8 @@ from jaxci.checks.units import warn_about_units
 from jaxci.errors import DataError
 from jaxci.options import check_alpha, check_count
 from jaxci.results.region import Region
-from jaxci.sample.sample import Sample, from_table
+from jaxci.sample.building import from_table
+from jaxci.sample.sample import Sample
 from jaxci.study.learners import MOST_VALUES, edge_weights, learn_gds, learn_lingam, total_effects
 
 # The learners work from covariances. Below this eigenvalue of the correlation matrix, a residual

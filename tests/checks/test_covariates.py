@@ -8,7 +8,7 @@ import pytest
 
 from jaxci import AssumptionWarning
 from jaxci.checks.covariates import warn_about_codes
-from jaxci.sample.sample import from_table
+from jaxci.sample.building import from_table
 
 
 def check(covariate, confounder, rng, weights=None):

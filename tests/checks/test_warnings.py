@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 import jaxci
 from jaxci.checks import residuals
-from jaxci.sample.sample import from_table
+from jaxci.sample.building import from_table
 from jaxci.study import simulate
 
 GAUSSIAN_METHODS = ["lrt", "slrt", "two_stage", "partial"]
@@ -50,7 +50,7 @@ def test_spread_is_seen_when_the_parent_does_not_move_the_mean():
 def test_rows_that_resemble_their_neighbours(method):
     for data in (autocorrelated(0.8), autocorrelated(-0.5), simulate(2, 500).data.sort_values(0)):
         message = warned(data, method)
-        assert "independent" in message and "sorted" in message
+        assert "independent" in message and "Sorting" in message
     assert "independent" not in warned(np.random.default_rng(0).permutation(autocorrelated(0.8)))
 
 

@@ -80,7 +80,9 @@ def test_a_treatment_in_words(run, agrees, path):
     agrees(data, "y ~ x")
     data.assign(x=np.resize(["drug", "placebo", "surgery"], N)).to_csv(path, index=False)
     status, _, err = run(path, *ROBUST)
-    assert status == 1 and "To compare two arms" in err
+    assert status == 1 and "against 'placebo': use 'x=drug', 'x=surgery'" in err
+    status, _, err = run(path)
+    assert status == 1 and "needs --method robust --variance-ratio inf" in err
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])

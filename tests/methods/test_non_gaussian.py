@@ -12,7 +12,7 @@ from scipy import stats
 import jaxci
 from jaxci import Knowledge, NonGaussian, Robust
 from jaxci.knowledge.rules import Rules
-from jaxci.sample.sample import from_table
+from jaxci.sample.building import from_table
 from jaxci.search.orderings.entropies import Entropies
 from jaxci.study import simulate
 from jaxci.targets import DirectEffect, MediatedEffect
@@ -75,7 +75,7 @@ def test_every_answer_by_enumeration(seed):
     model = jaxci.fit(data, "non_gaussian")
     kept = {order for order, p in pvalues.items() if p >= 0.01}
     assert set(model.orders()) == kept and model.count_orders() == len(kept)
-    firm = (set(itertools.combinations(order, 2)) for order, p in pvalues.items() if p >= 0.05)
+    firm = (set(itertools.combinations(order, 2)) for order in kept)
     assert set(model.precedence()) == set.intersection(*firm)
     psi = np.arange(-20, 41) / 20
     for cause, effect in [(0, 1), (2, 3), (1, 0)]:
@@ -176,7 +176,7 @@ def test_covariates_candidates_and_designs():
     assert 0 not in model.target_region(through)
 
 
-@pytest.mark.parametrize("work", [1, 100, 150])
+@pytest.mark.parametrize("work", [1, 50, 75])
 def test_at_the_work_limit_the_rest_is_unordered(work):
     data = draw(7, 1000, density=0.7).data
     exact = jaxci.fit(data, "non_gaussian")

@@ -1,9 +1,12 @@
 """The manual's table of methods and features is true, cell by cell."""
 
+import math
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxci
@@ -44,6 +47,8 @@ CALLS = {
     "tiers": fitting(knowledge=Knowledge(tiers=[[0], [1]])),
     "forbidden": fitting(knowledge=Knowledge(forbidden=[(1, 2)])),
     "graphs": fitting(knowledge=Knowledge(graphs=[[(0, 1)], [(0, 1), (2, 1)]])),
+    "curved": fitting(curved=[2]),
+    "imputation": fitting(pd.concat([DATA.assign(m=1), DATA.assign(m=2)]), imputation="m"),
     "loss": fitting(loss="huber"),
     "cluster": fitting(DATA.assign(g=GROUPS), cluster="g"),
     "sample_weight": fitting(DATA.assign(w=1 + GROUPS % 2), sample_weight="w"),
@@ -59,6 +64,17 @@ def cells():
                 yield feature, method.strip("`"), claim
 
 
+def test_what_needs_an_infinite_ratio():
+    ways = fitting(DATA.assign(g=GROUPS, h=GROUPS % 7), cluster=["g", "h"])
+    levels = fitting(DATA.assign(site=[*"abcd"] * 100))
+    for call in (CALLS["curved"], CALLS["imputation"], ways, levels):
+        with warnings.catch_warnings(action="ignore", category=jaxci.AssumptionWarning):
+            assert call(jaxci.Robust(math.inf)).width > 0
+        for method in jaxci.methods.METHODS:
+            with pytest.raises(ValueError, match=r"Robust\(math.inf\)"):
+                call(method)
+
+
 def test_the_table_has_every_method_and_feature():
     expected = {(feature, method) for feature in CALLS for method in jaxci.methods.METHODS}
     assert {cell[:2] for cell in cells()} == expected
@@ -67,7 +83,7 @@ def test_the_table_has_every_method_and_feature():
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning", "ignore::jaxci.SearchLimitWarning")
 @pytest.mark.parametrize(("feature", "method", "claim"), list(cells()))
 def test_each_cell(feature, method, claim):
-    refusal = re.fullmatch(r"no \((\d)\)", claim)
+    refusal = re.fullmatch(r"(?:no|at ρ = ∞) \((\d)\)", claim)
     if refusal:
         assert f"\n{refusal[1]}. " in PAGE, "A refusal needs its reason."
         with pytest.raises(ValueError, match=r"does not offer .*, since|needs the rows"):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxci
 from jaxci import DataError, DataWarning
-from jaxci.sample.sample import from_table
+from jaxci.sample.building import from_table
 
 N = 240
 RNG = np.random.default_rng(0)

@@ -1,12 +1,15 @@
 """`fit` keeps a column that numbers the rows, and names it in a warning."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from jaxci import AssumptionWarning, DataWarning
 from jaxci.names import is_identifier_name
-from jaxci.sample.sample import from_covariance, from_table
+from jaxci.sample.building import from_covariance, from_table
 
 N = 400
 RNG = np.random.default_rng(0)
@@ -76,3 +79,15 @@ def test_an_identifier_in_a_covariance_matrix():
         from_covariance(DATA.assign(id=COUNT).cov(ddof=0), N)
     measured = DATA.rename(columns={"a": "index"})
     assert from_covariance(measured.cov(), N).variables == ("index", "b")
+
+
+@pytest.mark.parametrize("kind", ["Int128", "Decimal"])
+def test_long_cluster_labels_in_polars_stay_apart(kind):
+    dtype = pl.Int128 if kind == "Int128" else pl.Decimal(20, 0)
+    labels = pl.Series([10**17 + k // 2 for k in range(120)]).cast(dtype)
+    x, y = np.random.default_rng(0).normal(size=(2, 120))
+    table = pl.DataFrame(
+        {"x": x, "y": y, "g": labels, "z": pl.Series((9 * x**2).astype(int)).cast(dtype)}
+    )
+    with warnings.catch_warnings(action="ignore", category=jaxci.AssumptionWarning):
+        assert "60 in g" in repr(jaxci.fit(table, "robust", cluster="g"))

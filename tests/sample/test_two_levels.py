@@ -60,5 +60,5 @@ def test_spellings_of_one_level():
 
 
 def test_three_levels_are_refused_with_advice():
-    with pytest.raises(DataError, match=r"'arm' holds.*'a', 'b', 'c'.*compare two arms"):
+    with pytest.raises(DataError, match=r"'arm' holds.*'a', 'b', 'c'.*Robust"):
         as_table({"arm": list("abcabc")})

@@ -20,6 +20,7 @@ class Part(NamedTuple):
 
     pair: tuple[int, int]
     direct: bool
+    column: int  # of the cause; it differs from its index if that is a level of a category
 
 
 class Quantity(NamedTuple):
@@ -39,7 +40,7 @@ class Quantity(NamedTuple):
         Each step places `variable` after the set that its row of `members` marks.
         """
         found = np.full(len(variable), self.parts is None)
-        for (cause, effect), direct in self.parts or ():
+        for (cause, effect), direct, _ in self.parts or ():
             in_reach = variable == effect if direct else ~members[:, effect]
             found |= members[:, cause] & in_reach
         return found
@@ -58,10 +59,10 @@ def bind(target: TargetLike, sample: Sample) -> Quantity:
         function = as_function(target, sample.d, np.float64, sample.position, sample.variables)
     if not isinstance(target, Expression):
         return Quantity(function, sample.variables)
-    parts = tuple(
-        Part(sample.pair(part.cause, part.effect), isinstance(part, DirectEffect))
-        for part in target._parts()
-    )
+    parts: tuple[Part, ...] = ()
+    for part in target._parts():
+        own = sample.pair(part.cause, part.effect)
+        parts += (Part(sample.columns.variables_of(own), isinstance(part, DirectEffect), own[0]),)
     pair = parts[0].pair if isinstance(target, Target) else None
     return Quantity(
         function, sample.variables, parts, pair, pair if isinstance(target, TotalEffect) else None

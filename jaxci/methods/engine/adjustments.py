@@ -52,7 +52,8 @@ def adjustments(analysis: Combiner, pair: Pair) -> Adjusted:
     numbers = np.column_stack([table.slope, np.sqrt(table.variance[shown]), table.dof[shown], ends])
     estimated = None if behind is None else int((table.given == behind).all(axis=1).argmax())
     fork = _fork(analysis, sets, pair, table, ends)
-    return Adjusted(region, analysis.t_alpha, table.given, numbers, complete, estimated, fork)
+    given = analysis.columns.as_variables(table.given, pair)
+    return Adjusted(region, analysis.t_alpha, given, numbers, complete, estimated, fork)
 
 
 def _fork(
@@ -63,7 +64,7 @@ def _fork(
     ends: np.ndarray,
 ) -> Fork | None:
     """Find the variable whose two possible places leave the narrowest hulls, on average."""
-    undecided = open_variables(table.given)
+    undecided = open_variables(analysis.columns.as_variables(table.given, pair))
     if not len(undecided):
         return None
     reach = SIDES * ends
@@ -72,7 +73,7 @@ def _fork(
         for inside in table.given.T[undecided]
     ]
     variable = int(undecided[np.argmin(widths)])
-    _, zero = analysis.directions(analysis.problem.alpha, pair)
+    _, zero = analysis.directions(analysis.zero_level, pair)
     # A cause that comes before the variable also comes before whatever follows that.
     settles = analysis.family.precedences(analysis.level)[pair[1], variable]
     if_before, if_after = (

@@ -1,41 +1,40 @@
-"""The strength of a hidden confounder that is as strong as an observed column."""
+"""The strength of a hidden confounder that is as strong as observed columns, or a multiple.
 
-from collections.abc import Hashable
+The formulas are those of Cinelli and Hazlett (2020, doi:10.1111/rssb.12348).
+"""
+
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxci.methods.base import Pair
+from jaxci.precision import AGREEMENT
 from jaxci.sample.sample import Sample
 
-_NEGLIGIBLE = 1e-7  # the cosine between two directions that count as orthogonal
 
+class Benchmarks:
+    """The regression on the covariates and on the columns that `adjusted` marks."""
 
-def benchmarks(
-    sample: Sample, adjusted: np.ndarray, pair: Pair
-) -> dict[Hashable, tuple[float, float]]:
-    """Return the two shares of each covariate, and of each variable that `adjusted` marks."""
-    fixed = len(sample.joint) - sample.d
-    covariates = sample.covariates if sample.table is None else sample.table.labels[: -sample.d]
-    (variables,) = adjusted.nonzero()
-    columns = [*range(fixed), *(fixed + variables), *(fixed + np.array(pair))]
-    basis, upper = np.linalg.qr(sample.joint[:, columns])
-    # A row of the inverse is the direction of one column's residual on all the others.
-    inverse = solve_triangular(upper, np.eye(len(upper)))
-    places: dict[Hashable, list[int]] = {label: [] for label in sample.covariates}
-    labels = [*covariates, *(sample.variables[k] for k in variables)]
-    for place, label in enumerate(labels, start=fixed - len(covariates)):  # after any intercept
-        places.setdefault(label, []).append(place)
+    def __init__(self, sample: Sample, adjusted: np.ndarray, pair: Pair) -> None:
+        fixed = len(sample.joint) - sample.d
+        covariates = sample.covariates if sample.table is None else sample.table.labels[: -sample.d]
+        (variables,) = adjusted.nonzero()
+        columns = [*range(fixed), *(fixed + variables), *(fixed + np.array(pair))]
+        basis, upper = np.linalg.qr(sample.joint[:, columns])
+        # A row of the inverse is the direction of one column's residual on all the others.
+        inverse = solve_triangular(upper, np.eye(len(upper)))
+        self._directions = inverse[fixed - len(covariates) :]  # after any intercept
+        self._labels = [*covariates, *(sample.variables[k] for k in variables)]
+        self._indicators = {k: found @ basis for k, found in _complete_indicators(sample).items()}
 
-    indicators = {label: found @ basis for label, found in _complete_indicators(sample).items()}
-    shares = {}
-    for label, rows in places.items():
-        # Redundant indicators were dropped, and without this column they could fill in for it.
-        others = [found for other, found in indicators.items() if other != label]
-        own = _orthogonal_part(inverse[rows], others)
-        if len(own):
-            shares[label] = _shares(own)
-    return shares
+    def shares(self, names: Sequence[Hashable], times: float) -> tuple[float, float] | None:
+        """Return the two shares for these columns, unless the others determine them."""
+        rows = [place for place, label in enumerate(self._labels) if label in names]
+        # Redundant indicators were dropped, and without these columns they could fill in for them.
+        others = [found for label, found in self._indicators.items() if label not in names]
+        own = _orthogonal_part(self._directions[rows], others)
+        return _shares(own, times) if len(own) else None
 
 
 def _complete_indicators(sample: Sample) -> dict[Hashable, np.ndarray]:
@@ -70,19 +69,22 @@ def _orthogonal_part(rows: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
     if not others or not len(own):
         return own
     stacked = np.vstack(others)
-    stacked /= np.maximum(np.linalg.norm(stacked, axis=1, keepdims=True), 1e-300)
+    stacked /= np.maximum(np.linalg.norm(stacked, axis=1, keepdims=True), np.finfo(float).tiny)
     turn, overlap, _ = np.linalg.svd(own @ stacked.T, full_matrices=len(own) > len(stacked))
-    return np.asarray(turn.T[(overlap > _NEGLIGIBLE).sum() :] @ own)
+    return np.asarray(turn.T[(overlap > AGREEMENT).sum() :] @ own)
 
 
-def _shares(own: np.ndarray) -> tuple[float, float]:
-    """Return the shares a and b of the directions that only one column explains.
+def _shares(own: np.ndarray, times: float) -> tuple[float, float]:
+    """Return the shares a and b of the directions that only the benchmark explains.
 
-    The last two coordinates belong to the cause and the effect. The column's own partial R², p with
-    the cause and q with the effect given the cause, would understate the shares.
+    The last two coordinates belong to the cause and the effect. The benchmark's own partial R², p
+    with the cause and q with the effect given the cause, would understate the shares.
     """
     p, q = (np.square(np.linalg.qr(part.T)[0][-1]).sum() for part in (own[:, :-1], own))
-    if p >= 0.5:  # a second column of this strength would explain all that is left of the cause
+    a = times * p / (1 - p)
+    if a >= 1:  # it would explain all that is left of the cause
         return 1.0, 1.0
-    a = p / (1 - p)
-    return float(a), float(min((1 + a) / (1 - a) * q / (1 - q), 1))
+    # Given the cause, the confounder and the benchmark are correlated, with this R².
+    induced = a * p / (1 - times * p)
+    b = (times**0.5 + induced**0.5) ** 2 / (1 - induced) * q / (1 - q)
+    return float(a), float(min(b, 1))

@@ -1,6 +1,7 @@
 """The estimator that suits the rows and the options of `fit`."""
 
 from jaxci.methods.base import Problem
+from jaxci.methods.engine.composites import Pooled, TwoWay
 from jaxci.methods.engine.estimators import Classical, Estimator
 from jaxci.methods.engine.losses import MEstimator
 from jaxci.methods.engine.sandwich import Sandwich
@@ -11,4 +12,8 @@ def estimator_for(problem: Problem) -> Estimator:
     sample = problem.sample
     if sample.table is None:
         return Classical(sample)
-    return Sandwich(sample) if problem.loss is None else MEstimator(sample, problem.loss)
+    parts = []
+    for copy in sample.copies or [sample]:
+        one_way = Sandwich(copy) if problem.loss is None else MEstimator(copy, problem.loss)
+        parts.append(one_way if copy.design.second is None else TwoWay(one_way))
+    return parts[0] if len(parts) == 1 else Pooled(parts)

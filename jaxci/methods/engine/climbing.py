@@ -66,6 +66,7 @@ def climb(
         sets[:, 0] = _leaders(known, alpha, aims)
     visited = [sets.copy()]
     reached = [np.full(sets.shape[:2], np.inf) * np.where(np.arange(climbs) < 2, 1, -1)]
+    together = (before & before.T) | np.eye(len(before), dtype=bool)  # the columns of a variable
     frozen_until = np.zeros(sets.shape, int)
     with Progress("Climbing among the sets", steps, "steps") as progress:
         for step in range(steps):
@@ -75,7 +76,7 @@ def climb(
             reach[waits > waits.min(axis=2, keepdims=True)] = -np.inf
             move = reach.argmax(axis=2, keepdims=True)
             best = np.take_along_axis(reach, move, axis=2)
-            chosen = (move == np.arange(len(before))) & (best > -np.inf)
+            chosen = together[move[..., 0]] & (best > -np.inf)
             sets ^= chosen
             frozen_until[chosen] = step + rng.integers(3, 5 + size // 4, chosen.sum())
             visited.append(sets.copy())
@@ -93,7 +94,7 @@ def climb(
         found = estimator.fit(fresh, pair)
         known = found if known is None else joined([known, found])
         leaders = _leaders(known, alpha, aims)[:, None]
-        candidates = leaders ^ np.eye(len(before), dtype=bool)
+        candidates = leaders ^ together
         reach = rating(leaders, aims)[:, 0]
     assert known is not None
     return known

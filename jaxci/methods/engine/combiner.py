@@ -11,14 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxci.checks.curves import Curves
 from jaxci.checks.independence import Independence, check_independence
 from jaxci.errors import AssumptionWarning, SearchLimitError, warn
 from jaxci.knowledge.rules import Rules
 from jaxci.methods.any_target import pvalues, ranges
 from jaxci.methods.any_target.joint import JointTest
 from jaxci.methods.any_target.quantity import Quantity
-from jaxci.methods.base import Analysis, Answer, Joint, Pair, Settings, Verdicts, answer
+from jaxci.methods.base import Analysis, Answer, Basis, Joint, Pair, Settings, Verdicts, answer
 from jaxci.methods.engine.ellipsoids import EllipsoidPool, Equations, Stages
+from jaxci.methods.engine.estimators import SIDES
 from jaxci.methods.engine.families import Candidates, Family, PartialOrder
 from jaxci.methods.engine.goals import Found, Tails
 from jaxci.methods.engine.influence import influence
@@ -47,9 +49,11 @@ class Combiner(Analysis):
         self.source = source
         self.space = source.space
         self.effects = effects
+        self.columns = problem.sample.columns
         self.estimator = effects.estimator
         self.share = 0.0 if rules.single else share
         self.level = self.share * problem.alpha  # of the first stage
+        self.zero_level = problem.alpha if source.is_calibrated or not self.share else self.level
         self.t_alpha = (1 - self.share) * problem.alpha
         family = source if self.share else PartialOrder(problem)
         self.family = family if rules.orders is None else Candidates(family)
@@ -104,16 +108,21 @@ class Combiner(Analysis):
 
     def weights(self) -> np.ndarray:
         self._require_best("weights")
+        if self.columns.owner:
+            raise ValueError(
+                "A category or a curved variable has no single weight. Use model.target_region() "
+                "for the direct effects of the others."
+            )
         return Equations(self.estimator).weights(self.family.best(self.level, 1)) + 0.0  # no −0.0
 
     # Total effects
 
     def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
-        return self._regions(pairs, self.problem.alpha, self.t_alpha)
+        return self._regions(pairs, self.zero_level, self.t_alpha)
 
     def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         """One first stage serves all pairs, zeros included. The t intervals share the rest."""
-        zero_level = self.problem.alpha if len(pairs) == 1 else self.level
+        zero_level = self.zero_level if len(pairs) == 1 else self.level
         return self._regions(pairs, zero_level, self.t_alpha / len(pairs))
 
     def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
@@ -141,7 +150,7 @@ class Combiner(Analysis):
             # The work was spread over many sizes. The region's own search may rule out more.
             outside = ~self.answer(pair, found).holds(psi)
             most[outside] = np.minimum(most[outside], np.nextafter(alpha, 0))
-        possible = (psi == 0) | self._possible_paths[pair[::-1]]
+        possible = (psi == 0) | self._has_path(pair)
         pvalue = np.clip(most, LEAST_PVALUE, 1) * possible
         exact = ((least >= pvalue) & proved) | (least >= 1) | ~possible
         with np.errstate(divide="ignore"):
@@ -161,9 +170,9 @@ class Combiner(Analysis):
 
     def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
         """Return whether the cause can act on the effect, and whether it can fail to."""
-        if self.problem.rules.forbidden is not None and not self._possible_paths[pair[::-1]]:
+        if self.problem.rules.forbidden is not None and not self._has_path(pair):
             return False, True
-        return self.family.directions(level, pair)
+        return self.family.directions(level, self.columns.variables_of(pair))
 
     def sets(self, pair: Pair) -> ListedSets | UnlistedSets | None:
         """Return the possible adjustment sets, or None if the cause cannot act."""
@@ -177,21 +186,24 @@ class Combiner(Analysis):
             return None
         found = sets.region(self.t_alpha)
         self.estimator.warn_about_slopes(self.problem, {pair[0]: found.least_dof})
+        self._warn_about_curves(pair, found)
         return found
 
     def answer(self, pair: Pair, found: Found | None, zero_level: float | None = None) -> Answer:
-        """Add zero if the cause can fail to act at `zero_level`, by default all of alpha."""
-        _, zero = self.directions(self.problem.alpha if zero_level is None else zero_level, pair)
+        """Add zero if the cause can fail to act at `zero_level`, by default the model's."""
+        _, zero = self.directions(self.zero_level if zero_level is None else zero_level, pair)
         estimate = self._estimate(pair, found)
         if found is None:
             return answer((), zero, estimate)
-        return self._as_far_as_tested(found.as_answer(zero, estimate))
+        region = self._as_far_as_tested(found.as_answer(zero, estimate))
+        return region if self.family.is_tested else region._replace(basis=self._basis(pair, found))
 
     def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
         """Return the adjustment set whose slope is the estimate, if there is one."""
-        can_act, can_fail = self.directions(self.problem.alpha, pair)
+        can_act, can_fail = self.directions(self.zero_level, pair)
         settled = can_act and (self.source.trusts_best or not can_fail)
-        return self.family.best_set(pair) if settled else None
+        given = self.family.best_set(self.columns.variables_of(pair)) if settled else None
+        return None if given is None else self.columns.of_sets(given, pair)
 
     # Other targets
 
@@ -214,10 +226,39 @@ class Combiner(Analysis):
                 found = None if sets is None else sets.region(t_alpha)
                 answers[pair] = self.answer(pair, found, zero_level)
                 if found is not None:
+                    self._warn_about_curves(pair, found)
                     least_dof[pair[0]] = min(found.least_dof, least_dof.get(pair[0], np.inf))
                 progress.show(len(answers))
         self.estimator.warn_about_slopes(self.problem, least_dof)
         return [answers[pair] for pair in pairs]
+
+    def _basis(self, pair: Pair, found: Found) -> Basis | None:
+        """Without a ranking of the orderings, the estimate is just that of the least set."""
+        given, sets = self.set_behind_estimate(pair), self.sets(pair)
+        if given is None or sets is None:
+            return None
+        slopes = sets.slopes() if isinstance(sets, ListedSets) else found.examined.slope
+        sample = self.problem.sample
+        names = [
+            sample.variables[k] for k in np.flatnonzero(self.columns.as_variables(given, pair))
+        ]
+        basis = Basis((*sample.covariates, *names), float(slopes.min()), float(slopes.max()))
+        return basis if len(slopes) > 1 else None
+
+    def _warn_about_curves(self, pair: Pair, found: Found) -> None:
+        """Look at the sets at the region's ends, and at the greatest that was examined."""
+        if self.estimator.is_classical:
+            return
+        sets = found.examined
+        rows = np.unique([*(SIDES * found.ends).argmax(axis=0), sets.given.sum(axis=1).argmax()])
+        before = self.family.precedences(self.level)
+        cause, effect = self.columns.variables_of(pair)
+        is_open = not before[effect, cause] or (~before[cause] & ~before[:, cause]).sum() > 1
+        self._curves.warn(pair, sets.given[rows], found.ends[rows], sets.scale[rows], is_open)
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return Curves(self.estimator.sample, self.problem.sample, self.problem.known)
 
     def _as_far_as_tested(self, found: Answer) -> Answer:
         return found if self.source.is_finished else found._replace(exact=False, gap=np.inf)
@@ -225,7 +266,7 @@ class Combiner(Analysis):
     def _estimate(self, pair: Pair, found: Found | None) -> float:
         given = self.set_behind_estimate(pair)
         if given is None or found is None:
-            is_open = not self.source.trusts_best and self.directions(self.problem.alpha, pair)[0]
+            is_open = not self.source.trusts_best and self.directions(self.zero_level, pair)[0]
             return math.nan if is_open else 0.0
         slopes = found.examined.slope[(found.examined.given == given).all(axis=1)]
         return float(slopes[0] if len(slopes) else self.estimator.slope(given, pair))
@@ -251,16 +292,24 @@ class Combiner(Analysis):
             low, high = tails.found.min(axis=0), most.min(axis=0)
             finished = bool((most <= tails.found).all())
         if (psi == 0).any():
-            has_path = self._possible_paths[pair[::-1]]
-            zero = np.where(psi == 0, self.family.zero_pvalue(first, pair) if has_path else 1, 0)
+            has_path = self._has_path(pair)
+            zero = np.where(
+                psi == 0,
+                self.family.zero_pvalue(first, self.columns.variables_of(pair)) if has_path else 1,
+                0,
+            )
+            zero = zero * self.problem.alpha / self.zero_level
             low, high = np.maximum(low, zero), np.maximum(high, zero)
         return low, high, finished, proved
 
     def _pool(self, quantities: Sequence[Quantity]) -> EllipsoidPool:
         stages = Stages(self.family, self.share, self.source.trusts_best)
-        pool = EllipsoidPool(stages, Equations(self.estimator), quantities)
+        pool = EllipsoidPool(stages, Equations(self.estimator, quantities), quantities)
         self.estimator.warn_about_slopes(self.problem, pool.least_dof)
         return pool
+
+    def _has_path(self, pair: Pair) -> bool:
+        return bool(self._possible_paths[self.columns.variables_of(pair)[::-1]])
 
     @cached_property
     def _possible_paths(self) -> np.ndarray:

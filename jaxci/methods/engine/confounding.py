@@ -7,11 +7,13 @@ orders the variables.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
+import numpy as np
+
 from jaxci.methods.base import Answer, Pair, answer, whole_line
-from jaxci.methods.engine.benchmarks import benchmarks
+from jaxci.methods.engine.benchmarks import Benchmarks
 from jaxci.methods.engine.combiner import Combiner
 from jaxci.methods.engine.unlisted import UnlistedSets
 
@@ -31,7 +33,7 @@ class Confounded:
         self._pair = pair
         (self.unconfounded,) = analysis.regions([pair])
         self._sets = analysis.sets(pair)
-        self.always_adjusted = analysis.problem.known[pair[0]]  # in every adjustment set
+        self.always_adjusted = analysis.problem.known[analysis.columns.variables_of(pair)[0]]
         self.is_reversed = self._sets is None
         self.is_directed = not analysis.directions(0.0, pair)[1]
         self.all_listed = not isinstance(self._sets, UnlistedSets)
@@ -69,6 +71,29 @@ class Confounded:
     @cached_property
     def benchmarks(self) -> dict[Hashable, tuple[float, float]]:
         """The two shares of a confounder as strong as each column that is in every regression."""
-        if self.is_reversed:
-            return {}
-        return benchmarks(self._analysis.problem.sample, self.always_adjusted, self._pair)
+        shares = {name: self.shares([name], 1.0) for name in self.benchmark_names}
+        return {name: found for name, found in shares.items() if found is not None}
+
+    @property
+    def benchmark_names(self) -> list[Hashable]:
+        """The covariates, and the variables that are in every adjustment set."""
+        sample = self._analysis.problem.sample
+        variables = [sample.variables[k] for k in np.flatnonzero(self.always_adjusted)]
+        return [] if self.is_reversed else [*sample.covariates, *variables]
+
+    def shares(self, names: Sequence[Hashable], times: float) -> tuple[float, float] | None:
+        """Return the shares of a confounder `times` as strong as some columns together.
+
+        They are averaged over any imputations. None says that the other covariates determine them.
+        """
+        found = [one.shares(names, times) for one in self._by_copy]
+        if None in found:
+            return None
+        cause_share, effect_share = np.mean(np.array(found), axis=0).tolist()
+        return cause_share, effect_share
+
+    @cached_property
+    def _by_copy(self) -> list[Benchmarks]:
+        sample = self._analysis.problem.sample
+        adjusted = sample.columns.of_sets(self.always_adjusted, self._pair)
+        return [Benchmarks(copy, adjusted, self._pair) for copy in sample.copies or [sample]]

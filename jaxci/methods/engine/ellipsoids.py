@@ -58,10 +58,28 @@ class _Equation(NamedTuple):
 
 
 class Equations:
-    """Fits structures, and shares each equation among all that have it."""
+    """Fits structures, and shares each equation among all that have it.
 
-    def __init__(self, estimator: Estimator) -> None:
+    A weight is the slope of one column of its variable. Any others are adjusted for, unless they
+    are the spline of a target's cause or effect, which enters as itself.
+    """
+
+    def __init__(self, estimator: Estimator, quantities: Sequence[Quantity] = ()) -> None:
         self.estimator = estimator
+        sample = estimator.sample
+        self._owner = np.array(sample.columns.owner or range(sample.d))
+        self._column = np.arange(self._owner.max() + 1)  # whose slope is each variable's weight
+        self._further = np.arange(sample.d) >= len(self._column)
+        # These variables have no single weight that a target could read.
+        self.several = np.isin(self._column, self._owner[self._further])
+        for part in (part for quantity in quantities for part in quantity.parts or ()):
+            cause, effect = part.pair
+            if not self.several[cause] and self._column[cause] != part.column:
+                raise ValueError("A target can use just one level of a category.")
+            self._column[cause] = part.column
+            own = np.isin(self._owner, part.pair)
+            self._further[own] = (own & sample.columns.other_levels(part.column))[own]
+            self.several[[cause, effect]] = False
         self._signs = estimator.signs
         self.coupled = 0 if self._signs is None else len(self._signs)  # kinds of covariance
         self._kept: dict[tuple[int, bytes], _Equation] = {}
@@ -126,7 +144,8 @@ class Equations:
         """Regress the last column of each row on the others."""
         kinds, count = self.estimator.kinds, last.shape[1] - 1
         if count:
-            found = self.estimator.regress(np.zeros((len(last), d), bool), last, self.coupled > 0)
+            given = self._further & (self._owner == last[:, :-1, None]).any(axis=1)
+            found = self.estimator.regress(given, self._column[last], self.coupled > 0)
             roots = upper_factor(found.root[..., :-1])
         for row, parents in enumerate(last[:, :-1]):
             weights = np.zeros(d)
@@ -269,6 +288,14 @@ def _dof_of_weights_read(
             effect = np.where(structures.edges, np.abs(slopes), 0) * error
             largest = np.nan_to_num(effect).max(axis=(1, 2), keepdims=True)
             read |= ~(effect <= TIE * largest)
+    unreadable = equations.several & (read.any(axis=(0, 1)) | read.any(axis=(0, 2)))
+    if unreadable.any():
+        name = equations.estimator.sample.variables[unreadable.argmax()]
+        raise ValueError(
+            f"The target depends on a weight of {name!r}, which has none, since it is a category "
+            "or curved. Give knowledge that keeps it off the target's paths, or pass it as a "
+            "covariate."
+        )
     lone = np.isnan(dof).any(axis=2)
     if (read & lone).any():
         equations.estimator.refuse_lone_cluster(int(np.argwhere(read & lone)[0, 2]))

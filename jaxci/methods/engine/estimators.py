@@ -157,6 +157,10 @@ class Estimator(ABC):
         """Return the same estimator for other rows."""
         return type(self)(sample)
 
+    def without(self, unit: int) -> "Estimator":
+        """Return the same estimator without one row or cluster."""
+        return self.on(self.sample.without_unit(unit))
+
     @cached_property
     def rows(self) -> Rows:
         """The sample's rows, ready for products with directions."""
@@ -175,10 +179,12 @@ class Estimator(ABC):
     def refuse_lone_cluster(self, variable: int) -> NoReturn:
         """Say that a slope rests on one cluster."""
         sample = self.sample
+        ways = filter(None, [sample.design, sample.design.second])
+        columns = " or of ".join(repr(way.cluster_column) for way in ways)
         raise DataError(
             f"Once the covariates and the other regressors are taken out, "
             f"{sample.variables[variable]!r} varies in one cluster of "
-            f"{sample.design.cluster_column!r} alone. No other cluster then says anything of its "
+            f"{columns} alone. No other cluster then says anything of its "
             "effect, so there is no clustered standard error. It must vary in several clusters, "
             "and a variable that is constant within clusters needs more clusters than regressors."
         )

@@ -50,6 +50,9 @@ class Family(ABC):
         Whether the data can reject an ordering.
     is_finished
         False if a limit kept some orderings from being tested.
+    is_calibrated
+        Whether its level holds under every ordering. If not, the direction of a pair gets only the
+        first stage's share of alpha, and not all of it.
     trusts_best
         Whether the best ordering gives the estimates, also while others are possible.
     uses_kurtosis
@@ -64,6 +67,7 @@ class Family(ABC):
 
     is_tested = True
     is_finished = True
+    is_calibrated = True
     trusts_best = False
     uses_kurtosis = False
     space: Space | None = None
@@ -294,7 +298,7 @@ class LatticeFamily(Family):
 
     @cached_property
     def _best_edges(self) -> np.ndarray:
-        return allowed_edges(self.lattice(self.problem.alpha).order_through())
+        return allowed_edges(self.lattice(1.0).order_through())
 
     def _placings(self, level: float, variable: int) -> "_Placings":
         """Return the steps that place a variable. The last are kept, as pairs share their cause."""

@@ -177,14 +177,18 @@ class Sandwich(Estimator):
 
     def warn(self, problem: Problem, method: str, tails_matter: bool) -> None:
         few_rows.warn_if_few_units(self.sample)
-        departures.warn_if_few_for_sandwich(problem.sample, problem.residuals, method, tails_matter)
+        departures.warn_if_few_for_sandwich(
+            problem.sample, problem.residuals, method, tails_matter, problem.alpha
+        )
         departures.warn_if_dependent(problem.sample, problem.residuals, takes_clusters=True)
 
     def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:
         sample = self.sample
+        outlying = few_rows.warn_if_slopes_rest_on_one_row(sample, dof)
+        dof = {cause: value for cause, value in dof.items() if cause not in outlying}
         few_rows.warn_if_slopes_rest_on_few_clusters(sample, dof)
         if problem.residuals.uneven_spread and sample.dof >= departures.ROWS_FOR_SANDWICH:
-            few_rows.warn_if_slopes_rest_on_few_rows(sample, dof)
+            few_rows.warn_if_slopes_rest_on_few_rows(sample, dof, problem.alpha)
 
 
 def _fourth_moments(rows: Rows, basis: np.ndarray, size: int) -> np.ndarray | None:

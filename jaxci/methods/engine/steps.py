@@ -39,7 +39,7 @@ def surviving(problem: Problem, test: StepTest, level: float) -> Family | None:
 
     At the limits, the variables that are not yet placed stay unordered.
     """
-    family = TestedSteps(problem, test)
+    family = TestedSteps(problem, test, level)
     if problem.rules.orders is not None:
         return family if family.pvalues_of(problem.rules.orders).max() >= level else None
     levels = family.grow(test.critical(level), problem.limits.work)
@@ -56,8 +56,9 @@ class TestedSteps(LatticeFamily):
 
     scores_worst_step = True
 
-    def __init__(self, problem: Problem, test: StepTest) -> None:
+    def __init__(self, problem: Problem, test: StepTest, level: float) -> None:
         super().__init__(problem)
+        self._level = level
         self._test = test
         self._scored: dict[bytes, np.ndarray] = {}
         self._lattices: dict[float, tuple[Lattice, np.ndarray] | None] = {}
@@ -138,6 +139,7 @@ class TestedSteps(LatticeFamily):
         return np.asarray(np.array(rows)[source, variable])
 
     def _at(self, level: float) -> tuple[Lattice, np.ndarray]:
+        level = min(level, self._level)  # the model's own lattice serves the higher levels
         if level not in self._lattices:
             self._lattices[level] = None
             work = self._test.work + min(self.problem.limits.work, FAR_WORK)

@@ -45,6 +45,10 @@ class ListedSets:
         hull = ((float(ends.min()), float(ends.max())),)
         return Found(unions.union(*ends.T) if self._as_union else hull, examined, ends)
 
+    def slopes(self) -> np.ndarray:
+        """Return the slope of every set."""
+        return self._table.slope
+
     def test(self, tails: Tails, work: int) -> tuple[np.ndarray, bool]:
         """Record the sets in `tails`. Return the most that any set gives, and if that is proved."""
         self._pursue(tails, True)
@@ -98,15 +102,19 @@ class TotalEffects:
         self.most_listed = max(most, 2)
 
     def sets(self, family: Family, level: float, pair: Pair) -> ListedSets | UnlistedSets:
-        """Return the sets that are possible at the level. The cause must be able to act."""
-        listed = family.sets(level, pair, self.most_listed)
-        description = family.precedences(level) if listed is None else listed
+        """Return the possible sets, as masks of columns. The cause must be able to act."""
+        columns = self.estimator.sample.columns
+        listed = family.sets(level, columns.variables_of(pair), self.most_listed)
+        if listed is None:
+            description = columns.of_order(family.precedences(level), pair)
+        else:
+            description = columns.of_sets(listed, pair)
         last = self._last
         if last is None or last.pair != pair or not np.array_equal(last.description, description):
             sets = (
                 UnlistedSets(self.estimator, description, pair, self.work)
                 if listed is None
-                else ListedSets(self, listed, pair)
+                else ListedSets(self, description, pair)
             )
             last = self._last = _Last(pair, description, sets)
         return last.sets

@@ -36,7 +36,7 @@ def open_variables(sets: np.ndarray) -> np.ndarray:
 def movable(before: np.ndarray, pair: tuple[int, int], sets: np.ndarray) -> np.ndarray:
     """Return which variables can join or leave each set, so that it remains an adjustment set."""
     least, greatest = extreme_sets(before, *pair)
-    precedes = before.astype(np.float32)
+    precedes = (before & ~before.T).astype(np.float32)  # those that precede each other move as one
     may_join = greatest & ~sets & (~sets @ precedes.T == 0)
     may_leave = sets & ~least & (sets @ precedes == 0)
     return np.asarray(may_join | may_leave)

@@ -31,7 +31,6 @@ _KERNEL /= _KERNEL.sum()
 _MOST_RESIDUAL = 2000.0  # only a row with a tiny sampling weight can pass it
 _COARSE = 2 * _NOISE  # the noise does not smooth away a wider spacing of a column's values
 _BLOCK_CELLS = 2**15
-_WORK_A_PAIR = 4
 
 
 class StepScores(NamedTuple):
@@ -47,7 +46,9 @@ class Entropies:
     def __init__(self, sample: Sample, rules: Rules) -> None:
         self._sample = sample
         self._rules = rules
-        self._rows = np.hstack([block.T for block in sample.whitened_blocks()])
+        # Single precision is far finer than the grid, and faster. Sums are in double.
+        self._rows = np.hstack([block.T for block in sample.whitened_blocks()], dtype=np.float32)
+        self._weights = None if sample.weights is None else sample.weights.astype(np.float32)
         self._tests = sample.d * (sample.d - 1) // 2  # that one ordering meets
         self._dof = np.inf if sample.is_simple else max(sample.effective_units - 1, 1)
         self.work = 0
@@ -122,7 +123,7 @@ class Entropies:
         tested = np.abs(correlation) * self._sample.n**0.5 > 0.6 * self.critical(0.05)
         tested &= ready[:, :, None] & ~self.coarse[waiting][:, None, :] & ~np.eye(left, dtype=bool)
         pairs = np.argwhere(np.triu(tested | tested.mT))
-        self.work += count * left + _WORK_A_PAIR * len(pairs)
+        self.work += count * left // 2 + 2 * len(pairs)
 
         z = np.zeros(tested.shape)
         size = max(_BLOCK_CELLS // (2 * self._sample.n), 1)
@@ -148,8 +149,8 @@ class Entropies:
     def _entropies(self, directions: np.ndarray, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each residual's entropy, and each row's influence on it, before any weight."""
         n, d = self._sample.n, self._sample.d
-        weights = self._sample.weights
-        u = directions @ self._rows[-d:]
+        weights = self._weights
+        u = directions.astype(np.float32) @ self._rows[-d:]
         if weights is not None:
             u = np.clip(u / np.sqrt(weights), -_MOST_RESIDUAL, _MOST_RESIDUAL)
 
@@ -158,8 +159,8 @@ class Entropies:
         cells = np.floor(fraction)
         fraction -= cells
         lowest = cells.min(axis=1) - _REACH
-        sizes = cells.max(axis=1) - lowest + _REACH + 2
-        cell = (cells + (sizes.cumsum() - sizes - lowest)[:, None]).astype(np.intp)
+        sizes = (cells.max(axis=1) - lowest).astype(np.intp) + _REACH + 2
+        cell = cells.astype(np.intp) + (sizes.cumsum() - sizes - lowest.astype(np.intp))[:, None]
         flat, length = cell.ravel(), int(sizes.sum())
         mass = None if weights is None else np.tile(weights, len(u))
         upper = np.bincount(
@@ -171,10 +172,10 @@ class Entropies:
         terms = np.convolve(-np.log(np.maximum(density, np.finfo(float).tiny)), _KERNEL, "same")
 
         # g is a row's term, and `slope` its derivative in the residual.
-        slope = np.diff(terms).take(cell)
-        g = terms.take(cell) + fraction * slope
+        slope = np.diff(terms).astype(np.float32).take(cell)
+        g = terms.astype(np.float32).take(cell) + fraction * slope
         weighted = slope if weights is None else slope * weights
-        entropy = g.mean(axis=1) if weights is None else g @ weights / n
+        entropy = np.add.reduceat(bins * terms, sizes.cumsum() - sizes) / n
         # The residual's scale and its regression are estimates too, and each row moves them.
         by_scale = np.vecdot(weighted, u)[:, None] / (2 * n * _SPACING)
         along = (slope if weights is None else weighted / np.sqrt(weights)) @ self._rows.T
@@ -182,7 +183,7 @@ class Entropies:
         fitted = along / (n * _SPACING) @ self._rows
         if weights is not None:
             fitted /= np.sqrt(weights)
-        g -= (fitted + by_scale * u) * u + (entropy[:, None] - by_scale)
+        g -= (fitted + by_scale * u) * u + (entropy[:, None] - by_scale).astype(np.float32)
         return entropy, g
 
     def _standard_error(self, terms: np.ndarray) -> np.ndarray:
@@ -191,5 +192,5 @@ class Entropies:
             terms = terms * sample.weights
         if sample.clusters is not None:
             terms = np.array([np.bincount(sample.clusters[0], one) for one in terms])
-        squares = np.vecdot(terms, terms) * (1 + 1 / self._dof)
+        squares = np.vecdot(terms, terms).astype(float) * (1 + 1 / self._dof)
         return np.asarray(np.sqrt(np.maximum(squares, np.finfo(float).tiny)) / sample.n)

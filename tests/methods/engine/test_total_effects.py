@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxci
 from jaxci import Knowledge, Robust
 from jaxci.checks.residuals import examine
-from jaxci.sample.sample import from_table
+from jaxci.sample.building import from_table
 from jaxci.study import simulate
 from tests.methods.engine import reference
 

@@ -1,0 +1,206 @@
+"""Would a curve in a covariate or in an adjustment variable move a region?
+
+A straight line leaves the rest of a curved confounder in both residuals. Adding a few spline terms
+of a column shows how far the slope then moves. That matters if it moves an end of the region by a
+quarter of its width, and it is reported if the effect's curve is also firmly significant.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import betaincc
+
+from jaxci.checks import FIRM
+from jaxci.checks.independence import check_independence
+from jaxci.errors import AssumptionWarning, warn
+from jaxci.knowledge.rules import Rules
+from jaxci.names import listing
+from jaxci.precision import AGREEMENT, TIE
+from jaxci.sample.sample import Sample
+from jaxci.search.orderings.entropies import Entropies
+
+_MOST_ROWS = 8192  # they show any curve that moves the slope by `_LEAST_SHIFT`
+_SHARE_OF_WIDTH = 0.25
+_LEAST_SHIFT = 0.01  # in residual deviations of the effect for one of the cause
+_CLEARLY_CURVED = 0.1  # what the cause's curve explains, as a share of what its line does
+_LEAST_CURVE = 0.01  # the same, as a share of the residual variance
+
+
+class Curves:
+    """The spline terms of each numeric column that enters as a line. `sample` has all columns."""
+
+    def __init__(self, sample: Sample, main: Sample, known: np.ndarray) -> None:
+        self._sample = sample
+        self._main = main
+        self._known = known
+        table = sample.rows()
+        in_use = (
+            np.arange(sample.n) if sample.selection is None else np.flatnonzero(sample.selection)
+        )
+        self._rows = rows = np.arange(sample.n)
+        if sample.n > _MOST_ROWS:
+            rows = self._rows = np.sort(
+                np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
+            )
+        values = (table.values[in_use[rows]] - sample.shift).T
+        root = np.ones(len(rows)) if sample.weights is None else np.sqrt(sample.weights[rows])
+
+        # Columns are counted from the first variable, so those of the covariates are negative.
+        names = table.labels
+        plain = [
+            k for k, name in enumerate(names) if not table.categorical[k] and names.index(name) == k
+        ]
+        self._columns = np.array(plain) - sample.covariate_columns
+        self._is_curved = np.array([names[k] in sample.columns.curved for k in plain])
+        z = values[plain] - values[plain].mean(axis=1, keepdims=True)
+        z /= np.maximum(z.std(axis=1, keepdims=True), np.finfo(float).tiny)
+        terms = np.stack([z, z, np.abs(z - 0.5), np.abs(z + 0.5)], axis=1)
+        terms *= terms * terms
+        terms[:, 0] = z * z
+        terms *= root
+        self._sizes = np.vecdot(terms, terms)
+
+        design = np.vstack([np.ones((int(sample.center), len(rows))), values]) * root
+        design = solve_triangular(sample.joint, design, trans="T", check_finite=False)
+        fixed, variables = np.split(design, [-sample.d])
+        if sample.n > _MOST_ROWS:  # these rows by themselves are not orthonormal
+            _, sizes, fixed = np.linalg.svd(fixed, full_matrices=False)
+            fixed = fixed[sizes > AGREEMENT]
+            basis, upper = np.linalg.qr((variables - variables @ fixed.T @ fixed).T)
+            self._variables, self._factor = basis.T, upper @ sample.factor
+        else:
+            fixed = fixed / np.sqrt(sample.n)
+            self._variables, self._factor = variables / np.sqrt(sample.n), sample.factor
+        self._terms = terms - terms @ fixed.T @ fixed
+        self._cross = self._terms @ self._variables.T
+        self._own = self._terms @ self._terms.mT
+
+    def warn(
+        self,
+        pair: tuple[int, int],
+        sets: np.ndarray,
+        ends: np.ndarray,
+        scales: np.ndarray,
+        is_open: bool,
+    ) -> None:
+        """Judge some sets of a region, given their intervals, which include both of its ends.
+
+        `is_open` says that the order is not settled. A regression in the wrong order is curved even
+        in a linear model, unless the errors are Gaussian. So the linear model must then fail too.
+        """
+        cause, effect = pair
+        low, high = ends.min(), ends.max()
+        moving: dict[int, None] = {}
+        moved = 0.0
+        bent = []
+        for given, (least, most), scale in zip(sets, ends, scales, strict=True):
+            basis = self._basis([*np.flatnonzero(given), cause, effect])
+            shifts, curves, line = self._first_look(basis, pair)
+            adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & ~self._is_curved
+            needed = max(_SHARE_OF_WIDTH * (high - low) / scale, _LEAST_SHIFT)
+            suspects = (
+                adjusted & (np.abs(shifts) > needed / 8) & (np.abs(shifts) @ adjusted > needed / 2)
+            )
+            found = [
+                k
+                for k in np.flatnonzero(suspects).tolist()
+                if self._is_curve(k, basis, adjusted.sum())
+            ]
+            if found:
+                shift = self._shift(found, basis) * scale
+                beyond = max(low - least - shift, most + shift - high)
+                if beyond > needed * scale:
+                    moving |= dict.fromkeys(found)
+                    moved = max(moved, beyond)
+            own = np.flatnonzero(self._columns == cause)
+            is_large = (curves[own] > max(_CLEARLY_CURVED * line, _LEAST_CURVE)).any()
+            bent.append(
+                is_large
+                and self._is_curve(own[0], basis, 1, adjusted & (curves > _LEAST_CURVE / 2))
+            )
+
+        names = self._sample.rows().labels[-self._sample.d :], self._sample.rows().labels
+        if moving and (not is_open or self._is_not_linear(list(moving), effect)):
+            labels = [names[1][self._columns[k] + self._sample.covariate_columns] for k in moving]
+            warn(
+                f"A straight line does not adjust for {listing(labels)}: allowing a curve moves an "
+                f"end of the region for {names[0][cause]!r} on {names[0][effect]!r} by about "
+                f"{moved:.2g}, so it may miss the true effect. Pass curved={labels!r} to the "
+                "method jaxci.Robust(math.inf), or transform the columns.",
+                AssumptionWarning,
+            )
+        elif all(bent) and (not is_open or self._is_not_linear(own.tolist(), effect)):
+            warn(
+                f"The relation of {names[0][effect]!r} to {names[0][cause]!r} is clearly curved. "
+                "So the region is for an average slope, which depends on the values that the cause "
+                "takes in this table. Transform the cause, or cut it into a category.",
+                AssumptionWarning,
+            )
+
+    def _basis(self, columns: list[int]) -> np.ndarray:
+        """Return orthonormal directions for the columns in turn. The last are the residuals."""
+        basis, upper = np.linalg.qr(self._factor[:, columns])
+        return np.asarray((basis * np.where(np.diagonal(upper) < 0, -1, 1)).T)
+
+    def _first_look(
+        self, basis: np.ndarray, pair: tuple[int, int]
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return how each column's terms move the slope, and the share of u that they explain.
+
+        Also return what the cause's line explains, in the same units.
+        """
+        along = self._cross @ basis.T
+        left = self._own - along[..., :-1] @ along[..., :-1].mT
+        left += (TIE * self._sizes + np.finfo(float).tiny)[..., None] * np.eye(left.shape[1])
+        products = along[..., -2:].mT @ np.linalg.solve(left, along[..., -1:])
+        line, residual = basis[-2:] @ self._factor[:, pair[1]]
+        return -products[:, 0, 0], products[:, 1, 0], float((line / residual) ** 2)
+
+    def _is_curve(
+        self, column: int, basis: np.ndarray, tests: int, besides: np.ndarray | None = None
+    ) -> bool:
+        """Test one column's terms in the last direction's regression, by a sandwich score test.
+
+        The terms of the columns that `besides` marks are in the regression already.
+        """
+        rows = basis @ self._variables
+        if besides is not None and besides.any():
+            others = self._terms[besides].reshape(-1, rows.shape[1])
+            rows = np.linalg.qr(np.vstack([others, rows]).T)[0].T
+        terms = self._terms[column] - self._terms[column] @ rows[:-1].T @ rows[:-1]
+        _, sizes, terms = np.linalg.svd(terms / np.sqrt(self._sizes[column])[:, None], False)
+        scores = terms[sizes > AGREEMENT] * rows[-1]
+        if self._sample.clusters is not None:
+            clusters = self._sample.clusters[0][self._rows]
+            scores = np.array([np.bincount(clusters, one) for one in scores])
+        if not 0 < len(scores) < scores.shape[-1]:
+            return False
+        count, units = scores.shape
+        explained = (np.linalg.lstsq(scores.T, np.ones(units))[0] @ scores).mean()
+        return bool(tests * betaincc(count / 2, (units - count) / 2, min(explained, 1)) < FIRM)
+
+    def _shift(self, columns: list[int], basis: np.ndarray) -> float:
+        """Return how the terms of several columns together move the slope, in units of S."""
+        rows = basis @ self._variables
+        terms = (self._terms[columns] / np.sqrt(self._sizes[columns])[..., None]).reshape(
+            -1, rows.shape[1]
+        )
+        design = np.vstack([terms, rows[:-1]])
+        return float(np.linalg.lstsq(design.T, rows[-1], rcond=AGREEMENT)[0][-1])
+
+    def _is_not_linear(self, columns: list[int], effect: int) -> bool:
+        """Whether the likeliest ordering has dependent errors, or one of these curves."""
+        order, is_dependent = self._likeliest
+        if is_dependent or effect not in order:
+            return True
+        earlier = order[: order.index(effect)]
+        owner = self._sample.columns.owner or range(self._sample.d)
+        basis = self._basis([*(k for k, one in enumerate(owner) if one in earlier), effect])
+        among = [k for k in columns if self._columns[k] < 0 or self._columns[k] in earlier]
+        return any(self._is_curve(k, basis, len(self._columns)) for k in among)
+
+    @cached_property
+    def _likeliest(self) -> tuple[list[int], bool]:
+        order = Entropies(self._main, Rules(before=self._known)).greedy_order(0)
+        return order.tolist(), check_independence(self._main, order).is_rejected

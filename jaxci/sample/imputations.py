@@ -1,0 +1,65 @@
+"""Multiple imputations, stacked in one table as mice, Stata, SPSS and SAS write them."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from jaxci.errors import DataError
+from jaxci.names import IMPUTATION_NAMES, ROW_IN_IMPUTATION_NAMES, listing, position
+
+_BOOKKEEPING = ("_mi_miss",)  # Stata's mark of an incomplete row
+
+
+def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Return the completed copies, one after another, and the number of each row's copy from 0.
+
+    The copy 0, which still has its holes, is left out. A row identifier becomes the index.
+    """
+    labels = frame.columns.tolist()
+    if name is None:
+        for label in labels:
+            if str(label).casefold() in IMPUTATION_NAMES and frame[label].nunique() > 1:
+                raise DataError(
+                    f"The column {label!r} numbers stacked imputations. Read as independent rows, "
+                    f"they would give a region that is far too narrow. Pass imputation={label!r} "
+                    "to the method jaxci.Robust(math.inf). If the column means something else, "
+                    "rename it."
+                )
+        return frame, None
+
+    place = position(name, labels, "column")
+    given = frame.iloc[:, place]
+    numbers = pd.to_numeric(given.astype(object), errors="coerce")
+    if given.isna().any():
+        raise DataError(f"{given.isna().sum():,} rows have no imputation number in {name!r}.")
+    is_original = (numbers == 0) | given.astype(str).str.casefold().str.startswith("original")
+    identifier = next((k for k in labels if str(k).casefold() in ROW_IN_IMPUTATION_NAMES), None)
+    others = [k for k in labels if k not in (labels[place], identifier, *_BOOKKEEPING)]
+    # Python's imputers count their copies from 0, and then that one has no holes.
+    holes = frame[others].isna().sum(axis=1)
+    if str(name).casefold() not in IMPUTATION_NAMES and holes[is_original].mean() <= holes.mean():
+        is_original &= False
+    frame = frame[~is_original.to_numpy()]
+    copies, names = pd.factorize(frame.iloc[:, place])
+    sizes = np.bincount(copies)
+    if len(sizes) < 2:
+        raise DataError(
+            f"{name!r} numbers {len(sizes)} completed copies, and pooling needs at least two. One "
+            "imputation hides how uncertain the missing values are."
+        )
+    expected = max(sizes.max(), is_original.sum())
+    if (sizes < expected).any():
+        raise DataError(
+            f"Each imputation must be a complete copy of the table, with {expected:,} rows, and "
+            f"the copy {listing(names[[sizes.argmin()]].tolist())} of {name!r} has "
+            f"{sizes.min():,}. In Stata, run 'mi convert flong' before you save."
+        )
+    if identifier is None:
+        order = np.argsort(copies, kind="stable")
+        return frame[others].iloc[order], copies[order]
+    rows = pd.factorize(frame[identifier])[0]
+    order = np.lexsort((rows, copies))
+    if (rows[order] != np.tile(np.arange(expected), len(sizes))).any():
+        raise DataError(f"Each imputation must have every row of {identifier!r} exactly once.")
+    return frame.set_index(identifier)[others].iloc[order], copies[order]

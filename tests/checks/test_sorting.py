@@ -1,0 +1,56 @@
+"""A file that is merely sorted is not warned of, and dependence within it still is."""
+
+import math
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxci
+from jaxci.study import simulate
+
+
+def correlations(data, method="lrt", **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jaxci.fit(data, method, **options)
+    messages = " ".join(str(one.message) for one in caught)
+    return list(map(float, re.findall(r"have a correlation of (-?[\d.]+\d)", messages)))
+
+
+@pytest.mark.parametrize("errors", ["gaussian", "exponential"])
+@pytest.mark.parametrize("keys", [[0], [1], ["level", 2], ["site", 1]], ids=str)
+def test_sorted_rows(errors, keys):
+    data = simulate(3, 1500, 0.8, density=1, errors=errors).data
+    data = data.assign(level=data[0].round() + 5, site=np.array([*"qpr"])[np.arange(1500) % 3])
+    for ascending in (True, False):
+        ordered = data.sort_values(keys, ascending=ascending)
+        assert correlations(ordered, covariates=["site"]) == []
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_sorted_clusters_of_unequal_size(seed):
+    rng = np.random.default_rng(seed)
+    sizes = np.sort(np.ceil(rng.lognormal(0.5, 1.5, 80)).astype(int))
+    group = np.arange(80).repeat(sizes)
+    values = 3 * rng.normal(size=(80, 2))[group] + rng.normal(size=(len(group), 2))
+    data = pd.DataFrame(values).assign(g=group)
+    by_mean = data.iloc[np.argsort(data.groupby("g")[1].transform("mean"), kind="stable")]
+    for ordered in (data, by_mean, data.sort_values(0)):
+        assert correlations(ordered, jaxci.Robust(math.inf), cluster="g") == []
+
+
+def test_dependence_is_still_found_and_is_a_correlation():
+    rng = np.random.default_rng(0)
+    school = np.arange(600) // 10
+    data = {"arm": school >= 30, "score": rng.normal(size=60)[school] + rng.normal(size=600)}
+    assert 0.3 < correlations(data, jaxci.Robust(math.inf))[0] < 0.7
+    # Single rows with a large shared error, beside clusters with small ones.
+    wave = 5 * np.sin(np.arange(100) / 3)
+    data = pd.DataFrame(rng.normal(size=(600, 2)) + np.append(wave, np.zeros(500))[:, None])
+    found = correlations(
+        data.assign(g=np.append(range(100), np.arange(1000, 1500) // 10)), "robust", cluster="g"
+    )
+    assert 0.5 < found[0] <= 1
