@@ -49,6 +49,7 @@ DESIGNS = {
     "Gaussian, informative weights, d = 2": Design("gaussian", 2, flaw="weights"),
     "**heteroscedastic**, d = 3": Design("gaussian", 3, flaw="heteroscedastic"),
     "**heteroscedastic**, d = 2, n = 300": Design("gaussian", 2, 300, flaw="heteroscedastic"),
+    "**heteroscedastic**, d = 2": Design("gaussian", 2, flaw="heteroscedastic"),
     "**a hidden confounder**, d = 2": Design(d=2, flaw="hidden"),
 }
 _BOOTSTRAPPED = 5  # one data set in so many, since the bootstrap is slow

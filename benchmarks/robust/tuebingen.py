@@ -23,6 +23,8 @@ METHODS = {
     "`partial`": jaxci.PartialLRT(),
     "`robust`": jaxci.Robust(),
     "`robust`, ρ = 2": jaxci.Robust(2),
+    "`non_gaussian`": jaxci.NonGaussian(),
+    "`non_gaussian`, `fallback=False`": jaxci.NonGaussian(fallback=False),
 }
 VERDICTS = ("right", "backwards", "undecided")
 

@@ -58,7 +58,14 @@ def decode(content: bytes) -> str:
             ) from error
         text = _decode_legacy(content.removeprefix(codecs.BOM_UTF8))
     text = _INVISIBLE.sub("", text).rstrip("\x00\x1a")  # old programs pad or mark the end
-    if _CONTROL.search(text):
+    if stray := _CONTROL.search(text):
+        lines = text[: stray.end()].splitlines()
+        # About a tenth of random bytes are such characters, and a half of UTF-16 without its mark.
+        if len(_CONTROL.findall(text)) < max(len(text) / 50, 2) and len(text.splitlines()) > 1:
+            raise DataError(
+                f"Line {len(lines):,} has the control character {stray[0]!r}, after "
+                f"{lines[-1][-21:-1]!r}. Remove it, or export the table again."
+            )
         raise DataError("The file is neither text nor in a known format. Save the table as CSV.")
     if _MARKUP.match(text):
         raise DataError("The file holds JSON, HTML or XML. Save the table as CSV or .xlsx.")

@@ -45,7 +45,7 @@ def plot_variances(variances: pd.Series, verdict: str, ax: Axes | None) -> Axes:
         ax.set_xlim(0, 1.1 * values.max())
     canvas.label_rows(ax, labels)
     ax.set(xlabel="error variance in the best ordering", title=verdict.replace(" (", "\n("))
-    return canvas.finish(ax, {"fitted alone": points, "fitted as equal": line})
+    return canvas.finish(ax, {"fitted alone": points, "their mean": line})
 
 
 class AtRatio(NamedTuple):
@@ -129,15 +129,15 @@ def plot_specifications(
     """Draw the sets from left to right. `members` marks the open variables: (sets, names)."""
     shown = _most_telling(estimates, members)
     labels = list(canvas.short_names([names[k] for k in shown]).values())
-    panel = 0.07 * len(shown)  # its height, as a share of the curve's
-    ax = canvas.axes(ax, 8.0 + canvas.inches(labels), 3.6 * (1 + panel) + 0.6)
+    panel = 0.22 * len(shown)  # its height in inches
+    ax = canvas.axes(ax, 8.0 + canvas.inches(labels), 4.2 + panel)
     count = len(estimates)
     places = np.arange(count)
     size = float(np.clip(200 / max(count, 1), 1, 6))
     ax.axhline(0, **canvas.ZERO_LINE)
     ax.set(title=canvas.literal(title), ylabel="total effect", xticks=[], xlim=(-0.6, count - 0.4))
     if not count:
-        ax.set(yticks=[0], xlabel="no adjustment set is possible, since the effect comes first")
+        ax.set(yticks=[0], xlabel="no adjustment set is possible, since the cause cannot act")
         return canvas.finish(ax)
 
     extreme = np.unique([ends[:, 0].argmin(), ends[:, 1].argmax()])
@@ -159,7 +159,12 @@ def plot_specifications(
     if not len(shown):
         ax.set_xlabel(label)
         return canvas.finish(ax, legend)
-    below = ax.inset_axes((0, -panel - 0.03, 1, panel), sharex=ax)
+    from matplotlib.transforms import ScaledTranslation, blended_transform_factory
+
+    # With a height that does not depend on the curve's, the layout can make room for it.
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, ax.transAxes)  # type: ignore[arg-type]
+    place = blended_transform_factory(ax.transAxes, inches)
+    below = ax.inset_axes((0, -panel - 0.1, 1, panel), transform=place, sharex=ax)
     sets, rows = members[:, shown].nonzero()
     below.plot(sets, rows, "s" if count <= 64 else "|", color="black", ms=5, mew=size / 6)
     canvas.label_rows(below, labels)
@@ -187,7 +192,8 @@ def plot_contours(
     ax: Axes | None,
 ) -> Axes:
     """Draw the contours of `ends`, the "lower" or the "upper" ones, over a grid of the shares."""
-    ax = canvas.axes(ax, 8.5, 5.0)
+    names = canvas.short_names(list(benchmarks))
+    ax = canvas.axes(ax, max(8.5, 7.5 + canvas.inches(list(names.values()))), 5.0)
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -203,9 +209,12 @@ def plot_contours(
         along = np.diagonal(ends)
         crossed = [level for level in levels if along.min() < level < along.max()]
         nearest = [np.abs(along - level).argmin() for level in crossed]
-        places = [
-            (cause_shares[k, k], effect_shares[k, k]) for k in nearest if 4 < k < len(along) - 4
-        ]
+        # Where lines crowd, labels keep a tenth of the diagonal apart.
+        spaced = [4]
+        for k in sorted(nearest):
+            if spaced[-1] + len(along) // 10 < k < len(along) - 4:
+                spaced.append(k)
+        places = [(cause_shares[k, k], effect_shares[k, k]) for k in spaced[1:]]
         if places:
             ax.clabel(lines, fmt="%.3g", fontsize="small", manual=places)
         legend[f"{side} end of the interval"] = Line2D([], [], color=canvas.GREY, lw=0.8)
@@ -221,7 +230,6 @@ def plot_contours(
         legend[f"robustness value, {robustness_value:.1%}"] = mark
 
     corner = np.array([cause_shares.max(), effect_shares.max()])
-    names = canvas.short_names(list(benchmarks))
     strongest = sorted(benchmarks, key=lambda name: -np.prod(benchmarks[name]))
     for rank, name in enumerate(strongest):
         off_scale = "\n(off the scale)" * bool((benchmarks[name] > corner).any())

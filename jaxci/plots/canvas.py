@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -30,6 +31,7 @@ Legend: TypeAlias = dict[str, "Artist"]  # a sample of each kind of mark, by its
 
 _LONGEST_NAME = 32
 _LONGEST_TITLE = 56
+_WIDEST_LINE = 64
 
 
 def pyplot() -> ModuleType:
@@ -58,7 +60,8 @@ def panels(count: int) -> list[Axes | None]:
 
 
 def finish(ax: Axes, legend: Legend | None = None) -> Axes:
-    """Add the legend, give the texts fonts that can draw them, and return the axes."""
+    """Add the legend, wrap the title, give the texts fonts that can draw them; return the axes."""
+    ax.title.set_text("\n".join(wrapped(ax.get_title().splitlines())))
     if legend is not None:
         labels = [literal(label) for label in legend]
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # hides no data
@@ -71,6 +74,12 @@ def finish(ax: Axes, legend: Legend | None = None) -> Axes:
 
     fonts.add_fallbacks(ax.findobj(Text))
     return ax
+
+
+def wrapped(lines: Sequence[str]) -> list[str]:
+    """Break a title's lines, so that they stay within the figure."""
+    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return [part for line in lines for part in textwrap.wrap(line, _WIDEST_LINE, **options)]
 
 
 def literal(label: str) -> str:

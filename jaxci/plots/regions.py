@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _NARROW = 0.03  # of the axis: about the width of the disc at zero
 _COLOURS = (canvas.BLUE, "#c4560c", "#00795a", "#8e4585", "#7a6a00", "#444444")
+_LEAST_ADJUSTED = "estimate, adjusted only for what\nis known to precede the cause"
 _MARKS: dict[str, dict[str, Any]] = {
     "interval": canvas.INTERVAL,
     "conservative interval": canvas.INTERVAL | {"alpha": 0.4},
@@ -25,6 +26,13 @@ _MARKS: dict[str, dict[str, Any]] = {
     "isolated zero": canvas.POINT | {"ms": 10},
     "zero by assumption": canvas.POINT | {"ms": 10, "mfc": "white", "mec": canvas.GREY},
     "estimate": canvas.ESTIMATE | {"ms": 4.5},
+    _LEAST_ADJUSTED: canvas.ESTIMATE | {"ms": 4.5},
+    "least and greatest of the sets' estimates": {
+        "marker": "|",
+        "ms": 11,
+        "mec": "black",
+        "ls": "",
+    },
 }
 
 # Fill, ink and symbol. Sibling fills differ in lightness, so they stay apart in grey.
@@ -50,6 +58,7 @@ class ForestRow(NamedTuple):
     intervals: Sequence[tuple[float, float]]
     isolated_zero: bool
     estimate: float
+    estimates: Sequence[float]  # the least and the greatest of all sets, if none is preferred
     exact: bool
     notation: str
     series: str  # rows of one series share a colour
@@ -86,7 +95,8 @@ def plot_rows(
 
 def plot_row(row: ForestRow, title_lines: Sequence[str], quantity: str, ax: Axes | None) -> Axes:
     """Draw one row by itself."""
-    ax = canvas.axes(ax, max(7.0, 2.0 + 1.2 * canvas.inches(title_lines)), 2.0)
+    lines = canvas.wrapped(title_lines)
+    ax = canvas.axes(ax, max(7.0, 3.0 + 1.2 * canvas.inches(lines)), 1.6 + 0.2 * len(lines))
     legend = _draw_rows(ax, [row], quantity)
     ax.set(yticks=[], ylim=(-1, 1), title=canvas.literal("\n".join(title_lines)))
     ax.spines["left"].set_visible(False)
@@ -152,7 +162,9 @@ def _draw_rows(ax: Axes, rows: Sequence[ForestRow], quantity: str) -> canvas.Leg
         for (_, start), (stop, _) in itertools.pairwise(row.pieces()):
             mark("gap: ruled out", [start, (start + stop) / 2, stop], y, colour)
         if math.isfinite(row.estimate) and not row.assumed:
-            mark("estimate", [row.estimate], y, colour)
+            for end in row.estimates:
+                mark("least and greatest of the sets' estimates", [end], y, colour)
+            mark(_LEAST_ADJUSTED if row.estimates else "estimate", [row.estimate], y, colour)
 
     margin = 0.04 * (right - left)
     ax.set_xlim(left - margin, right + margin)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ _NUMBERS = ("estimate", "std_error", "dof", "low", "high")
 _HEADER = ("adjusted for", "estimate", "std. error", "dof", "low", "high", "note")
 _MOST_SHOWN = 32
 _MOST_NAMED = 12
+_WIDEST = 40  # characters for a set in the table
 
 
 class _OpenVariable(NamedTuple):
@@ -181,6 +184,13 @@ class Adjustments(Report):
             )
         if self._covariates:
             sentences.append(f"Every regression also adjusts for {text.names(self._covariates)}.")
+        varying = [self._variables[k] for k in open_variables(self._given)]
+        if self._is_wide and 0 < len(varying) <= _WIDEST:
+            always = text.names(self._members(self._given.min(axis=0)))
+            sentences.append(
+                f"In the table, an x marks which of these are in a set, in turn: "
+                f"{text.names(varying)}." + f" Every set has {always}." * bool(always)
+            )
         if self._alpha != region.alpha:
             sentences.append(
                 f"Each interval has the level {text.level(self._alpha)}, since the rest of alpha "
@@ -205,7 +215,7 @@ class Adjustments(Report):
             numbers = [*map(text.number, (estimate, error)), f"{dof:,.1f}"]
             numbers += map(text.number, (low, high))
             note = ", ".join(word for word, marked in marks.items() if marked == row)
-            rows.append([self._in_words(row), *numbers, note])
+            rows.append([self._in_table(row), *numbers, note])
         return TextTable(_HEADER, rows, _HEADER[1:-1])
 
     def _at_ends(self) -> tuple[int, int]:
@@ -213,6 +223,21 @@ class Adjustments(Report):
 
     def _members(self, given: np.ndarray) -> tuple[Hashable, ...]:
         return tuple(self._variables[k] for k in np.flatnonzero(given))
+
+    @cached_property
+    def _is_wide(self) -> bool:
+        """Whether the sets' names would make the table too wide to read."""
+        return (
+            len(self._given) > 0 and len(self._in_words(self._given.sum(axis=1).argmax())) > _WIDEST
+        )
+
+    def _in_table(self, row: int) -> str:
+        if not self._is_wide:
+            return self._in_words(row)
+        marks = "".join(np.where(self._given[row, open_variables(self._given)], "x", "."))
+        if not 0 < len(marks) <= _WIDEST:
+            return f"{self._given[row].sum()} variables"
+        return " ".join(textwrap.wrap(marks, 5))
 
     def _in_words(self, row: int) -> str:
         members = self._members(self._given[row])

@@ -52,7 +52,7 @@ class Check(Report):
     _dependence: str | None = None  # its strongest sign; None in the test of equal variances
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each error variance beside the common one that the model fits; return the axes.
+        """Draw each error variance beside their mean, and return the axes.
 
         Parameters
         ----------

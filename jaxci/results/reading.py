@@ -168,6 +168,7 @@ def row(region: Readable) -> ForestRow:
         intervals=region.intervals,
         isolated_zero=has_isolated_zero(region),
         estimate=region.estimate,
+        estimates=region._basis[1:] if region._basis else (),
         exact=region.exact,
         assumed=region._assumed,
         notation=notation(region),

@@ -136,7 +136,8 @@ class Region:
         """
         subject = reading.subject(self, canvas.short_names([self.cause, self.effect]))
         heading = f"{subject}, {reading.procedure(self)}"
-        lines = [line for line in (heading, reading.notation(self), reading.caveat(self)) if line]
+        basis = f"the estimate adjusts for {reading.adjusted_for(self)}" * bool(self._basis)
+        lines = list(filter(None, [heading, reading.notation(self), reading.caveat(self), basis]))
         return plot_row(reading.row(self), lines, text.name(self.target), ax)
 
     def __str__(self) -> str:

@@ -226,7 +226,8 @@ class Sample:
     def _how_to_ask(self, category: Hashable) -> str:
         return (
             f"{category!r} is a category, so a cause is one of its levels against "
-            f"{self.columns.references[category]!r}: use {listing(self.causes(category), most=30)}. "
+            f"{self.columns.references[category]!r}: use "
+            f"{listing(self.causes(category), most=30)}. "
             "If it is a quantity, convert it to numbers, or read it with numeric=[...]."
         )
 

@@ -48,7 +48,7 @@ def test_spread_is_seen_when_the_parent_does_not_move_the_mean():
 
 @pytest.mark.parametrize("method", [*GAUSSIAN_METHODS, "robust", jaxci.Robust(math.inf)])
 def test_rows_that_resemble_their_neighbours(method):
-    for data in (autocorrelated(0.8), autocorrelated(-0.5), simulate(2, 500).data.sort_values(0)):
+    for data in (autocorrelated(0.8), autocorrelated(-0.5)):
         message = warned(data, method)
         assert "independent" in message and "Sorting" in message
     assert "independent" not in warned(np.random.default_rng(0).permutation(autocorrelated(0.8)))

@@ -45,6 +45,10 @@ REFUSED = {
     "json": ('[{"a": 1, "b": 2}]', "JSON"),
     "cut gzip": (gzip.compress(BODY.encode())[:-9], "gzip.*cut short"),
     "xls": (b"\xd0\xcf\x11\xe0" + bytes(100), r"\.xls"),
+    "a NUL in a cell": (
+        f"a,b\n{BODY}1,x\0y\n",
+        r"Line \d+ has the control character .\\x00., after .1,x.",
+    ),
     "binary": (np.random.default_rng(0).bytes(500), "neither text"),
     "cut utf-16": (BODY.encode("utf-16")[:-1], "UTF-16"),
 }

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import jaxci
 from jaxci import AssumptionWarning, DataWarning
 from jaxci.names import is_identifier_name
 from jaxci.sample.building import from_covariance, from_table

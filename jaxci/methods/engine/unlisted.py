@@ -74,7 +74,7 @@ class UnlistedSets:
             before = self.before.copy()
             before[(self.pair[0], variable) if inside else (variable, self.pair[0])] = True
             known = found.examined.take(found.examined.given[:, variable] == inside)
-            sets = climb(self.estimator, closure(before), self.pair, alpha, self.work // 5, known)
+            sets = climb(self.estimator, closure(before), self.pair, alpha, self.work // 12, known)
         elif strength:
             if self._for_confounding is None:
                 self._for_confounding = climb(
@@ -82,7 +82,7 @@ class UnlistedSets:
                     self.before,
                     self.pair,
                     alpha,
-                    self.work // 3,
+                    self.work // 4,
                     found.examined,
                     _STRENGTHS,
                 )
