@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pandas as pd
 
 import jaxci
@@ -17,10 +16,9 @@ def replicate(errors: str, seed: int) -> simulation.Rows:
     """Judge the loss on one data set, without and with the true order."""
     drawn = jaxci.study.simulate(5, 1000, effect=True, errors=errors, variance_ratio=9, seed=seed)
     truth = drawn.total_effects[1, 0]
-    edges = [(cause, effect) for effect, cause in np.argwhere(drawn.weights).tolist()]
-    informed = jaxci.fit(drawn.data, "two_stage", knowledge=jaxci.Knowledge(graphs=[edges]))
-    region = jaxci.fit(drawn.data, "non_gaussian", loss="huber").region(0, 1)
     known = jaxci.Knowledge(orders=[drawn.order])
+    informed = jaxci.fit(drawn.data, "two_stage", knowledge=known)
+    region = jaxci.fit(drawn.data, "non_gaussian", loss="huber").region(0, 1)
     ordered = jaxci.fit(drawn.data, jaxci.Robust(math.inf), knowledge=known, loss="huber")
     row = {
         "errors": errors,
