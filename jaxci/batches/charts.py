@@ -10,7 +10,7 @@ from jax import Array
 from jaxci.batches.stretches import in_chunks
 from jaxci.fits.general import gauss_newton
 from jaxci.fits.general.constancy import probe
-from jaxci.fits.general.constrained_search import FAILURE, LocalSolver, general_solver, nearest
+from jaxci.fits.general.constrained_search import FAILURE, LocalSolver, nearest
 from jaxci.fits.general.constraints import Constraints
 from jaxci.fits.general.ranges import extremes
 from jaxci.fits.numerics.chart import Chart, Function
@@ -49,8 +49,8 @@ def costs(charts: Chart, target: Function, psi: np.ndarray) -> np.ndarray:
     possible = (matches | ~constant).reshape(len(psi), -1).all(axis=1)
     cost = np.where(possible, np.nan, np.inf)
     rows = np.flatnonzero(possible)
-    # The safe solver takes as long again to compile, so it waits until it is needed.
-    for solver in (gauss_newton.solve, general_solver):
+    # The retry takes as long again to compile, so it waits until it is needed.
+    for solver in (gauss_newton.solve, gauss_newton.solve_and_retry):
         if len(rows):
             arrays = (np.asarray(array)[rows] for array in (psi.astype(float), constant, *charts))
             cost[rows], failed = in_chunks(partial(_costs, solver, target), CHUNK, *arrays)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxci.fits.general import gauss_newton, lagrangian
+from jaxci.fits.general import gauss_newton
 from jaxci.fits.general.constancy import generic_probe
 from jaxci.fits.general.constraints import Constraints, linearise, project
 from jaxci.fits.general.gauss_newton import Descent, Start
@@ -61,8 +61,9 @@ def fit_under(
     """
     functions = (target,) if inequality is None else (target, inequality)
     if solver is None:
-        # The safe solver doubles the time to compile, and only strong curvature needs it.
-        solver = gauss_newton.solve if all(map(is_multilinear, functions)) else general_solver
+        # The retry doubles the time to compile, and only strong curvature needs it.
+        mild = all(map(is_multilinear, functions))
+        solver = gauss_newton.solve if mild else gauss_newton.solve_and_retry
     probes = [generic_probe(*lax.stop_gradient((chart, function))) for function in functions]
     value, noise = (
         jnp.concatenate([jnp.ravel(getattr(probe, field)) for probe in probes])
@@ -86,15 +87,6 @@ def fit_under(
     weights = jnp.where(found.converged, chart.at(point), jnp.nan)
     rss = jnp.where(found.converged, chart.rss + jnp.sum(point**2), jnp.inf)
     return Fit(weights, jnp.where(finite, rss, jnp.nan), found.converged, found.iterations)
-
-
-def general_solver(constraints: Constraints, start: Start, known: Minimum) -> Descent:
-    """Try Gauss-Newton, and leave to the safe solver what it neither finishes nor rules out."""
-    descent = gauss_newton.solve(constraints, start, known)
-    found = descent.found._replace(
-        value=jnp.where(descent.infeasible, jnp.inf, descent.found.value)
-    )
-    return descent._replace(found=lagrangian.finish(constraints, found))
 
 
 def nearest(

@@ -90,10 +90,10 @@ class QuasiNewton(NamedTuple):
 Curvature = StepLength | QuasiNewton
 
 
-def unknown_curvature(constraints: Constraints) -> Curvature:
-    """Return the state before the first step."""
+def unknown_curvature(constraints: Constraints, in_full: bool) -> Curvature:
+    """Return the state before the first step: one number will do, unless it is wanted `in_full`."""
     zeros = constraints.chart.origin()
-    if constraints.inequality is None:
+    if not in_full:
         return StepLength(zeros)
     identity = jnp.eye(len(zeros), dtype=zeros.dtype)
     return QuasiNewton(identity, jnp.zeros_like(constraints.noise), zeros, zeros)

@@ -65,6 +65,7 @@ class _State(NamedTuple):
     curvature: Curvature
     step: Array  # to be tried next
     slope: Array  # of the merit along that step; infinite if any finite point will do
+    miss: Array  # the target's distance from ψ there
     near: Array  # whether the constraints nearly hold there
     contradictions: Array
     infeasible: Array
@@ -81,13 +82,37 @@ class _First(NamedTuple):
 
 def solve(constraints: Constraints, start: Start, known: Minimum) -> Descent:
     """Descend to a locally nearest point, or return `known` if the descent heads there."""
+    return _descend(constraints, start, known, careful=False)
 
+
+def solve_and_retry(constraints: Constraints, start: Start, known: Minimum) -> Descent:
+    """Like `solve`, but where that stalls, start again with more care.
+
+    One step length cannot follow a surface that bends far more in some directions than in others.
+    So the retry estimates the Hessian. And it refuses a step that takes the target farther from
+    ψ, as a leap across the pole of a ratio does.
+    """
+    descent = solve(constraints, start, known)
+    first = descent.found
+    stalled = ~first.converged & ~descent.infeasible & jnp.isfinite(first.value)
+    second = _descend(constraints, start, known, careful=True, needed=stalled).found
+    found = select(stalled, second, first)._replace(iterations=first.iterations + second.iterations)
+    return descent._replace(found=found)
+
+
+def _descend(
+    constraints: Constraints,
+    start: Start,
+    known: Minimum,
+    careful: bool,
+    needed: Array | bool = True,
+) -> Descent:
     def heads_for(point: Array) -> Array:
         return known.converged & (jnp.sum((point - known.point) ** 2) <= _MERGED**2 * known.value)
 
     def iterate(both: tuple[_State, _First]) -> tuple[_State, _First]:
         state, first = both
-        moved, seen = _iterate(constraints, start, state)
+        moved, seen = _iterate(constraints, start, state, careful)
         merges = (moved.found.value < jnp.inf) & heads_for(moved.found.point)
         moved = moved._replace(ended=moved.ended | merges)
         return moved, select(state.found.iterations == 0, seen, first)
@@ -103,13 +128,14 @@ def solve(constraints: Constraints, start: Start, known: Minimum) -> Descent:
     blank = _State(
         found=unsolved(start.point),
         merit=_Merit(rows, rows, rows > 0),
-        curvature=unknown_curvature(constraints),
+        curvature=unknown_curvature(constraints, careful or constraints.inequality is not None),
         step=zeros,
         slope=jnp.zeros((), zeros.dtype),
+        miss=jnp.zeros((), zeros.dtype),
         near=no,
         contradictions=jnp.int32(0),
         infeasible=no,
-        ended=no,
+        ended=jnp.logical_not(needed),
     )
     end, first = lax.while_loop(unfinished, iterate, (blank, _First(zeros, rows, no)))
 
@@ -122,7 +148,9 @@ def solve(constraints: Constraints, start: Start, known: Minimum) -> Descent:
     return Descent(found, first.linear, steepening, first.stuck, end.infeasible)
 
 
-def _iterate(constraints: Constraints, start: Start, state: _State) -> tuple[_State, _First]:
+def _iterate(
+    constraints: Constraints, start: Start, state: _State, careful: bool
+) -> tuple[_State, _First]:
     """Try the pending step. Prepare the next one if it is accepted, and else shorten it."""
     eps = float(jnp.finfo(start.point.dtype).eps)
     last = state.found
@@ -133,6 +161,9 @@ def _iterate(constraints: Constraints, start: Start, state: _State) -> tuple[_St
     noise = jnp.max(rounding(constraints, tangent))
     allowed = last.value + SUFFICIENT_DECREASE * state.slope + length * (100 * eps * length + noise)
     accepted = ~tangent.stuck & (state.merit.at(constraints, point, tangent.residuals) <= allowed)
+    miss = jnp.linalg.norm(tangent.residuals[: constraints.psi.size])
+    if careful:
+        accepted &= lost | state.near | (miss <= state.miss)
 
     margin = jnp.where(lost, start.margin, 0)
     plan, curvature = state.curvature.plan(constraints, tangent, point, state.step, margin)
@@ -160,6 +191,7 @@ def _iterate(constraints: Constraints, start: Start, state: _State) -> tuple[_St
         curvature=curvature,
         step=plan.step,
         slope=slope,
+        miss=miss,
         near=worst <= _NEAR * length,
         contradictions=contradictions,
         infeasible=infeasible,

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize, nnls
 
 from jaxci import constrained_fit
-from jaxci.targets import TotalEffect
+from jaxci.targets import MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
 
 ORDER = [0, 2, 1, 3]
@@ -94,8 +94,14 @@ def test_inequalities_alone_give_bounded_least_squares():
         )
 
 
-# On each, three starts agree on a worse solution, about as far away as the tangent predicts.
+def symmetric(triangle):
+    cov = np.zeros((4, 4))
+    cov[np.tril_indices(4)] = triangle
+    return cov + np.tril(cov, -1).T
+
+
 RUGGED = {
+    # On these, three starts agree on a worse solution, about as far away as the tangent predicts.
     "steepens": (
         lambda b, xp: xp.cos(5 * b[3, 1]) + 0.3 * b[2, 0] * b[1, 0],
         0.521,
@@ -111,15 +117,19 @@ RUGGED = {
         -1.745,
         [0.723, 0.255, 1.063, -0.139, -0.344, 1.02, -0.312, -0.274, 0.264, 1.186],
     ),
+    # Here one step length for all directions makes every start stall.
+    "stalls": (
+        lambda b, xp: xp.sin(4 * b[1, 0]) * b[3, 2] + b[2, 0] ** 2,
+        -1.469,
+        [1.215, -0.605, 0.732, 0.399, -0.6, 2.221, 0.685, -0.202, -0.792, 1.49],
+    ),
 }
 
 
 @pytest.mark.parametrize("name", RUGGED)
-def test_a_rugged_target_does_not_pass_for_linear(name):
+def test_a_rugged_target_gets_its_best_fit(name):
     target, psi, triangle = RUGGED[name]
-    cov = np.zeros((4, 4))
-    cov[np.tril_indices(4)] = triangle
-    cov += np.tril(cov, -1).T
+    cov = symmetric(triangle)
     order = [0, 1, 2, 3]
     expected = oracle.constrained_minimum(
         cov,
@@ -131,6 +141,23 @@ def test_a_rugged_target_does_not_pass_for_linear(name):
     )
     found = constrained_fit(cov, order, lambda b: target(b, jnp), psi)
     assert found.rss == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("psi", [20.0, 50.0])
+def test_a_ratio_next_to_its_pole_under_an_inequality(psi):
+    cov = symmetric([1.2, -0.284, 1.442, -0.089, -2.436, 5.75, -0.043, 1.187, -2.24, 1.593])
+    part, whole = MediatedEffect(0, 3, through=[1]), TotalEffect(0, 3)
+
+    def fit(target, value):
+        return constrained_fit(
+            cov, np.arange(4), target, value, inequality=lambda b: 3.48 - jnp.sum(b**2)
+        )
+
+    # The same surface, written without a pole.
+    expected = fit(part - psi * whole, 0.0)
+    found = fit(part / whole, psi)
+    assert found.converged and expected.converged
+    assert found.rss == pytest.approx(float(expected.rss), rel=1e-9)
 
 
 def bounded_fit(cov, edges, low, high, psi):

@@ -11,7 +11,7 @@ import pytest
 
 import jaxci
 from jaxci.batches import charts, influence, stretches
-from jaxci.fits.general.constrained_search import general_solver
+from jaxci.fits.general.gauss_newton import solve_and_retry
 from jaxci.fits.numerics.batched_loop import GROUP, while_running
 from jaxci.fits.numerics.linear_algebra import factorise, invert
 from jaxci.fits.targets.functions import as_function
@@ -54,7 +54,7 @@ def test_no_lapack_in_the_batches_of_an_analysis():
     fields = np.ones((2, 4, 4)), np.ones((2, 4, 4, 4)), np.tile(ORDER, (2, 1)), ones
     assert_no_lapack(charts._probe, target, ones, *fields)
     assert_no_lapack(charts._extremes, target, ones, *fields)
-    assert_no_lapack(lambda: charts._costs(general_solver, target, ones, ones > 1, *fields))
+    assert_no_lapack(lambda: charts._costs(solve_and_retry, target, ones, ones > 1, *fields))
     for kernel in (stretches._widest, stretches._cheapest, stretches._cheapest_by_path_sum):
         assert_no_lapack(kernel.__wrapped__, np.ones((2, 17)))
     pair = np.ones((2, 4, 4))
