@@ -1,4 +1,4 @@
-"""Run the general solvers on batches of charts, from NumPy and in float64."""
+"""Run the general solvers and a target's gradient on batches, from NumPy and in float64."""
 
 from functools import partial
 
@@ -15,9 +15,10 @@ from jaxci.fits.general.constraints import Constraints
 from jaxci.fits.general.ranges import extremes
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.compiling import compiled
+from jaxci.precision import TIE
 
 CHUNK = 8
-_ROUNDING = 1e-11  # a value that is this close to a constant, relatively, matches it
+_GRADIENT_CHUNK = 32
 
 
 def values(
@@ -45,7 +46,7 @@ def costs(charts: Chart, target: Function, psi: np.ndarray) -> np.ndarray:
     ignored. The cost is NaN where the fit failed, as it does outside the target's range.
     """
     value, constant, noise = _values(charts, target, None)
-    matches = np.abs(value - psi) <= noise + _ROUNDING * np.abs(psi)
+    matches = np.abs(value - psi) <= noise + TIE * np.abs(psi)
     possible = (matches | ~constant).reshape(len(psi), -1).all(axis=1)
     cost = np.where(possible, np.nan, np.inf)
     rows = np.flatnonzero(possible)
@@ -56,6 +57,11 @@ def costs(charts: Chart, target: Function, psi: np.ndarray) -> np.ndarray:
             cost[rows], failed = in_chunks(partial(_costs, solver, target), CHUNK, *arrays)
             rows = rows[failed]
     return cost
+
+
+def gradients(target: Function, weights: np.ndarray) -> np.ndarray:
+    """Return the gradient at each matrix: (count, d, d)."""
+    return in_chunks(partial(_gradients, target), _GRADIENT_CHUNK, weights)[0]
 
 
 def _values(
@@ -92,3 +98,8 @@ def _costs(
         return jnp.where(search.best.converged, search.best.value, jnp.nan), search.doubt >= FAILURE
 
     return jax.vmap(one)(Chart(*fields), psi, ignored)
+
+
+@compiled()
+def _gradients(target: Function, weights: Array) -> tuple[Array]:
+    return (jax.vmap(jax.grad(target))(weights),)

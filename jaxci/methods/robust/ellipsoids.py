@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainccinv, betaincinv, fdtrc
 
-from jaxci.batches.charts import CHUNK
-from jaxci.batches.gradients import gradients
+from jaxci.batches.charts import CHUNK, gradients
 from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.chart import Chart
 from jaxci.knowledge.rules import Rules, allowed_edges, closure

@@ -9,8 +9,7 @@ from jaxci.batches import stretches as batches
 from jaxci.errors import ConvergenceError
 from jaxci.methods.base import Answer, Pair, Tests, answer
 from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
-from jaxci.search.effects.endpoints import EVERYTHING, NOTHING, Accepted
-from jaxci.search.effects.many_pairs import accepted_by_pair
+from jaxci.search.effects.endpoints import EVERYTHING, NOTHING, Accepted, accepted_by_pair
 from jaxci.search.effects.profiles import Least, least_excess
 from jaxci.search.effects.sets_before_cause import RootFinder
 from jaxci.search.orderings.lattice import Lattice

@@ -2,19 +2,21 @@
 
 `Search.run` follows the steps under "Branch and bound" in docs/algorithm.md. A partial stretch is
 bounded by solving it exactly, with one further term that stands for all the ways to finish it: a
-chord from tabulated_bounds.py. So the bound tightens as the stretch grows.
+chord from bounds.py. So the bound tightens as the stretch grows.
+
+The scheme is that of Land and Doig (1960), doi:10.2307/1910129.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
 from jaxci.batches.stretches import Stretches
 from jaxci.progress import Progress
-from jaxci.search.effects import tabulated_bounds
+from jaxci.search.effects import bounds
 from jaxci.search.effects.paths import Paths, as_stretches, extend, finish_cheapest, join
-from jaxci.search.effects.scoring import Goal
 from jaxci.search.effects.work_meter import Meter, table_time
 from jaxci.search.orderings.lattice import Lattice
 
@@ -32,8 +34,30 @@ _BLOCK_ENTRIES = 2**20
 LineScore = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+class Scoreboard(Protocol):
+    """What a search maximises: it holds the best score so far of each of many tasks.
+
+    A score rises with F and with the slack. endpoints.py and profiles.py each define one.
+    """
+
+    def needed(self, task: np.ndarray) -> np.ndarray:
+        """Return the score that a path must exceed to improve the answer."""
+
+    def bound_line(self, task: np.ndarray, slope: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """Return the score if F² were `slope` times the cost."""
+
+    def bound(self, task: np.ndarray, stretches: Stretches, slack: np.ndarray) -> np.ndarray:
+        """Return an upper bound on each stretch's score, by reduced fits. NaN if one failed."""
+
+    def settle(self, paths: Paths, stretches: Stretches) -> np.ndarray:
+        """Solve finished paths, keep the best, and return their bounds. NaN if a fit failed."""
+
+    def favourites(self, paths: Paths) -> tuple[Paths, np.ndarray]:
+        """Return a few paths that are worth a guess at their best ending, and what it may spend."""
+
+
 class Search:
-    """The stretches from any of `causes` to `effect`. One search can serve several goals."""
+    """The stretches from any of `causes` to `effect`. One search can serve several scoreboards."""
 
     def __init__(self, lattice: Lattice, causes: Sequence[int], effect: int, meter: Meter) -> None:
         self.lattice = lattice
@@ -45,17 +69,17 @@ class Search:
     def _tables(self) -> "_Tables":
         return _Tables(self.lattice, self._causes, self.effect, self.meter)
 
-    def run(self, roots: Paths, goal: Goal) -> Paths:
+    def run(self, roots: Paths, board: Scoreboard) -> Paths:
         """Settle the best ending of each empty path. Return the paths left open, with bounds."""
         if roots.size <= _FEW_ROOTS and self.meter.left > _BATCH * self.lattice.d:
             # If about one batch holds all the stretches, bounds would cost more than they save.
             finished, begun = extend(self.lattice, self.effect, roots, _BATCH)
             if not begun.size:
-                return self._settle(finished, goal)
+                return self._settle(finished, board)
         if roots.size <= _BATCH:
-            self.settle_cheapest(roots, goal)
+            self.settle_cheapest(roots, board)
 
-        stack = self._start(roots, goal)
+        stack = self._start(roots, board)
         unsettled = [roots.take(slice(0))]
         limit = int(self.meter.limit)
         with Progress("Searching orderings, up to the work limit", limit, "fits") as progress:
@@ -63,22 +87,22 @@ class Search:
                 if self._tables.finer_is_due():
                     # What the coarser table could not rule out is cheaper to meet again.
                     self._tables.refine()
-                    stack = self._start(roots, goal)
+                    stack = self._start(roots, board)
                     continue
                 if self.meter.left <= 0:
                     break
                 count = self._batch_size()
-                batch = _pop(stack, count, goal)
+                batch = _pop(stack, count, board)
                 if batch:
                     finished, begun = extend(self.lattice, self.effect, join(batch), count)
-                    unsettled.append(self._settle(finished, goal))
-                    stack += _batches(self._bounded(_promising(begun, goal), goal), goal)
+                    unsettled.append(self._settle(finished, board))
+                    stack += _batches(self._bounded(_promising(begun, board), board), board)
                 progress.show(min(int(self.meter.spent), limit))
-        return _promising(join(unsettled + stack), goal)
+        return _promising(join(unsettled + stack), board)
 
-    def settle_cheapest(self, roots: Paths, goal: Goal) -> None:
-        """Give the goal a first score for each empty path: that of its ending without regret."""
-        self._settle(finish_cheapest(self.lattice, self.effect, roots), goal)
+    def settle_cheapest(self, roots: Paths, board: Scoreboard) -> None:
+        """Give the board a first score for each empty path: that of its ending without regret."""
+        self._settle(finish_cheapest(self.lattice, self.effect, roots), board)
 
     def bound_empty(self, node: np.ndarray, slack: np.ndarray, score: LineScore) -> np.ndarray:
         """Bound paths without a step. That needs no fit, as G lies below the largest chord."""
@@ -90,42 +114,40 @@ class Search:
             bound = np.maximum(bound, score(chord.slope, slack - chord.offset))
         return _infinite_if_failed(bound)
 
-    def _start(self, roots: Paths, goal: Goal) -> list[Paths]:
+    def _start(self, roots: Paths, board: Scoreboard) -> list[Paths]:
         """Bound the empty paths, guess at the best of them, and stack those that remain open."""
-        bound = self.bound_empty(roots.node, roots.slack, partial(goal.bound_line, roots.task))
-        roots = _promising(roots._replace(bound=np.minimum(roots.bound, bound)), goal)
-        favourites, budget = goal.favourites(roots)
+        bound = self.bound_empty(roots.node, roots.slack, partial(board.bound_line, roots.task))
+        roots = _promising(roots._replace(bound=np.minimum(roots.bound, bound)), board)
+        favourites, budget = board.favourites(roots)
         if favourites.size:
             table = self._tables.current
             with np.errstate(over="ignore", invalid="ignore"):  # a poor guess does no harm
-                guesses = tabulated_bounds.follow(
-                    table, self.lattice, self.effect, favourites, budget
-                )
-            self._settle(guesses, goal)
-        return _batches(roots, goal)
+                guesses = bounds.follow(table, self.lattice, self.effect, favourites, budget)
+            self._settle(guesses, board)
+        return _batches(roots, board)
 
     def _batch_size(self) -> int:
         """Return how many paths to extend, so that their bounds keep near the work limit."""
         price_a_path = self.lattice.d * _FITS_A_BOUND * self.meter.fit_price
         return int(min(max(self._tables.spare_work() / price_a_path, 1), _BATCH))
 
-    def _settle(self, finished: Paths, goal: Goal) -> Paths:
+    def _settle(self, finished: Paths, board: Scoreboard) -> Paths:
         """Solve finished paths, and return those that a failed or poor fit leaves open."""
         if not finished.size:
             return finished
-        bound = goal.settle(finished, as_stretches(self.lattice, self.effect, finished))
-        return _promising(finished._replace(bound=np.fmin(finished.bound, bound)), goal)
+        bound = board.settle(finished, as_stretches(self.lattice, self.effect, finished))
+        return _promising(finished._replace(bound=np.fmin(finished.bound, bound)), board)
 
-    def _bounded(self, paths: Paths, goal: Goal) -> Paths:
+    def _bounded(self, paths: Paths, board: Scoreboard) -> Paths:
         """Tighten the bounds that partial paths have inherited."""
         bound = paths.bound.copy()
         size = max(1, _BLOCK_ENTRIES // (self._tables.current.knots * self.lattice.d))
         for start in range(0, paths.size, size):
             part = slice(start, start + size)
-            bound[part] = np.minimum(bound[part], self._bound_partial(paths.take(part), goal))
+            bound[part] = np.minimum(bound[part], self._bound_partial(paths.take(part), board))
         return paths._replace(bound=bound)
 
-    def _bound_partial(self, paths: Paths, goal: Goal) -> np.ndarray:
+    def _bound_partial(self, paths: Paths, board: Scoreboard) -> np.ndarray:
         """Return the best score of each path with any chord as its last term.
 
         One chord over many knots is loose, but often enough to rule them all out. So a range of
@@ -134,7 +156,7 @@ class Search:
         table = self._tables.current
         row = table.row[paths.node]
         placed = as_stretches(self.lattice, self.effect, paths)
-        needed = goal.needed(paths.task)
+        needed = board.needed(paths.task)
         bound = np.full(paths.size, -np.inf)
 
         # The open ranges, from knot `low` to knot `high`. The first holds all of a path's slack.
@@ -150,7 +172,7 @@ class Search:
 
             chord = table.chord(row[path], low, high)
             stretches = self._with_last_term(placed.take(path), paths.length[path], chord.slope)
-            scores = goal.bound(paths.task[path], stretches, paths.slack[path] - chord.offset)
+            scores = board.bound(paths.task[path], stretches, paths.slack[path] - chord.offset)
             scores = _infinite_if_failed(scores)
 
             again = (scores > needed[path]) & (high - low > 1)
@@ -207,9 +229,7 @@ class _Tables:
         """Make the next table the current one."""
         knots = self._knots.pop()
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows is unbounded
-            self.current = tabulated_bounds.tabulate(
-                self._lattice, self._effect, self._inside, knots
-            )
+            self.current = bounds.tabulate(self._lattice, self._effect, self._inside, knots)
         self._meter.count_table(self._time(knots))
         self._spent_before = self._meter.spent
 
@@ -221,23 +241,23 @@ def _infinite_if_failed(bound: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(bound), np.inf, bound)
 
 
-def _promising(paths: Paths, goal: Goal) -> Paths:
-    return paths.take(paths.bound > goal.needed(paths.task))
+def _promising(paths: Paths, board: Scoreboard) -> Paths:
+    return paths.take(paths.bound > board.needed(paths.task))
 
 
-def _batches(paths: Paths, goal: Goal) -> list[Paths]:
+def _batches(paths: Paths, board: Scoreboard) -> list[Paths]:
     """Cut the promising paths into batches for the stack, so with the most promising last."""
-    margin = paths.bound - goal.needed(paths.task)
+    margin = paths.bound - board.needed(paths.task)
     (rows,) = (margin > 0).nonzero()
     rows = rows[np.argsort(-margin[rows], kind="stable")]
     return [paths.take(rows[k : k + _BATCH]) for k in reversed(range(0, len(rows), _BATCH))]
 
 
-def _pop(stack: list[Paths], count: int, goal: Goal) -> list[Paths]:
+def _pop(stack: list[Paths], count: int, board: Scoreboard) -> list[Paths]:
     """Take up to `count` paths that are still promising off the top of the stack."""
     parts = []
     while stack and count:
-        top = _promising(stack.pop(), goal)
+        top = _promising(stack.pop(), board)
         if top.size > count:
             stack.append(top.take(slice(count, None)))
             top = top.take(slice(count))

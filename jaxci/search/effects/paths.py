@@ -28,6 +28,11 @@ class Paths(NamedTuple):
         """Return some of the paths."""
         return Paths._make([field[rows] for field in self])
 
+    def put(self, rows: np.ndarray, paths: "Paths") -> None:
+        """Overwrite some of the paths."""
+        for field, new in zip(self, paths, strict=True):
+            field[rows] = new
+
 
 def join(parts: Sequence[Paths]) -> Paths:
     """Return the paths of all the parts."""

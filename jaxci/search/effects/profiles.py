@@ -2,7 +2,8 @@
 
 A *cell* is an effect size with a root. It asks for F = δ, the size's distance from the root's
 estimate. A stretch's cost is concave in δ², so fits at two distances bound it at all those between.
-Neighbouring cells of a root are therefore searched together, as one task.
+Neighbouring cells of a root are therefore searched together, as one task. This takes the place of
+Algorithm 3 of Strieder and Drton (2023), arXiv:2309.04298.
 """
 
 from functools import partial
@@ -12,15 +13,13 @@ import numpy as np
 
 from jaxci.batches import stretches as batches
 from jaxci.batches.stretches import Stretches
+from jaxci.precision import TIE
 from jaxci.search.effects.branch_and_bound import Search
-from jaxci.search.effects.paths import Paths, begin
-from jaxci.search.effects.scoring import score_with
+from jaxci.search.effects.paths import Paths, as_stretches, begin
 from jaxci.search.effects.sets_before_cause import Roots
 from jaxci.search.effects.work_meter import Meter
 from jaxci.search.orderings.lattice import Lattice, ranges
 
-_TIE = 1e-10  # an excess that is smaller by less than this share counts as equal
-_ROUNDING = 1e-15  # of the slack, from which an excess is found as a difference
 _BLOCK_SIZES = 2048
 _BLOCK_CELLS = 2**18
 _SIZES_AN_ALLOWANCE = 250  # so many effect sizes share one `max_work`
@@ -50,6 +49,14 @@ class _Cells(NamedTuple):
         return _Cells._make(field[rows] for field in self)
 
 
+class _Best(NamedTuple):
+    """The best fit so far at each effect size."""
+
+    left: np.ndarray  # the slack that it leaves; −∞ if there is none
+    paths: Paths
+    distance: np.ndarray
+
+
 def least_excess(
     lattice: Lattice, roots: Roots, effect: int, psi: np.ndarray, solver: str, max_work: int
 ) -> Least:
@@ -64,15 +71,33 @@ def least_excess(
         for start in range(0, len(psi), count):
             block = ascending[start : start + count]
             meter.limit = max_work * (start + len(block)) / min(len(psi), _SIZES_AN_ALLOWANCE)
-            found[block], most[block] = _most_left(search, roots, psi[block], solver)
+            best, most[block] = _search(search, roots, psi[block])
+            found[block] = best.left
+            if solver == "path_sum":
+                found[block], most[block] = _refit_by_path_sum(search, best, most[block])
     excess = lattice.slack - most.clip(0, lattice.slack)
     return Least(excess, beyond=most < 0, unsettled=most > found)
 
 
-def _most_left(
-    search: Search, roots: Roots, psi: np.ndarray, solver: str
+def _refit_by_path_sum(
+    search: Search, best: _Best, most: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the most slack that a fit was found to leave at each `psi`, and a bound on it."""
+    """Solve the best stretches again, the paper's way. Return the slack left, and a bound on it.
+
+    Where a fit falls short, the reduced fit remains the bound, so a local minimum rejects nothing.
+    """
+    left = best.left.copy()
+    (rows,) = (left >= 0).nonzero()
+    paths = best.paths.take(rows)
+    stretches = as_stretches(search.lattice, search.effect, paths)
+    costs = batches.cheapest(stretches, best.distance[rows], "path_sum")
+    left[rows] = np.fmax(paths.slack - costs, -np.inf)
+    still_open = (most > best.left) | (most >= _to_beat(left, search.lattice.slack))
+    return left, np.where(still_open, np.maximum(most, left), left)
+
+
+def _search(search: Search, roots: Roots, psi: np.ndarray) -> tuple[_Best, np.ndarray]:
+    """Return the best fit found at each `psi`, and a bound on the slack that any fit leaves."""
     lattice = search.lattice
     empty = begin(lattice, roots.step)
     # Axes: effect size, root.
@@ -80,22 +105,22 @@ def _most_left(
     distance = np.abs(psi[:, None] - roots.centre) * roots.scale
     bound = search.bound_empty(empty.node, empty.slack, partial(_left, distance))
     cells = _Cells(size, root, distance, bound)
-    left = np.full(len(psi), -np.inf)
+    best = _Best(np.full(len(psi), -np.inf), empty.take(root[:, 0]), np.zeros(len(psi)))
 
     # The cheapest stretch of each size's most promising root rules most other cells out.
     first = cells.take((np.arange(len(psi)), bound.argmax(axis=1)))
     first = first.take(first.bound >= 0)
-    goal = _Cheapest(first, np.arange(len(first.size)), left, lattice.slack, solver, search.meter)
-    search.settle_cheapest(goal.begin(empty), goal)
+    board = _Cheapest(first, np.arange(len(first.size)), best, lattice.slack, search.meter)
+    search.settle_cheapest(board.begin(empty), board)
 
-    cells = cells.take(bound > _to_beat(left, lattice.slack)[size])
+    cells = cells.take(bound > _to_beat(best.left, lattice.slack)[size])
     if not len(cells.size):
-        return left, left
+        return best, best.left
     cells = cells.take(np.lexsort((cells.distance, cells.root)))
     starts = _task_starts(cells, _SPAN * lattice.best_variances.min())
-    goal = _Cheapest(cells, starts, left, lattice.slack, solver, search.meter)
-    unsettled = search.run(goal.begin(empty), goal)
-    return left, goal.most_left(unsettled)
+    board = _Cheapest(cells, starts, best, lattice.slack, search.meter)
+    unsettled = search.run(board.begin(empty), board)
+    return best, board.most_left(unsettled)
 
 
 def _task_starts(cells: _Cells, span: float) -> np.ndarray:
@@ -118,11 +143,12 @@ def _left(distance: np.ndarray, slope: np.ndarray, slack: np.ndarray) -> np.ndar
 def _to_beat(left: np.ndarray, slack: float) -> np.ndarray:
     """Return the slack that a fit must leave to improve on one that leaves `left`."""
     excess = slack - np.maximum(left, 0)
-    return np.maximum(left + _TIE * excess + _ROUNDING * slack, 0)
+    # An excess is a difference from the slack, and so is uncertain in the slack's last digits.
+    return np.maximum(left + TIE * excess + 8 * np.spacing(slack), 0)
 
 
 class _Cheapest:
-    """The goal of the most slack `left` after the fit, which it updates for each effect size.
+    """The scoreboard of the most slack left after the fit. It updates each effect size's `best`.
 
     A task is a run of cells, from its entry in `starts` on. Its score is the largest margin by
     which a stretch could beat a cell, plus the task's *credit*: what all of its cells have gained
@@ -130,22 +156,15 @@ class _Cheapest:
     """
 
     def __init__(
-        self,
-        cells: _Cells,
-        starts: np.ndarray,
-        left: np.ndarray,
-        slack: float,
-        solver: str,
-        meter: Meter,
+        self, cells: _Cells, starts: np.ndarray, best: _Best, slack: float, meter: Meter
     ) -> None:
         self._cells = cells
         self._starts = starts
         self._stops = np.append(starts, len(cells.size))[1:]
-        self._left = left
+        self._best = best
         self._slack = slack
-        self._solver = solver
         self._meter = meter
-        self._to_beat = _to_beat(left, slack)[cells.size]
+        self._to_beat = _to_beat(best.left, slack)[cells.size]
         self._credit = np.zeros(len(starts))
 
     def begin(self, empty: Paths) -> Paths:
@@ -172,30 +191,20 @@ class _Cheapest:
         left = paths.slack[row] - self._least_costs(paths.task, stretches, row, cell)
         # The fits at a task's ends are exact already.
         task = paths.task[row]
-        at_end = (cell == self._starts[task]) | (cell == self._stops[task] - 1)
-        solved = at_end & (self._solver == "reduced")
-        self._record(size[solved], left[solved])
-
-        def solve(entries: np.ndarray) -> None:
-            chosen = stretches.take(row[entries])
-            distance = self._cells.distance[cell[entries]]
-            slack = paths.slack[row[entries]]
-
-            def score(rows: np.ndarray, solver: str) -> np.ndarray:
-                return slack[rows] - self._costs(chosen.take(rows), distance[rows], solver)
-
-            scores = score_with(self._solver, score, self._to_beat[cell[entries]])
-            left[entries] = np.fmin(left[entries], scores.bound)
-            solved[entries] = True
-            self._record(size[entries], scores.reached)
+        solved = (cell == self._starts[task]) | (cell == self._stops[task] - 1)
+        self._record(paths, row[solved], cell[solved], left[solved])
 
         # Each size's most promising stretch goes first, and usually rules the others out.
-        highest = np.full(len(self._left), -np.inf)
+        highest = np.full(len(self._best.left), -np.inf)
         np.fmax.at(highest, size, left)
         for turn in (left == highest[size], True):
-            entries = np.flatnonzero(turn & ~solved & ~(left <= self._to_beat[cell]))
-            if len(entries):
-                solve(entries)
+            due = np.flatnonzero(turn & ~solved & ~(left <= self._to_beat[cell]))
+            if len(due):
+                costs = self._costs(stretches.take(row[due]), self._cells.distance[cell[due]])
+                exact = paths.slack[row[due]] - costs
+                left[due] = np.fmin(left[due], exact)
+                solved[due] = True
+                self._record(paths, row[due], cell[due], exact)
         return self._scores(paths.task, row, cell, left)
 
     def favourites(self, paths: Paths) -> tuple[Paths, np.ndarray]:
@@ -211,7 +220,7 @@ class _Cheapest:
         margin = unsettled.bound - self.needed(unsettled.task)
         bound = np.minimum(self._to_beat[cell] + margin[row], self._cells.bound[cell])
         still_open = bound > self._to_beat[cell]
-        most = self._left.copy()
+        most = self._best.left.copy()
         np.maximum.at(most, self._cells.size[cell[still_open]], bound[still_open])
         return most
 
@@ -227,7 +236,7 @@ class _Cheapest:
         far = self._cells.distance[self._stops[task] - 1]
         (wide,) = (far > near).nonzero()
         both = stretches.take(np.concatenate([np.arange(len(task)), wide]))
-        costs = self._costs(both, np.concatenate([near, far[wide]]), "reduced")
+        costs = self._costs(both, np.concatenate([near, far[wide]]))
         near_cost = costs[: len(task)]
         slope = np.zeros(len(task))
         with np.errstate(all="ignore"):  # what overflows counts as a failed fit
@@ -235,10 +244,9 @@ class _Cheapest:
             rise = slope[row] * (self._cells.distance[cell] ** 2 - near[row] ** 2)
             return near_cost[row] + np.where((far > near)[row], rise, 0)
 
-    def _costs(self, stretches: Stretches, distance: np.ndarray, solver: str) -> np.ndarray:
-        costs = batches.cheapest(stretches, distance, solver)
-        if solver == "reduced":
-            self._meter.count_fits(stretches, np.fmin(costs, self._slack))
+    def _costs(self, stretches: Stretches, distance: np.ndarray) -> np.ndarray:
+        costs = batches.cheapest(stretches, distance)
+        self._meter.count_fits(stretches, np.fmin(costs, self._slack))
         return costs
 
     def _scores(
@@ -247,9 +255,15 @@ class _Cheapest:
         first = row.searchsorted(np.arange(len(task)))
         return np.maximum.reduceat(left - self._to_beat[cell], first) + self._credit[task]
 
-    def _record(self, size: np.ndarray, left: np.ndarray) -> None:
-        if (left > self._left[size]).any():
-            np.fmax.at(self._left, size, left)
-            to_beat = _to_beat(self._left, self._slack)[self._cells.size]
+    def _record(self, paths: Paths, row: np.ndarray, cell: np.ndarray, left: np.ndarray) -> None:
+        """Keep the best of some fits, each of the path in `row` and in its `cell`."""
+        best = self._best
+        size = self._cells.size[cell]
+        if (left > best.left[size]).any():
+            np.fmax.at(best.left, size, left)
+            won = left == best.left[size]
+            best.paths.put(size[won], paths.take(row[won]))
+            best.distance[size[won]] = self._cells.distance[cell[won]]
+            to_beat = _to_beat(best.left, self._slack)[self._cells.size]
             self._credit += np.minimum.reduceat(to_beat - self._to_beat, self._starts)
             self._to_beat = to_beat

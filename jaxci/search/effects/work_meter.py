@@ -37,8 +37,8 @@ def table_time(lattice: Lattice, steps: int, knots: int) -> float:
     return steps * knots * (0.45 + knots / 180) + _TIME_A_LEVEL * lattice.d
 
 
-def envelope_time(lattice: Lattice) -> float:
-    """Return about how many microseconds the bound of exponential_bound.py takes."""
+def exponential_time(lattice: Lattice) -> float:
+    """Return about how many microseconds `bounds.exponential_bound` takes."""
     return 0.1 * len(lattice.source) + 40 * lattice.d
 
 

@@ -2,6 +2,7 @@
 
 At this size NumPy's cost for each call outweighs the arithmetic. Visiting every set takes far fewer
 calls than growing the plausible ones, since the sets' layout depends on d alone.
+The recursion is that of Silander and Myllymäki (2006), arXiv:1206.6875.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,8 @@
 
 Not every path through the lattice counts: steps that are each affordable can be too much
 together. So halves of orderings are tallied by the set that they reach and what they have spent,
-and the tallies from both ends meet in the middle.
+and the tallies from both ends meet in the middle, as in Horowitz and Sahni (1974),
+doi:10.1145/321812.321823.
 """
 
 from typing import NamedTuple

@@ -7,7 +7,10 @@ from jaxci.linalg import cholesky_columns
 
 
 def greedy_order(factor: np.ndarray, rules: Rules) -> np.ndarray:
-    """Place next, each time, the admissible variable with the least residual variance."""
+    """Place next, each time, the admissible variable with the least residual variance.
+
+    This is the top-down method of Chen, Drton and Wang (2019), arXiv:1807.03419.
+    """
     d = len(factor)
     residuals = factor.T.copy()  # one row a variable
     waiting = np.ones((1, d), bool)

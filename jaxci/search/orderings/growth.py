@@ -3,6 +3,9 @@
 The greedy order bounds the best RSS from above. The remaining conditional variances have the same
 product in every order, so r of them sum to at least r times their geometric mean. A set is grown
 only if its cost so far plus that bound can still be plausible.
+
+This does the work of Algorithm 2 of Strieder and Drton (2023), arXiv:2309.04298, by the dynamic
+programming over sets of Silander and Myllymäki (2006), arXiv:1206.6875.
 """
 
 from collections.abc import Callable
@@ -13,13 +16,13 @@ import numpy as np
 from jaxci.errors import SearchLimitError
 from jaxci.knowledge.rules import Rules
 from jaxci.linalg import condition_on, ordered_factors
+from jaxci.precision import TIE
 from jaxci.progress import Progress
 from jaxci.search.limits import ADVICE, MOST_VARIABLES
 from jaxci.search.orderings import all_subsets
 from jaxci.search.orderings.greedy import greedy_order, step_costs, variances_given
 from jaxci.search.orderings.lattice import Lattice, Level, prune, regrets
 
-_ROUNDING = 1e-9  # of the limit, so that rounding cannot cut the greedy order itself
 _STEP_BYTES = 17  # a source, a target, a variable and a cost
 _SORTING_BYTES = 60  # for each step of the level that is being built
 
@@ -82,7 +85,9 @@ def _grow(
     """Return the levels of the sets that the limit from the greedy order cannot rule out."""
     d = len(factor)
     frontier, greedy_rss = _empty_set(factor, rules)
-    limit = (greedy_rss + slack_at(greedy_rss)) * (1 + _ROUNDING)
+    limit = (greedy_rss + slack_at(greedy_rss)) * (
+        1 + TIE
+    )  # rounding must not cut the greedy order
     bits = np.array([1 << k for k in range(d)], frontier.mask.dtype)
     levels = []
     stored = 0  # bytes

@@ -11,7 +11,7 @@ from scipy import optimize
 import jaxci
 from jaxci import progress
 from jaxci.batches import stretches as batches
-from jaxci.search.effects import branch_and_bound, exponential_bound, paths, tabulated_bounds
+from jaxci.search.effects import bounds, branch_and_bound, paths
 from jaxci.search.orderings import all_subsets
 from jaxci.study import simulate
 from tests import brute
@@ -122,7 +122,7 @@ def test_the_exponential_bound_holds_for_every_root(kind):
     for cause, effect in itertools.permutations(range(7), 2):
         roots = paths.begin(lattice, lattice.steps_placing(cause, effect))
         if roots.size:
-            bound = exponential_bound.largest_reach(lattice, effect, roots)
+            bound = bounds.exponential_bound(lattice, effect, roots)
             every, _ = paths.extend(lattice, effect, roots, enough=10**6)
             reach = batches.widest(paths.as_stretches(lattice, effect, every), every.slack)
             assert (reach <= bound[every.task]).all()
@@ -172,7 +172,7 @@ def test_the_two_term_bound_is_safe_and_tight():
         found = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-14})
         return -min(found.fun, loss(0), loss(1))
 
-    excess = tabulated_bounds.gain(own, rest, ratio) / np.vectorize(largest)(own, rest, ratio) - 1
+    excess = bounds.gain(own, rest, ratio) / np.vectorize(largest)(own, rest, ratio) - 1
     assert excess.min() > -1e-13 and excess.max() < 1e-4
 
 
@@ -199,6 +199,27 @@ def test_a_fit_that_fails_widens_the_region(monkeypatch):
     with pytest.warns(jaxci.SearchLimitWarning):
         outer = jaxci.confidence_region(data, 0, 1)
     assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
+
+
+@pytest.mark.parametrize("error", [1.0, 1.2, np.nan], ids=["none", "local minimum", "failure"])
+def test_a_poor_path_sum_fit_narrows_nothing_and_is_flagged(error, monkeypatch):
+    model, solve = jaxci.fit(simulate(6, 60, beta=0.3, effect=True).data), batches.cheapest
+    exact = model.region(0, 1)
+    psi = np.linspace(exact.intervals[0][0] - 0.3, exact.intervals[-1][1] + 0.3, 40)
+    expected = model.profile(0, 1, psi)
+
+    def spoilt(stretches, distance, solver="reduced"):
+        return solve(stretches, distance, solver) * (error if solver == "path_sum" else 1)
+
+    monkeypatch.setattr(batches, "cheapest", spoilt)
+    with warnings.catch_warnings(action="ignore", category=jaxci.SearchLimitWarning):
+        region = model.region(0, 1, solver="path_sum")
+        profile = model.profile(0, 1, psi, solver="path_sum")
+    np.testing.assert_allclose(region.intervals, exact.intervals, 1e-9)
+    # Past a fit that is in doubt no wider lattice is searched, so a rejected size gets a bound.
+    ceiling = np.inf if error == 1 else expected.critical
+    np.testing.assert_allclose(profile.statistic, expected.statistic.clip(max=ceiling), 1e-8, 1e-8)
+    assert region.exact == (error == 1) and (profile.exact == (error == 1)).all()
 
 
 def test_new_data_pairs_and_levels_compile_nothing():

@@ -1,4 +1,4 @@
-"""Upper bounds on how far the rest of a stretch can move the effect, tabulated by slack.
+"""Upper bounds on how far the rest of a stretch can move the effect.
 
 For a set A that lacks the effect, let G(A, s) be the largest F² over all ways on to the effect
 that spend at most s, on regrets and on the fit together. With a step's loading c, variance D and
@@ -7,7 +7,8 @@ regret e,
     √G(A, s) = max over steps and z of  c z + √(1 + z²) √G(next set, s − e − D z²).
 
 G is convex in s. So the chords between upper bounds at a few *knots* bound it everywhere, with an
-error that falls quickly as knots are added. docs/algorithm.md has the proofs, under "The bound".
+error that falls quickly as knots are added. `tabulate` finds them. `exponential_bound` is for
+slacks so large that a coarse table is of little use. docs/algorithm.md has the proofs.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,9 @@ from jaxci.search.orderings.lattice import Lattice
 
 _BLOCK_CELLS = 512  # sets × knots; a block stays in the cache
 _TINY = 1e-30  # keeps a quotient finite, and changes no bound
+# The best λs is about the number of steps that share the slack. These are λ times the whole slack,
+# over d − 1. The large ones serve the roots whose regret leaves little of it.
+_RATES = np.array([0.25, 0.5, 0.85, 1.5, 3])
 
 
 class Chord(NamedTuple):
@@ -230,3 +234,34 @@ def _interpolate(table: Table, row: np.ndarray, slack: np.ndarray) -> np.ndarray
     low = np.minimum(place.astype(int), table.knots - 1)
     start = table.values[row[:, None], low]
     return start + (place - low) * (table.values[row[:, None], low + 1] - start)
+
+
+@np.errstate(over="ignore")  # what overflows is unbounded
+def exponential_bound(lattice: Lattice, effect: int, paths: Paths) -> np.ndarray:
+    """Return a bound on F for each path that has no step yet.
+
+    At a large slack s, F grows like a high power of s, which chords follow badly and an exponential
+    well. For any rate λ > 0, F ≤ K(A) exp(λs/2) on every way from the set A to the effect. K is 0
+    once the effect is placed. With t = λD,
+
+        K(A) = max over steps of  exp(−λe/2) (c u + K(next set) w),
+
+    where u and w are the maxima over z of z exp(−tz²/2) and of √(1 + z²) exp(−tz²/2).
+    """
+    rates = _RATES[:, None] * (lattice.d - 1) / lattice.slack
+    factors = np.zeros((len(rates), len(lattice.detour)))  # K, for each rate and set
+    # The recursion reads the next sets, so the largest come first.
+    for size in reversed(range(1, lattice.d)):
+        first, last = lattice.first_node[size : size + 2]
+        nodes = first + np.flatnonzero(lattice.variances[first:last, effect] > 0)
+        owner, steps = lattice.steps_from(nodes)
+        loadings, variances = coefficients(lattice, effect, steps)
+        t = rates * variances
+        u = 1 / np.sqrt(np.e * t)
+        capped = np.minimum(t, 1)  # from t = 1 on, w is attained at z = 0
+        w = np.sqrt(np.exp(capped - 1) / capped)
+        discount = np.exp(-rates * lattice.regret[steps] / 2)
+        by_step = discount * (loadings * u + factors[:, lattice.target[steps]] * w)
+        first_steps = owner.searchsorted(np.arange(len(nodes)))
+        factors[:, nodes] = np.maximum.reduceat(by_step, first_steps, axis=1)
+    return np.asarray((factors[:, paths.node] * np.exp(rates * paths.slack / 2)).min(axis=0))
