@@ -93,7 +93,10 @@ def test_without_a_lattice_the_bounds_hold_and_still_settle_directions(n, beta):
         assert_holds(regions[pair], region)
         if n == 5000:
             assert regions[pair].width <= 3 * region.width
-            assert regions[pair].includes_zero == region.includes_zero or beta == 0
+            assert regions[pair].includes_zero == region.includes_zero
+            # Strong effects settle every direction, and weak ones none.
+            forward = simulation.order.index(pair[0]) < simulation.order.index(pair[1])
+            assert regions[pair].includes_zero == (beta == 0 or not forward)
     with pytest.raises(jaxci.SearchLimitError, match="max_memory"):
         model.surface(0, 1, PSI)
 
