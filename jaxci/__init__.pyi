@@ -14,6 +14,7 @@ from .files.covariance import read_covariance as read_covariance
 from .files.tables import read_table as read_table
 from .files.tetrad import read_knowledge as read_knowledge
 from .fits.constrained import constrained_fit as constrained_fit
+from .fits.constrained import unrestricted_fit as unrestricted_fit
 from .fits.interval import lrt_interval as lrt_interval
 from .fits.numerics.fit import Fit as Fit
 from .fits.objective import path_sum_objective as path_sum_objective
@@ -21,7 +22,6 @@ from .fits.objective import path_sum_weights as path_sum_weights
 from .fits.objective import rss as rss
 from .fits.restricted import restricted_fit as restricted_fit
 from .fits.restricted import restricted_fit_grid as restricted_fit_grid
-from .fits.unrestricted import unrestricted_fit as unrestricted_fit
 from .fitting import confidence_region as confidence_region
 from .fitting import fit as fit
 from .fitting import fit_covariance as fit_covariance

@@ -17,7 +17,14 @@ from jaxci import text
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.fits.restricted import check_solver
-from jaxci.fits.targets.built_in import DirectEffect, Expression, MediatedEffect, Target
+from jaxci.fits.targets.built_in import (
+    DirectEffect,
+    Expression,
+    MediatedEffect,
+    Target,
+    describe,
+    in_full,
+)
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import analyse, robust
@@ -713,14 +720,14 @@ class Model:
     def _target_subject(self, target: TargetLike) -> dict[str, Any]:
         if isinstance(target, Target):
             pair = self._sample.pair(target.cause, target.effect)
-            return self._subject(pair) | {"target": target._describe()}
+            return self._subject(pair) | {"target": describe(target)}
         return self._subject(None) | {"target": _in_full(target, "target")}
 
 
 def _in_full(target: TargetLike, unnamed: str) -> str:
     """Return a target in words, with its variables."""
     if isinstance(target, Expression):
-        return target._in_full()
+        return in_full(target)
     name = getattr(target, "__name__", "<lambda>")
     return unnamed if name == "<lambda>" else name
 

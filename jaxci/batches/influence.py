@@ -12,7 +12,7 @@ from jax import Array
 from jaxci.batches.stretches import analysis_settings
 from jaxci.fits.numerics.compiling import kernel
 from jaxci.fits.numerics.linear_algebra import diagonal, factorise
-from jaxci.fits.total_effect.endpoint import reach_of
+from jaxci.fits.total_effect.reduced import reach_of
 
 
 def endpoint_gradients(

@@ -16,7 +16,7 @@ from jaxci.fits.arguments import MatrixLike
 from jaxci.fits.numerics.chart import factors_in_order
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.linear_algebra import diagonal
-from jaxci.fits.total_effect.endpoint import Reach, reach_of
+from jaxci.fits.total_effect.reduced import Reach, reach_of
 from jaxci.options import check_alpha
 
 _NEWTON_STEPS = 12  # for a traced level; 5 reach rounding error at the usual ones

@@ -1,4 +1,4 @@
-"""The objective of Strieder and Drton (2023), written to be read beside the paper.
+"""The objective of Strieder and Drton (2023), arXiv:2309.04298, to be read beside the paper.
 
 With equal error variances the profiled log-likelihood is −(nd/2)(log(2π RSS/d) + 1), so the
 maximum likelihood fit is the one with the least RSS.
@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
 from jaxci.fits.numerics.chart import places
-from jaxci.fits.numerics.devices import mesh_aware
+from jaxci.fits.numerics.compiling import mesh_aware
 
 
 def rss(weights: MatrixLike, cov: MatrixLike) -> Array:

@@ -5,6 +5,9 @@ units can be 1e-17 and matter. Size cannot tell them apart, but smoothness can: 
 changes as much over a minute step as over a long one. So a function counts as constant if its
 changes are no larger than such a minute step explains, and are also negligible beside its changes
 among unrestricted matrices. Neither test depends on the function's scale.
+
+A function that is flat at the unrestricted fit need not be constant on the ball of accepted fits:
+a threshold on a weight may be crossed only near the ball's edge. So `survey` looks all over it.
 """
 
 from typing import NamedTuple
@@ -12,15 +15,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxci.fits.general.sampling import survey, survey_radii
 from jaxci.fits.numerics.chart import Chart, Function
-from jaxci.fits.numerics.starts import generic_directions
+from jaxci.fits.numerics.starts import generic_directions, weight_direction
+from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in
 
 _SIZES = (0.03, 0.03, 0.3, 0.3, 1, 1, 3, 3)  # of the generic changes, relative to √RSS
 _FULL_MATRICES = 5
+_GENERIC = 24  # directions of the survey
+_AT_ONCE = 2**16  # entries of B, which bounds the memory
 
 
 class Probe(NamedTuple):
@@ -60,7 +65,7 @@ def generic_probe(chart: Chart, function: Function) -> Probe:
 
 def _nudge(chart: Chart) -> float:
     """Return the factor that moves a point far enough to round differently, and no farther."""
-    return 1 + float(jnp.finfo(chart.centre.dtype).eps) ** 0.65
+    return 1 + tolerances(chart.centre).accuracy
 
 
 def _full_matrices(chart: Chart) -> np.ndarray:
@@ -71,13 +76,42 @@ def _full_matrices(chart: Chart) -> np.ndarray:
 
 
 def _judge(value: Array, there: Array, nudged: Array, elsewhere: Array) -> Probe:
-    eps = float(jnp.finfo(value.dtype).eps)
+    tol = tolerances(value)
 
     def largest(changes: Array) -> Array:
         return jnp.max(jnp.where(jnp.isfinite(changes), jnp.abs(changes), 0), axis=0)
 
     jitter = largest(nudged - there)
     size = jnp.abs(value) + largest(elsewhere[1:] - elsewhere[:-1])
-    noise = jnp.minimum(eps**-0.35 * jitter, eps**0.7 * size)
+    noise = jnp.minimum(tol.eps**-0.35 * jitter, tol.eps**0.7 * size)
     constant = jnp.all(jnp.abs(there - value[None]) <= noise[None], axis=0)
     return Probe(value, constant, jnp.where(constant, noise, 0))
+
+
+def survey_radii(chart: Chart, slack: Array) -> Array:
+    """Return the radii to look at: inside the ball, on its edge, and well outside."""
+    radius = jnp.sqrt(jnp.maximum(slack, 0))
+    return jnp.stack([radius / 2, radius, jnp.maximum(2 * radius, jnp.sqrt(chart.rss))])
+
+
+def survey_direction(chart: Chart, k: Array) -> Array:
+    """Return generic directions, then those in which each weight is greatest and least."""
+    generic = jnp.asarray(generic_directions(_GENERIC, chart))[k % _GENERIC]
+    return jnp.where(k < _GENERIC, generic, weight_direction(chart, jnp.maximum(k - _GENERIC, 0)))
+
+
+def survey(chart: Chart, target: Function, radii: Array) -> Array:
+    """Return the target's values: (directions, radii, components …)."""
+    d = len(chart.place)
+    count = _GENERIC + d * (d - 1)
+
+    def along(k: Array) -> Array:
+        # B is linear in the point, so one product serves all the radii.
+        change = chart.at(survey_direction(chart, k)) - chart.centre
+        return jax.vmap(lambda radius: target(chart.centre + radius * change))(radii)
+
+    # Equal groups, since a shorter last one would be compiled apart.
+    groups = -(-count * len(radii) * d * d // _AT_ONCE)
+    numbers = jnp.minimum(jnp.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)
+    values = lax.map(jax.vmap(along), numbers)
+    return values.reshape(-1, *values.shape[2:])[:count]

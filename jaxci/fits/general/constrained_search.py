@@ -26,6 +26,7 @@ from jaxci.fits.numerics.starts import (
     unsolved,
     weight_direction,
 )
+from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in, is_multilinear
 
 # From a start and the best solution so far, to a locally nearest point.
@@ -184,13 +185,12 @@ def _built_in(constraints: Constraints) -> bool:
 def _attempt(
     solver: LocalSolver, constraints: Constraints, search: Search, start: Start
 ) -> Attempt:
-    eps = float(jnp.finfo(search.best.value.dtype).eps)
     best = search.best
     descent = solver(constraints, start, best)
     found = descent.found
     found = found._replace(value=jnp.where(found.converged, found.value, jnp.inf))
-    # The solver leaves an error of eps^0.75 in the value, so a tie needs a wider margin.
-    margin = eps**0.6 * jnp.minimum(found.value, best.value)
+    # The value is only as exact as the constraints are met, so a tie needs a wider margin.
+    margin = tolerances(search.best.value).stationary * jnp.minimum(found.value, best.value)
     first = search.made == 0
     # A later start ends at the same solution or at a rival, so only the first must look linear.
     plain = ~first | _nearly_linear(constraints, descent)
@@ -243,7 +243,7 @@ def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
     residuals, pull_back = jax.vjp(optimum.constraints.residuals, point)
     stationarity = point - pull_back(multipliers * optimum.weights)[0]
     # Rows that repeat one another leave their multipliers open. A tiny ridge pins them.
-    ridge = 100 * float(jnp.finfo(point.dtype).eps) if rows > 1 else 0
+    ridge = tolerances(point).rounding if rows > 1 else 0
     misses = residuals * optimum.weights + ridge * (multipliers - optimum.multipliers)
     conditions = jnp.concatenate([stationarity, jnp.where(held, misses, multipliers)])
     return jnp.where(optimum.found & jnp.any(held), conditions, unknowns)

@@ -1,7 +1,9 @@
-"""The quick way to the nearest point: solve the linearised problem, and repeat.
+"""A descent to the nearest point: solve the linearised problem, and repeat.
 
-This is Gauss-Newton, or Hasofer-Lind in reliability analysis. `curvature` corrects each step for
-how the constraints bend, and a step that raises a merit function is shortened and tried again.
+This is Gauss-Newton, known in reliability analysis after Hasofer and Lind (1974),
+doi:10.1061/JMCEA3.0001848. Its plain step ignores how the constraints bend, and cycles where they
+bend strongly. So `_StepLength` or `_QuasiNewton` plans each step from the curvature met so far, and
+a step that raises a merit function is shortened and tried again.
 
 Where the linearised constraints contradict one another, the step reduces their violation instead.
 If it cannot, the constraints are infeasible near that point, and the descent ends at once.
@@ -12,18 +14,104 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxci.fits.general.constraints import Constraints, linearise, rounding, tolerance
-from jaxci.fits.general.curvature import Curvature, unknown_curvature
-from jaxci.fits.numerics.lbfgs import SUFFICIENT_DECREASE
-from jaxci.fits.numerics.starts import Minimum, select, unsolved
+from jaxci.fits.general.constraints import (
+    Constraints,
+    Projection,
+    Tangent,
+    allowed_miss,
+    linearise,
+    project,
+    rounding_error,
+)
+from jaxci.fits.numerics.descents import SUFFICIENT_DECREASE
+from jaxci.fits.numerics.linear_algebra import times
+from jaxci.fits.numerics.starts import MERGED, Minimum, select, unsolved
+from jaxci.fits.numerics.tolerances import tolerances
 
+_LEAST_CURVATURE = 0.2  # Powell's share of the expected curvature, below which an update is damped
 MANY_ITERATIONS = 80  # 10 to 15 are usual, and 45 where the gradient vanishes at the solution
 _MOST_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the constraints by then
 _NEAR = 0.01  # relative to the point's length
 _MOST_CONTRADICTIONS = 8  # points with an inconsistent linearisation, in one descent
 _PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
-_MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
 _MOST_DOUBLINGS = 6  # of a start on which the constraints are flat
+
+
+class _Plan(NamedTuple):
+    """The next step, and the linearised problem that it comes from."""
+
+    step: Array
+    decrease: Array  # of the merit function along the step, to first order
+    projection: Projection
+    weights: Array  # from the residuals to the distances of that problem
+
+
+class _StepLength(NamedTuple):
+    """One length for the step along the surface, which is quick and suits a few equalities.
+
+    It is that of Barzilai and Borwein (1988), doi:10.1093/imanum/8.1.141.
+    """
+
+    along: Array  # the plain step along the surface, at the last point
+
+    def plan(
+        self, constraints: Constraints, tangent: Tangent, point: Array, last: Array, margin: Array
+    ) -> tuple[_Plan, "_StepLength"]:
+        """_Plan the step from a point that the step `last` has led to."""
+        projection = project(constraints, tangent, point)
+        across, along = projection.across, projection.along
+        progress = jnp.sum(self.along * last)
+        rate = progress / jnp.sum((self.along - along) * self.along)
+        rate = jnp.where(progress > 0, jnp.where(rate > 0, jnp.clip(rate, 0.1, 4), 2), 1)
+        decrease = jnp.sum(rate * along**2 + across**2)
+        return _Plan(across + rate * along, decrease, projection, tangent.weights), _StepLength(
+            along
+        )
+
+
+class _QuasiNewton(NamedTuple):
+    """A damped BFGS estimate W of the Lagrangian's Hessian, as in sequential quadratic programming.
+
+    Under inequalities a step cannot be rescaled without leaving them. So the linearised problem is
+    solved in coordinates where W is the identity. See Powell (1978), doi:10.1007/BFb0067703.
+    """
+
+    factor: Array  # L, with W⁻¹ = LLᵀ
+    multipliers: Array  # of the residuals as they are, at the last point
+    force: Array  # Jᵀ multipliers, there
+    response: Array  # W times the last step's unit vector; zero if that step teaches nothing
+
+    def plan(
+        self, constraints: Constraints, tangent: Tangent, point: Array, last: Array, margin: Array
+    ) -> tuple[_Plan, "_QuasiNewton"]:
+        """_Plan the step from a point that the step `last` has led to."""
+        factor = self._updated(tangent, last)
+        normals = tangent.normals @ factor
+        lengths = jnp.where(tangent.weights > 0, jnp.linalg.norm(normals, axis=1), 1)
+        weights = tangent.weights / lengths
+        whitened = tangent._replace(normals=normals / lengths[:, None], weights=weights)
+        projection = project(constraints, whitened, times(factor.T, point), margin / lengths)
+        move = projection.across + projection.along
+        step = times(factor, move)
+
+        force = times(tangent.normals.T, projection.multipliers / lengths)
+        regular = (projection.shortfall == 0) & (margin == 0)
+        response = jnp.where(regular, (force - point) / jnp.linalg.norm(step), 0)
+        learnt = _QuasiNewton(factor, projection.multipliers * weights, force, response)
+        return _Plan(step, jnp.sum(move**2), projection, weights), learnt
+
+    def _updated(self, tangent: Tangent, step: Array) -> Array:
+        """Return L after the BFGS update, in its product form."""
+        pulls = jnp.where(tangent.weights > 0, self.multipliers / tangent.weights, 0)
+        change = step - times(tangent.normals.T, pulls) + self.force
+        expected_change = self.response * jnp.linalg.norm(step)
+        met, expected = times(jnp.stack([change, expected_change]), step)
+        curvature = jnp.maximum(met, _LEAST_CURVATURE * expected)
+        trust = jnp.where(curvature > met, (expected - curvature) / (expected - met), 1)
+        change = trust * change + (1 - trust) * expected_change
+        turn = expected_change / jnp.sqrt(curvature * expected) - change / curvature
+        turn = jnp.where((expected > 0) & jnp.isfinite(turn), turn, 0)
+        return self.factor + jnp.outer(step, times(self.factor.T, turn))
 
 
 class Start(NamedTuple):
@@ -62,7 +150,7 @@ class _Merit(NamedTuple):
 class _State(NamedTuple):
     found: Minimum  # the last accepted point; its value is the merit there
     merit: _Merit
-    curvature: Curvature
+    curvature: _StepLength | _QuasiNewton
     step: Array  # to be tried next
     slope: Array  # of the merit along that step; infinite if any finite point will do
     miss: Array  # the target's distance from ψ there
@@ -107,8 +195,10 @@ def _descend(
     careful: bool,
     needed: Array | bool = True,
 ) -> Descent:
+    """Descend, if that is `needed`. A `careful` descent is the retry of `solve_and_retry`."""
+
     def heads_for(point: Array) -> Array:
-        return known.converged & (jnp.sum((point - known.point) ** 2) <= _MERGED**2 * known.value)
+        return known.converged & (jnp.sum((point - known.point) ** 2) <= MERGED**2 * known.value)
 
     def iterate(both: tuple[_State, _First]) -> tuple[_State, _First]:
         state, first = both
@@ -125,10 +215,13 @@ def _descend(
     zeros = jnp.zeros_like(start.point)
     rows = jnp.zeros_like(constraints.noise)
     no = jnp.array(False)
+    curvature: _StepLength | _QuasiNewton = _StepLength(zeros)
+    if careful or constraints.inequality is not None:
+        curvature = _QuasiNewton(jnp.eye(len(zeros), dtype=zeros.dtype), rows, zeros, zeros)
     blank = _State(
         found=unsolved(start.point),
         merit=_Merit(rows, rows, rows > 0),
-        curvature=unknown_curvature(constraints, careful or constraints.inequality is not None),
+        curvature=curvature,
         step=zeros,
         slope=jnp.zeros((), zeros.dtype),
         miss=jnp.zeros((), zeros.dtype),
@@ -152,14 +245,15 @@ def _iterate(
     constraints: Constraints, start: Start, state: _State, careful: bool
 ) -> tuple[_State, _First]:
     """Try the pending step. Prepare the next one if it is accepted, and else shorten it."""
-    eps = float(jnp.finfo(start.point.dtype).eps)
+    tol = tolerances(start.point)
     last = state.found
     lost = last.value == jnp.inf  # no point has been accepted yet
     point = last.point + state.step
     tangent = linearise(constraints, point)
     length = jnp.linalg.norm(point)
-    noise = jnp.max(rounding(constraints, tangent))
-    allowed = last.value + SUFFICIENT_DECREASE * state.slope + length * (100 * eps * length + noise)
+    noise = jnp.max(rounding_error(constraints, tangent))
+    merit_noise = length * (tol.rounding * length + noise)
+    allowed = last.value + SUFFICIENT_DECREASE * state.slope + merit_noise
     accepted = ~tangent.stuck & (state.merit.at(constraints, point, tangent.residuals) <= allowed)
     miss = jnp.linalg.norm(tangent.residuals[: constraints.psi.size])
     if careful:
@@ -178,10 +272,10 @@ def _iterate(
     misses = jnp.abs(
         jnp.where(active, tangent.residuals, constraints.violations(tangent.residuals))
     )
-    feasible = jnp.all(misses * tangent.weights <= tolerance(constraints, tangent, point))
-    converged = feasible & (jnp.linalg.norm(along) <= eps**0.6 * length + noise) & ~seeking
+    feasible = jnp.all(misses * tangent.weights <= allowed_miss(constraints, tangent, point))
+    converged = feasible & (jnp.linalg.norm(along) <= tol.stationary * length + noise) & ~seeking
     worst = jnp.max(misses * plan.weights)
-    infeasible = ~lost & (jnp.abs(worst - shortfall) < eps**0.4 * shortfall)
+    infeasible = ~lost & (jnp.abs(worst - shortfall) < tol.eps**0.4 * shortfall)
     contradictions = state.contradictions + (shortfall > 0).astype(jnp.int32)
     merit = _Merit(multipliers, plan.weights, active)
     value = merit.at(constraints, point, tangent.residuals)

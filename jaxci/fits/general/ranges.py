@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxci.fits.general.sampling import survey, survey_direction, survey_radii
-from jaxci.fits.numerics import lbfgs
+from jaxci.fits.general.constancy import survey, survey_direction, survey_radii
 from jaxci.fits.numerics.chart import Chart, Function
+from jaxci.fits.numerics.descents import lbfgs
 from jaxci.fits.numerics.linear_algebra import entry
 from jaxci.fits.numerics.starts import (
     Attempt,
@@ -28,6 +28,7 @@ from jaxci.fits.numerics.starts import (
     normalised,
     unsolved,
 )
+from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in
 
 _GENERIC_STARTS = 22
@@ -60,7 +61,6 @@ class _Problem(NamedTuple):
 
 def extremes(chart: Chart, target: Function, slack: Array) -> Range:
     """Return the range of the target over the ball."""
-    eps = float(jnp.finfo(chart.centre.dtype).eps)
     radius = jnp.sqrt(slack)
     origin = chart.origin()
     at = jax.value_and_grad(lambda point: target(chart.at(radius * point)))
@@ -73,7 +73,7 @@ def extremes(chart: Chart, target: Function, slack: Array) -> Range:
     if changes is not None:
         unit = jnp.maximum(unit, jnp.max(jnp.abs(changes[:, :-1])))
     # A unit near the target's rounding error would make noise look like a landscape.
-    unit = jnp.maximum(unit, 1e4 * eps * jnp.abs(middle))
+    unit = jnp.maximum(unit, 1e4 * tolerances(chart.centre).eps * jnp.abs(middle))
     flat = unit == 0
     unit = jnp.where(flat, 1, unit)
 
@@ -124,19 +124,19 @@ def _hints(problem: _Problem, gains: Array, radii: Array) -> Array:
 
 
 def _attempt(problem: _Problem, search: Search, start: Array) -> Attempt:
-    eps = float(jnp.finfo(problem.unit.dtype).eps)
+    tol = tolerances(problem.unit)
     # The gain carries the rounding error of the target's value, and that of the weights B̂.
     in_weights = jnp.minimum(problem.chart.scale() / problem.radius, 1e3)
-    noise = 16 * eps * (jnp.abs(problem.middle / problem.unit) + in_weights)
+    noise = 16 * tol.eps * (jnp.abs(problem.middle / problem.unit) + in_weights)
 
     def objective(v: Array) -> Array:
         square = jnp.sum(v**2)
         # The first term holds v near the sphere, with the curvature 1 that L-BFGS expects.
         return (square - 1) ** 2 / 8 - problem.gain(v[:-1] * lax.rsqrt(square))
 
-    # The error in the value is about the squared gradient, so this leaves 14 digits of the unit.
-    found = lbfgs.minimise(objective, normalised(start), 1e-14, 1.0, noise)
-    margin = 1e-10 * (1 + jnp.abs(found.value)) + noise
+    # The error in the value is about the squared gradient, and so at the unit's rounding error.
+    found = lbfgs(objective, normalised(start), tol.rounding / 2, 1.0, noise)
+    margin = tol.accuracy * (1 + jnp.abs(found.value)) + noise
     other = (search.made > 0) & ~(jnp.abs(found.value - search.best.value) <= 100 * margin)
     linear_gain = jnp.linalg.norm(problem.slope)
     bent = ~(jnp.abs(found.value + linear_gain) < 0.5 * linear_gain)

@@ -1,12 +1,11 @@
-"""`jax.jit` for the solvers: quick to compile, and with a bound on the programs that it keeps."""
+"""`jax.jit` for the solvers: quick to compile, at home on a mesh, and keeping few programs."""
 
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, wraps
 from typing import Any, TypeVar
 
 import jax
-
-from jaxci.fits.numerics.devices import mesh_aware
+from jax.sharding import PartitionSpec
 
 Result = TypeVar("Result")
 
@@ -82,3 +81,31 @@ def _is_staged(value: Any) -> bool:
     while isinstance(value, jax.core.Tracer) and hasattr(value, "batch_dim"):
         value = getattr(value, "val", None)
     return value is None or isinstance(value, jax.core.Tracer)
+
+
+def mesh_aware(
+    function: Callable[..., Result], static: tuple[int, ...] = ()
+) -> Callable[..., Result]:
+    """Call a function on the mesh that any of its arrays is on. Those in `static` are no arrays.
+
+    This lets `vmap` run over a sharded array. `jax.make_mesh` makes the sharding part of each
+    array's type, and JAX cannot infer that type for many operations of a batched solver. So the
+    compiler is left to place what lies between the function's arguments and its results.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Result:
+        arrays = [value for k, value in enumerate(arguments) if k not in static]
+        traced = [x for x in jax.tree.leaves(arrays) if isinstance(x, jax.core.Tracer)]
+        meshes = [mesh for x in traced if (mesh := jax.typeof(x).sharding.mesh).explicit_axes]
+        if not meshes:
+            return function(*arguments)
+
+        def on_arrays(*arrays: Any) -> Result:
+            supply = iter(arrays)
+            return function(*(x if k in static else next(supply) for k, x in enumerate(arguments)))
+
+        with jax.sharding.use_abstract_mesh(meshes[0]):
+            return jax.sharding.auto_axes(on_arrays, out_sharding=PartitionSpec())(*arrays)
+
+    return call

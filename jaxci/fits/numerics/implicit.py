@@ -1,4 +1,8 @@
-"""Derivatives of an optimum by the implicit function theorem."""
+"""Derivatives of an optimum by the implicit function theorem.
+
+The solver is left as it is, and its conditions are differentiated: Blondel et al.,
+arXiv:2105.15183.
+"""
 
 from collections.abc import Callable
 from functools import partial

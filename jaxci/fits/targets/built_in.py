@@ -107,18 +107,6 @@ class Expression(ABC):
     def _bind(self, index: Index, d: int) -> Partial:
         """Return the function of B with the variables as data, so all pairs share one program."""
 
-    @abstractmethod
-    def _describe(self) -> str:
-        """Return what kind of quantity this is, for a result's title."""
-
-    @abstractmethod
-    def _in_full(self) -> str:
-        """Return the description with every variable that it involves."""
-
-    @abstractmethod
-    def _parts(self) -> tuple[Target, ...]:
-        """Return the built-in targets in the expression."""
-
 
 Operand = Expression | float
 _OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
@@ -142,7 +130,7 @@ class Composite(Expression):
     right: Operand
 
     def __repr__(self) -> str:
-        return self._write(repr)
+        return _written(self, repr)
 
     def _bind(self, index: Index, d: int) -> Partial:
         operands = (
@@ -150,26 +138,6 @@ class Composite(Expression):
             for side in (self.left, self.right)
         )
         return Partial(_apply, Partial(_OPERATIONS[self.symbol]), *operands)
-
-    def _describe(self) -> str:
-        return self._in_full()
-
-    def _in_full(self) -> str:
-        return self._write(lambda part: part._in_full())
-
-    def _parts(self) -> tuple[Target, ...]:
-        sides = (side for side in (self.left, self.right) if isinstance(side, Expression))
-        return tuple(part for side in sides for part in side._parts())
-
-    def _write(self, text_of: Callable[[Expression], str]) -> str:
-        def operand(side: Operand) -> str:
-            if not isinstance(side, Expression):
-                return f"{side:g}"
-            return f"({text_of(side)})" if isinstance(side, Composite) else text_of(side)
-
-        if self.symbol == "*" and self.left == -1:
-            return f"-{operand(self.right)}"
-        return f"{operand(self.left)} {self.symbol} {operand(self.right)}"
 
 
 def _combine(left: Operand, symbol: str, right: Operand) -> Composite:
@@ -220,12 +188,6 @@ class Target(Expression):
         kept = np.ones(d, bool)
         kept[[index(name) for name in self._others()]] = False
         return Partial(self._evaluate, index(self.cause), index(self.effect), kept)
-
-    def _in_full(self) -> str:
-        return f"{self._describe()} ({self.cause} → {self.effect})"
-
-    def _parts(self) -> tuple[Target, ...]:
-        return (self,)
 
     def _others(self) -> tuple[Hashable, ...]:
         return ()
@@ -291,9 +253,6 @@ class TotalEffect(Target):
     7.0
     """
 
-    def _describe(self) -> str:
-        return "total effect"
-
     @staticmethod
     def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
         return total_effect(cause, effect, weights)
@@ -318,9 +277,6 @@ class DirectEffect(Target):
     >>> float(DirectEffect(0, 2)([[0, 0, 0], [2, 0, 0], [1, 3, 0]]))
     1.0
     """
-
-    def _describe(self) -> str:
-        return "direct effect"
 
     @staticmethod
     def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
@@ -359,9 +315,6 @@ class MediatedEffect(Target):
 
     def _others(self) -> tuple[Hashable, ...]:
         return tuple(self.through)
-
-    def _describe(self) -> str:
-        return f"effect through {', '.join(map(str, self.through))}"
 
     @staticmethod
     def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
@@ -402,9 +355,41 @@ class ControlledEffect(Target):
     def _others(self) -> tuple[Hashable, ...]:
         return tuple(self.holding)
 
-    def _describe(self) -> str:
-        return f"effect holding {', '.join(map(str, self.holding)) or 'nothing'} fixed"
-
     @staticmethod
     def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
         return total_effect(cause, effect, _cut(kept, weights))
+
+
+def describe(target: Expression) -> str:
+    """Return what kind of quantity a target is, for a title that already names its pair."""
+    if isinstance(target, MediatedEffect):
+        return f"effect through {', '.join(map(str, target.through))}"
+    if isinstance(target, ControlledEffect):
+        return f"effect holding {', '.join(map(str, target.holding)) or 'nothing'} fixed"
+    if isinstance(target, Composite):
+        return _written(target, in_full)
+    return "direct effect" if isinstance(target, DirectEffect) else "total effect"
+
+
+def in_full(target: Expression) -> str:
+    """Return the description with every variable that the target involves."""
+    pair = f" ({target.cause} → {target.effect})" if isinstance(target, Target) else ""
+    return describe(target) + pair
+
+
+def parts(target: Operand) -> tuple[Target, ...]:
+    """Return the built-in targets in an expression, from left to right."""
+    if isinstance(target, Composite):
+        return parts(target.left) + parts(target.right)
+    return (target,) if isinstance(target, Target) else ()
+
+
+def _written(composite: Composite, text_of: Callable[[Expression], str]) -> str:
+    def operand(side: Operand) -> str:
+        if not isinstance(side, Expression):
+            return f"{side:g}"
+        return f"({text_of(side)})" if isinstance(side, Composite) else text_of(side)
+
+    if composite.symbol == "*" and composite.left == -1:
+        return f"-{operand(composite.right)}"
+    return f"{operand(composite.left)} {composite.symbol} {operand(composite.right)}"

@@ -2,6 +2,9 @@
 
 Among five variables JAX would quietly read B[7, 0] as B[4, 0], and skip a write to it. So the
 traced function is walked, and each index that does not depend on B is worked out and checked.
+
+`checkify.index_checks` cannot do this: it also refuses what JAX's own functions do on purpose, as
+in ``B[jnp.tril_indices(d, -1)]``, and it sees only the branch that one value of B takes.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxci.fits.targets.traces import apply, inner_programs, is_literal
+from jaxci.fits.targets.programs import apply, inner_programs, is_literal
 
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn

@@ -4,12 +4,15 @@
 a change in a global variable that the function reads, as happens in notebooks. So the function is
 traced anew at each use. Its arrays and floats become data, and what is left is compared with the
 programs that are already compiled.
+
+The classes of a trace live in `jax.extend`, which is named for type checking only. It promises no
+compatibility, and importing it while a caller's function is being traced makes that compile twice.
 """
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -21,8 +24,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
-from jaxci.fits.targets.linear_solves import stand_in
-from jaxci.fits.targets.traces import apply, inner_programs, is_literal
+from jaxci.fits.numerics.linear_algebra import invert
 
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 Replace = Callable[[Array], Array]
 
 _OPENED = ("jit", "remat2", "checkpoint")  # calls that mean the same when written out
+_LARGEST = 128  # rows; beyond them the loops would be far slower than LAPACK
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def _evaluate(
     for equation in jaxpr.eqns:
         inputs = [read(atom) for atom in equation.invars]
         outputs: Sequence[Array]
-        if loops := stand_in(equation):
+        if loops := _stand_in(equation):
             outputs = [loops(*inputs)]
         elif equation.primitive.name in _OPENED:
             outputs = _evaluate(equation.params["jaxpr"], inputs, replace)
@@ -172,3 +175,90 @@ def _fingerprint(traced: ClosedJaxpr) -> Hashable:
 
     visit(traced)
     return digest.digest(), tuple(filter(None, callbacks))
+
+
+def _stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """Return a function that computes the same as the operation without LAPACK, if there is one.
+
+    (I − B)⁻¹ is the natural way to write a total effect. But `jnp.linalg` computes it with LAPACK,
+    which can hang a batch; see numerics/linear_algebra.py.
+    """
+    if not equation.invars or not _holds_small_matrices(equation.invars[0].aval):
+        return None
+    batch_axes = equation.invars[0].aval.ndim - 2  # type: ignore[attr-defined]
+    if equation.primitive.name == "triangular_solve":
+        return _mapped(partial(_solve_triangular, **equation.params), batch_axes)
+    for function, loops in ((jnp.linalg.inv, invert), (jnp.linalg.solve, _solve)):
+        if _is_call_of(function, equation, batch_axes):
+            return _mapped(loops, batch_axes)
+    return None
+
+
+def _holds_small_matrices(value: Any) -> bool:
+    if getattr(value, "ndim", 0) < 2:
+        return False
+    return jnp.issubdtype(value.dtype, jnp.floating) and 0 < value.shape[-1] <= _LARGEST
+
+
+def _mapped(function: Callable[..., Array], axes: int) -> Callable[..., Array]:
+    return _mapped(jax.vmap(function), axes - 1) if axes else function
+
+
+def _is_call_of(function: Callable[..., Array], equation: JaxprEqn, batch_axes: int) -> bool:
+    """Compare the programs too, since a user's own jitted function may have the same name."""
+    if equation.primitive.name != "jit" or equation.params["name"] != function.__name__:
+        return False
+
+    def matches(candidate: Callable[..., Array]) -> bool:
+        try:
+            call = jax.make_jaxpr(lambda *x: candidate(*x))(*(a.aval for a in equation.invars))
+        except (TypeError, ValueError):  # it takes no such arguments
+            return False
+        inner = [eqn.params["jaxpr"] for eqn in call.eqns if eqn.primitive.name == "jit"]
+        return str(inner[-1]) == str(equation.params["jaxpr"])
+
+    # `inv` also takes a stack by itself. A stacked `solve` broadcasts, and is left alone.
+    stacked = function is jnp.linalg.inv and batch_axes > 0
+    return matches(_mapped(function, batch_axes)) or (stacked and matches(function))
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    return invert(matrix.astype(jnp.result_type(matrix, right))) @ right
+
+
+def _solve_triangular(
+    matrix: Array,
+    right: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,  # changes nothing in a real matrix
+    unit_diagonal: bool,
+) -> Array:
+    matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
+    if unit_diagonal:
+        matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), 1, matrix)
+    inverse = invert(matrix.T if transpose_a else matrix)
+    return inverse @ right if left_side else right @ inverse
+
+
+def is_literal(atom: object) -> bool:
+    """Whether an operand is a value written into the program, and not a variable."""
+    return hasattr(atom, "val")
+
+
+def inner_programs(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
+    """Yield the programs inside an operation, such as a loop's body."""
+    for parameter in equation.params.values():
+        for item in parameter if isinstance(parameter, tuple | list) else [parameter]:
+            if hasattr(item, "eqns"):
+                yield item
+
+
+def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Run one operation, and return its results."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]

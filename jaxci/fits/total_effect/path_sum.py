@@ -1,4 +1,4 @@
-"""The restricted fit as the paper states it: least squares with the constraint eliminated.
+"""The restricted fit of Strieder and Drton (2023), arXiv:2309.04298: the constraint eliminated.
 
 The total effect of i on j is the sum over paths Σ_m (B^m)[j, i]. The paper solves that for the
 direct edge, as `objective.path_sum_objective` does, and minimises over the other weights.
@@ -15,20 +15,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxci.fits.numerics import lbfgs
 from jaxci.fits.numerics.chart import cells, unpack
+from jaxci.fits.numerics.descents import Optimizer, lbfgs, with_optimizer
 from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.linear_algebra import substitute
-from jaxci.fits.numerics.optimizers import Optimizer, descend
-from jaxci.fits.numerics.starts import Attempt, Search, Stage, best_of_starts, unsolved
+from jaxci.fits.numerics.starts import MERGED, Attempt, Search, Stage, best_of_starts, unsolved
+from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.total_effect.stretch import Shift, Stretch
 
 # The objective has local minima and saddle points once the cost nears the least variance. Past
 # these multiples of it, there is a second start, and then one for each position.
-SINGLE_START_COST = 0.9
-FEW_STARTS_COST = 2.0
+_SECOND_START_COST = 0.9
+_ALL_STARTS_COST = 2.0
 _PAIRS = 2  # of L-BFGS; more save few steps here, and make each one slower
-_MERGED = 0.003  # a start that comes this near the best minimum, relatively, is heading there
 
 
 def solve(stretch: Stretch, optimizer: Optimizer | None = None) -> Shift:
@@ -80,7 +79,7 @@ def _path_sums(stretch: Stretch, inner: Array) -> Array:
 def _attempt(
     optimizer: Optimizer | None, stretch: Stretch, search: Search, start: Array
 ) -> Attempt:
-    eps = float(jnp.finfo(stretch.scales.dtype).eps)
+    tol = tolerances(stretch.scales)
     # Measure in the length of the whole change, which the linearised constraint bounds.
     linear = jnp.abs(stretch.distance) / jnp.linalg.norm(stretch.loadings / stretch.scales)
     unit = jnp.minimum(linear, jnp.sqrt(_total_variance(stretch)))
@@ -92,20 +91,20 @@ def _attempt(
     def repeats_best(x: Array, value: Array) -> Array:
         # The first start can end on a saddle point, so the second is always followed to its end.
         best = search.best
-        near = jnp.sum((unit * x - best.point) ** 2) <= _MERGED**2 * best.value
+        near = jnp.sum((unit * x - best.point) ** 2) <= MERGED**2 * best.value
         return (search.made > 1) & best.converged & near & (2 * unit**2 * value >= best.value)
 
     if optimizer is None:
-        # The weights are then right to eps^0.65, and the cost to rounding.
-        found = lbfgs.minimise(
-            objective, start / unit, eps**1.3, pairs=_PAIRS, far_enough=repeats_best
+        # The cost is then right to rounding.
+        found = lbfgs(
+            objective, start / unit, tol.accuracy**2, pairs=_PAIRS, far_enough=repeats_best
         )
         doubt = jnp.array(False)
     else:
-        found = descend(optimizer, objective, start / unit)
+        found = with_optimizer(optimizer, objective, start / unit)
         doubt = ~found.converged  # an optimizer that stalls may have missed a better minimum
     found = found._replace(point=unit * found.point, value=2 * unit**2 * found.value)
-    return Attempt(found, 1e3 * eps * found.value, doubt)
+    return Attempt(found, tol.tie * found.value, doubt)
 
 
 def _total_variance(stretch: Stretch) -> Array:
@@ -137,6 +136,6 @@ def _chain(stretch: Stretch, search: Search, k: Array) -> Array:
 
 def _unsure(stretch: Stretch, search: Search) -> Array:
     best = search.best
-    limit = jnp.where(search.made == 1, SINGLE_START_COST, FEW_STARTS_COST)
+    limit = jnp.where(search.made == 1, _SECOND_START_COST, _ALL_STARTS_COST)
     unsure = ((best.value > limit) | ~best.converged) & jnp.isfinite(stretch.distance)
     return unsure & (search.made < jnp.sum(stretch.active)) & (search.doubt == 0)

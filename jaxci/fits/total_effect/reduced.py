@@ -1,4 +1,4 @@
-"""The restricted fit in one unknown a variable.
+"""The restricted fit in one unknown a variable, and the differentiable ends of an interval.
 
 Let C be the Cholesky factor of the covariance in a given ordering, and let k run over the
 positions after the cause i, up to and including the effect j. With D_k = C_kk² and c_k = |C_jk|,
@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxci.fits.numerics.implicit import as_root
-from jaxci.fits.total_effect.stretch import Shift, Stretch
+from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.total_effect.stretch import Shift, Stretch, stretch_of
 
 MOST_ITERATIONS = 2000  # a start; about 5 are usual, and hundreds where two maxima merge
 # F can have several local maxima only where it grows faster than the cost, which takes a cost
@@ -79,7 +80,7 @@ class _State(NamedTuple):
     best_converged: Array
 
 
-def terms(loadings: Array, z: Array) -> Array:
+def _terms(loadings: Array, z: Array) -> Array:
     """Return the terms of F(z)."""
     return loadings * z * _products(z)
 
@@ -87,12 +88,12 @@ def terms(loadings: Array, z: Array) -> Array:
 def widest(loadings: Array, variances: Array, active: Array, slack: Array) -> Solution:
     """Maximise F at a cost of `slack`. This gives the half-width of an ordering's interval."""
     problem = _prepare(loadings, variances, active)
-    eps = float(jnp.finfo(problem.least.dtype).eps)
+    tol = tolerances(problem.least)
     slack = jnp.asarray(slack, problem.least.dtype)
 
     def judge(step: _Newton, cost: Array) -> _Verdict:
         # If this F overflows, so does the best.
-        return _Verdict((step.error <= eps) | (step.reach == jnp.inf), step.reach, cost)
+        return _Verdict((step.error <= tol.eps) | (step.reach == jnp.inf), step.reach, cost)
 
     size = jnp.sqrt(slack) / jnp.sqrt(problem.sensitivity)
     linear = _linearised(problem, jnp.where((slack <= 0) | (problem.sensitivity == 0), 0, size))
@@ -107,7 +108,7 @@ def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) 
     This is `widest` again, while a second Newton iteration moves the cost to where F is right.
     """
     problem = _prepare(loadings, variances, active)
-    eps = float(jnp.finfo(problem.least.dtype).eps)
+    tol = tolerances(problem.least)
     distance = jnp.asarray(distance, problem.least.dtype)
 
     def judge(step: _Newton, cost: Array) -> _Verdict:
@@ -115,7 +116,7 @@ def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) 
         gap = jnp.log(distance / step.reach)
         miss = jnp.minimum(gap / step.elasticity, jnp.maximum(gap / problem.length, 0.5))
         # Both terms are squared errors in z, which is then right to eps^0.7.
-        return _Verdict(step.error + miss**2 <= eps**1.4, 1 / cost, cost * jnp.exp(2 * miss))
+        return _Verdict(step.error + miss**2 <= tol.eps**1.4, 1 / cost, cost * jnp.exp(2 * miss))
 
     linear = _linearised(problem, jnp.where(distance <= 0, 0, distance / problem.sensitivity))
     # Far out, the linearised cost is so much too large that F would overflow at the start.
@@ -133,9 +134,10 @@ def solve(stretch: Stretch) -> Shift:
     found = cheapest(jnp.abs(c), fixed.scales**2, fixed.active, jnp.abs(goal))
     z = jnp.where(c < 0, -found.z, found.z) * jnp.sign(goal)
     # Multiply the first-order condition by z to get the Lagrange multiplier.
-    rate = jnp.vdot(z, slope(c, z))
+    rate = jnp.vdot(z, _slope(c, z))
     multiplier = found.cost / jnp.where(rate == 0, 1, rate)
-    z = jnp.where(stretch.active, as_root(_conditions, stretch, jnp.append(z, multiplier))[:-1], 0)
+    z = as_root(_cheapest_conditions, stretch, jnp.append(z, multiplier))[:-1]
+    z = jnp.where(stretch.active, z, 0)
 
     # y is the whitened column of the cause's total effects; each row moves along it.
     norms = _products(z)
@@ -144,18 +146,18 @@ def solve(stretch: Stretch) -> Shift:
     return Shift(change, jnp.sum((stretch.scales * z) ** 2), found.converged, found.iterations)
 
 
-def slope(loadings: Array, z: Array) -> Array:
+def _slope(loadings: Array, z: Array) -> Array:
     """Return the gradient of F."""
-    return jax.grad(lambda z: jnp.sum(terms(loadings, z)))(z)
+    return jax.grad(lambda z: jnp.sum(_terms(loadings, z)))(z)
 
 
-def _conditions(stretch: Stretch, unknowns: Array) -> Array:
+def _cheapest_conditions(stretch: Stretch, unknowns: Array) -> Array:
     """Return what vanishes at the cheapest z and its Lagrange multiplier."""
     z = unknowns[:-1]
     multiplier = unknowns[-1]
     used = jnp.where(stretch.active, z, 0)
-    pull = jnp.where(stretch.active, multiplier * slope(stretch.loadings, used), 0)
-    miss = jnp.sum(terms(stretch.loadings, used)) - stretch.distance
+    pull = jnp.where(stretch.active, multiplier * _slope(stretch.loadings, used), 0)
+    miss = jnp.sum(_terms(stretch.loadings, used)) - stretch.distance
     return jnp.append(stretch.scales**2 * z - pull, miss)
 
 
@@ -181,7 +183,7 @@ def _linearised(problem: _Problem, size: Array) -> Solution:
     """Return z = size · c / D, the optimum if F were linear. At a tiny cost it is, to rounding."""
     reach = size * problem.sensitivity
     cost = reach * size
-    exact = cost <= float(jnp.finfo(cost.dtype).eps) * problem.least
+    exact = cost <= tolerances(cost).eps * problem.least
     return Solution(size * problem.loadings / problem.variances, reach, cost, exact, jnp.int32(0))
 
 
@@ -198,7 +200,7 @@ def _ascend(
     `cost_of` gives the cost of a point from its score. All the starts run in one loop, so that in
     a batch no lane waits for another's start to end.
     """
-    eps = float(jnp.finfo(cost.dtype).eps)
+    tol = tolerances(cost)
     variances = problem.variances
 
     def advance(state: _State) -> _State:
@@ -209,7 +211,7 @@ def _ascend(
         ended = verdict.converged | spent | ~jnp.isfinite(step.reach)
 
         # In a tie the earlier start stays, unless only the later one converged.
-        margin = jnp.where(verdict.converged & ~state.best_converged, -1e3 * eps, 1e3 * eps)
+        margin = jnp.where(verdict.converged & ~state.best_converged, -tol.tie, tol.tie)
         better = ended & ((state.start == 0) | (verdict.score > state.best_score * (1 + margin)))
         best_score = jnp.where(better, verdict.score, state.best_score)
         best_converged = jnp.where(better, verdict.converged, state.best_converged)
@@ -251,8 +253,7 @@ def _spread(problem: _Problem, k: Array) -> Array:
 
 def _newton_step(c: Array, variances: Array, z: Array, cost: Array) -> _Newton:
     """Take a diagonal Newton step. All is relative: shares of F and the cost, steps in log z."""
-    eps = float(jnp.finfo(z.dtype).eps)
-    term = jnp.where(c == 0, 0, terms(c, z))
+    term = jnp.where(c == 0, 0, _terms(c, z))
     reach = jnp.sum(term)
     own = term / reach
     after = _running(own, np.tri(len(z), k=-1))
@@ -265,9 +266,64 @@ def _newton_step(c: Array, variances: Array, z: Array, cost: Array) -> _Newton:
     residual = gain - elasticity * share
     # Two forms of the curvature that agree at the optimum. The first is never negative.
     curvature = jnp.maximum(own + after * bend**2, elasticity * share - after * bend * (1 - bend))
-    inverse = 1 / (curvature + bend * gain + eps**2)
+    inverse = 1 / (curvature + bend * gain + tolerances(z).eps ** 2)
     # Take out of the step what would change the cost.
     drift = jnp.sum(residual * share * inverse) / jnp.sum(share**2 * inverse)
     move = (residual - drift * share) * inverse
     error = jnp.sum(residual**2 * inverse)
     return _Newton(z * jnp.clip(1 + move, 1e-2, 4), reach, elasticity, error)
+
+
+class Reach(NamedTuple):
+    """The problem `widest` for one ordering. Its interval is centre ± F / scale."""
+
+    loadings: Array
+    variances: Array
+    active: Array
+    slack: Array
+    centre: Array  # ψ̂
+    scale: Array  # C_ii
+
+    def solve(self) -> Solution:
+        """Maximise F, without derivatives."""
+        fixed = lax.stop_gradient(self)
+        return widest(fixed.loadings, fixed.variances, fixed.active, fixed.slack)
+
+    def endpoint(self, z: Array, side: Array) -> Array:
+        """Return the low (`side` −1) or high (1) end, given the maximum z.
+
+        By the envelope theorem the first derivative is right even if z is held fixed, as long as
+        it is kept on the boundary.
+        """
+        cost = jnp.sum(self.variances * z**2)
+        # Without slack the interval is a point, and the root would have no derivative.
+        spent = cost > 0
+        z *= jnp.sqrt(jnp.where(spent, self.slack, 1) / jnp.where(spent, cost, 1))
+        return self.centre + side * jnp.sum(_terms(self.loadings, z)) / self.scale
+
+    def moving(self, z: Array) -> Array:
+        """Return the maximum z with its own derivatives, which higher ones of the endpoint need."""
+        fixed = lax.stop_gradient(self)
+        rate = jnp.vdot(z, _slope(fixed.loadings, z))
+        multiplier = fixed.slack / jnp.where(rate > 0, rate, 1)
+        return as_root(_widest_conditions, (self, rate > 0), jnp.append(z, multiplier))[:-1]
+
+
+def reach_of(lower: Array, i: Array, j: Array, slack: Array) -> Reach:
+    """Return the problem for the positions i < j of a Cholesky factor, at a slack in the RSS."""
+    stretch = stretch_of(lower, i, j)
+    variances = stretch.scales**2
+    loadings = jnp.where(stretch.loadings < 0, -stretch.loadings, stretch.loadings)
+    centre = lower[j, i] / lower[i, i]
+    return Reach(loadings, variances, stretch.active, slack, centre, jnp.abs(lower[i, i]))
+
+
+def _widest_conditions(problem: tuple[Reach, Array], unknowns: Array) -> Array:
+    """Return what vanishes at the widest z and its Lagrange multiplier."""
+    reach, regular = problem
+    z = unknowns[:-1]
+    multiplier = unknowns[-1]
+    slope = _slope(reach.loadings, jnp.where(reach.active, z, 0))
+    stationarity = reach.variances * z - jnp.where(reach.active, multiplier * slope, 0)
+    miss = jnp.sum(reach.variances * z**2) - reach.slack
+    return jnp.where(regular, jnp.append(stationarity, miss), unknowns)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxci.fits.targets import built_in
 from jaxci.fits.targets.built_in import DirectEffect, Expression, Target, TotalEffect
 from jaxci.fits.targets.functions import as_function
 from jaxci.methods.base import Pair, TargetLike
@@ -56,7 +57,7 @@ def bind(target: TargetLike, sample: Sample) -> Quantity:
         return Quantity(function, sample.variables)
     parts = tuple(
         Part(sample.pair(part.cause, part.effect), isinstance(part, DirectEffect))
-        for part in target._parts()
+        for part in built_in.parts(target)
     )
     pair = parts[0].pair if isinstance(target, Target) else None
     return Quantity(function, sample.variables, parts, pair, isinstance(target, TotalEffect))

@@ -10,6 +10,7 @@ from jax.extend.backend import get_backend
 
 import jaxci
 from jaxci.fits.numerics import compiling
+from jaxci.fits.targets.built_in import describe, in_full, parts
 from jaxci.fits.targets.functions import as_function
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
@@ -66,7 +67,9 @@ def test_arithmetic_on_targets():
     total, direct = TotalEffect(0, 2), DirectEffect(0, 2)
     target = -(np.float64(2) * total - direct) / (1 + direct) + 3 / total - (1 - direct * 4)
     assert float(target(WEIGHTS)) == pytest.approx(-1 / 1.5 + 4 + 1)
-    assert (total - direct)._describe() == "total effect (0 → 2) - direct effect (0 → 2)"
+    assert describe(total - direct) == "total effect (0 → 2) - direct effect (0 → 2)"
+    assert describe(total) == "total effect" and in_full(-direct) == "-direct effect (0 → 2)"
+    assert parts(2 * (total - direct) / total) == (total, direct, total)
     with pytest.raises(TypeError, match="write a function"):
         total + (lambda b: b[1, 0])
     with pytest.raises(ValueError, match="finite"):
@@ -101,6 +104,7 @@ def test_indices_within_range_are_accepted():
         return guarded + filled + repeated + b[-1, [-4, 2]].sum() + b[jnp.argmax(b[:, 0]), 0]
 
     assert as_function(target, 4, float)(WEIGHTS) == 1.5 + 0.5 + 1.5 + 1 + 0.5
+    assert as_function(lambda b: b[jnp.tril_indices(4, -1)].sum(), 4, float)(WEIGHTS) == 3
 
 
 def test_a_custom_rule_may_close_over_a_traced_value():
