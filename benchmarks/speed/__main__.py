@@ -26,20 +26,19 @@ BASELINE = "the paper's algorithm, density 0.5"
 BASELINE_SIZES = (4, 6, 8, 10)
 # The further sizes of the plot, by density.
 PLOTTED = {0.5: (4, 6, 8, 20, 30, 75), 0.9: (4, 10, 20, 30), 0.0: (4, 8, 12)}
-# Each row: its settings, its number of data sets, and the d of the baseline to compare it with.
-REGIONS: dict[str, tuple[dict[str, Any], int, int | None]] = {
-    "d = 10, density 0.5": ({"d": 10, "density": 0.5}, 11, 10),
-    "d = 50, density 0.5": ({"d": 50, "density": 0.5}, 11, 8),
-    "d = 50, density 0.9": ({"d": 50, "density": 0.9}, 11, 8),
-    "d = 100, n = 2,000, density 0.5": ({"d": 100, "n": 2000}, 11, 10),
-    "d = 16, no edges": ({"d": 16, "density": 0.0}, 11, 10),
-    "d = 20, no edges": ({"d": 20, "density": 0.0}, 3, None),
-    "d = 12, n = 20, density 0.5": ({"d": 12, "n": 20}, 11, None),
-    "d = 30, density 0.1 (1.5 edges a variable)": ({"d": 30, "density": 3 / 29}, 5, None),
+# Each row: its settings, and its number of data sets.
+REGIONS: dict[str, tuple[dict[str, Any], int]] = {
+    "d = 10, density 0.5": ({"d": 10, "density": 0.5}, 11),
+    "d = 50, density 0.5": ({"d": 50, "density": 0.5}, 11),
+    "d = 50, density 0.9": ({"d": 50, "density": 0.9}, 11),
+    "d = 100, n = 2,000, density 0.5": ({"d": 100, "n": 2000}, 11),
+    "d = 16, no edges": ({"d": 16, "density": 0.0}, 11),
+    "d = 20, no edges": ({"d": 20, "density": 0.0}, 3),
+    "d = 12, n = 20, density 0.5": ({"d": 12, "n": 20}, 11),
+    "d = 30, density 0.1 (1.5 edges a variable)": ({"d": 30, "density": 3 / 29}, 5),
     "d = 40, β = 0.05, density 0.5, ten tiers of four, first on last": (
         {"d": 40, "beta": 0.05, "tiers": True},
         11,
-        None,
     ),
 }
 GROWTH = {
@@ -102,7 +101,7 @@ class Run:
         self._paper = apart(regions.theirs, BASELINE_SIZES, self._count(11), cap)
 
     def _region(self, name: str) -> None:
-        setting, count, baseline_d = REGIONS[name]
+        setting, count = REGIONS[name]
         plotted = setting.keys() == {"d", "density"} and setting["density"] in PLOTTED
         if self._quick and setting["d"] > 10:
             setting = setting | {"d": 12}
@@ -121,13 +120,9 @@ class Run:
             duration(row.compile_seconds),
             size(row.peak_bytes),
         )
-        if baseline_d is not None:
-            self._compare(
-                f"one region, {name}", np.median(row.seconds), *self._paper_at(baseline_d)
-            )
-
-    def _paper_at(self, d: int) -> tuple[float, str]:
-        return float(np.median(self._paper[d].seconds)), f"the baseline at d = {d}"
+        if plotted and setting["density"] == 0.5 and setting["d"] in self._paper:
+            paper = np.median(self._paper[setting["d"]].seconds)
+            self._compare(f"one region, {name}", np.median(row.seconds), paper, "the baseline")
 
     def _plot(self) -> None:
         settings = [(density, d) for density, sizes in PLOTTED.items() for d in sizes]
@@ -160,9 +155,10 @@ class Run:
 
     def _units(self) -> None:
         slowest = apart(regions.in_different_units, (11,) if self._quick else (11, 12, 13, 14))
-        for work, (seconds, gap) in slowest.items():
+        for work, (seconds, gap, plain) in slowest.items():
             name = f"{work}, d = 11 to 14 in very different units, the slowest table"
-            self._compare(name, seconds, *self._paper_at(10), remark=f"; gaps up to {gap:.1%}")
+            remark = f"; gaps up to {gap:.1%}"
+            self._compare(name, seconds, plain, "in the original units", remark=remark)
 
     def _profile(self) -> None:
         together, singly = apart(regions.profile, self._count(7))

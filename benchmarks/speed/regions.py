@@ -88,21 +88,23 @@ def theirs(sizes: Sequence[int], count: int, max_seconds: float) -> dict[int, Pa
     return timings
 
 
-def in_different_units(sizes: Sequence[int]) -> dict[str, tuple[float, float]]:
+def in_different_units(sizes: Sequence[int]) -> dict[str, tuple[float, ...]]:
     """Return the longest time and the largest gap, for one pair and for all, over one table a d.
 
     The columns' standard deviations run from 0.1 to 300, about as those of the classic wine data.
-    The one pair is that of the two smallest, which leaves the most stretches open.
+    The one pair is that of the two smallest, which leaves the most stretches open. The third
+    figure is the longest time for the same tables in their original units.
     """
     warnings.simplefilter("ignore")
     jaxci.confidence_region(data_set(0, 12).data, 0, 1)
-    runs: dict[str, list[tuple[float, float]]] = {"one region": [], "all pairs": []}
+    runs: dict[str, list[tuple[float, ...]]] = {"one region": [], "all pairs": []}
     for d in sizes:
-        data = data_set(d, d, 178, beta=0.2).data
-        data = data / data.std() * np.append(np.geomspace(0.1, 3, d - 2), [15, 300])
+        original = data_set(d, d, 178, beta=0.2).data
+        data = original / original.std() * np.append(np.geomspace(0.1, 3, d - 2), [15, 300])
         for name, pairs in (("one region", [(0, 1)]), ("all pairs", None)):
             found, seconds = timed(lambda x, p: jaxci.fit(x).regions(p), data, pairs)
-            runs[name].append((seconds, max(region.gap for region in found.values())))
+            _, plain = timed(lambda x, p: jaxci.fit(x).regions(p), original, pairs)
+            runs[name].append((seconds, max(region.gap for region in found.values()), plain))
     return {name: tuple(np.max(rows, axis=0)) for name, rows in runs.items()}
 
 
