@@ -25,7 +25,7 @@ from jaxci.fits.general.constraints import (
 )
 from jaxci.fits.numerics.descents import SUFFICIENT_DECREASE
 from jaxci.fits.numerics.linear_algebra import times
-from jaxci.fits.numerics.starts import MERGED, Minimum, select, unsolved
+from jaxci.fits.numerics.starts import Minimum, select, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 
 _LEAST_CURVATURE = 0.2  # Powell's share of the expected curvature, below which an update is damped
@@ -34,6 +34,7 @@ _MOST_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the cons
 _NEAR = 0.01  # relative to the point's length
 _MOST_CONTRADICTIONS = 8  # points with an inconsistent linearisation, in one descent
 _PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
+_MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
 _MOST_DOUBLINGS = 6  # of a start on which the constraints are flat
 
 
@@ -198,7 +199,7 @@ def _descend(
     """Descend, if that is `needed`. A `careful` descent is the retry of `solve_and_retry`."""
 
     def heads_for(point: Array) -> Array:
-        return known.converged & (jnp.sum((point - known.point) ** 2) <= MERGED**2 * known.value)
+        return known.converged & (jnp.sum((point - known.point) ** 2) <= _MERGED**2 * known.value)
 
     def iterate(both: tuple[_State, _First]) -> tuple[_State, _First]:
         state, first = both

@@ -52,9 +52,13 @@ def lbfgs(
         point = last.point + step
         value, gradient = jax.value_and_grad(objective)(point)
         change = gradient - state.gradient
-        steepness = jnp.sum(gradient**2)
-        slope = jnp.sum(state.gradient * step)
-        curvature = jnp.sum(change * step)
+        steepness, slope, curvature, step_square, change_square = _dots(
+            (gradient, gradient),
+            (state.gradient, step),
+            (change, step),
+            (step, step),
+            (change, change),
+        )
         # Near the end the decrease is below rounding error, and only the gradient can guide.
         allowed = (
             last.value + SUFFICIENT_DECREASE * slope + tol.rounding * jnp.abs(last.value) + noise
@@ -65,8 +69,8 @@ def lbfgs(
         convex = curvature > 0
         pair = step * lax.rsqrt(curvature), change * lax.rsqrt(curvature)
         memory = jax.tree.map(lambda x: jnp.where(convex, x, 0), (pair, *state.memory[:-1]))
-        escape = jnp.maximum(1, 2 * jnp.sqrt(jnp.sum(step**2) / steepness))
-        scale = jnp.where(convex, curvature / jnp.sum(change**2), escape)
+        escape = jnp.maximum(1, 2 * jnp.sqrt(step_square / steepness))
+        scale = jnp.where(convex, curvature / change_square, escape)
         onwards = -_newton(memory, scale, gradient)
 
         converged = steepness <= tolerance * (floor + jnp.abs(value))
@@ -86,6 +90,13 @@ def lbfgs(
     zeros = jnp.zeros_like(start)
     blank = _LbfgsState(unsolved(start), zeros, zeros, ((zeros, zeros),) * pairs)
     return lax.while_loop(unfinished, iterate, blank).found
+
+
+def _dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
+    """Return several inner products from one kernel, which is faster than one each."""
+    products = [a * b for a, b in pairs]
+    zeros = [jnp.zeros((), product.dtype) for product in products]
+    return lax.reduce(products, zeros, lambda x, y: list(map(jnp.add, x, y)), (0,))
 
 
 def _newton(memory: Sequence[tuple[Array, Array]], scale: Array, gradient: Array) -> Array:

@@ -20,8 +20,6 @@ from jaxci.fits.numerics.linear_algebra import entry, times
 Problem = TypeVar("Problem")
 Tree = TypeVar("Tree")
 
-MERGED = 0.003  # a start that comes this near the best minimum, relatively, is heading there
-
 
 class Minimum(NamedTuple):
     """Where a descent ended."""

@@ -19,7 +19,7 @@ from jaxci.fits.numerics.chart import cells, unpack
 from jaxci.fits.numerics.descents import Optimizer, lbfgs, with_optimizer
 from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.linear_algebra import substitute
-from jaxci.fits.numerics.starts import MERGED, Attempt, Search, Stage, best_of_starts, unsolved
+from jaxci.fits.numerics.starts import Attempt, Search, Stage, best_of_starts, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.total_effect.stretch import Shift, Stretch
 
@@ -28,6 +28,7 @@ from jaxci.fits.total_effect.stretch import Shift, Stretch
 _SECOND_START_COST = 0.9
 _ALL_STARTS_COST = 2.0
 _PAIRS = 2  # of L-BFGS; more save few steps here, and make each one slower
+_NEAR_BEST = 0.003  # a start that comes this near the best minimum, relatively, is heading there
 
 
 def solve(stretch: Stretch, optimizer: Optimizer | None = None) -> Shift:
@@ -91,7 +92,7 @@ def _attempt(
     def repeats_best(x: Array, value: Array) -> Array:
         # The first start can end on a saddle point, so the second is always followed to its end.
         best = search.best
-        near = jnp.sum((unit * x - best.point) ** 2) <= MERGED**2 * best.value
+        near = jnp.sum((unit * x - best.point) ** 2) <= _NEAR_BEST**2 * best.value
         return (search.made > 1) & best.converged & near & (2 * unit**2 * value >= best.value)
 
     if optimizer is None:
