@@ -184,8 +184,14 @@ def solve_and_retry(constraints: Constraints, start: Start, known: Minimum) -> D
     descent = solve(constraints, start, known)
     first = descent.found
     stalled = ~first.converged & ~descent.infeasible & jnp.isfinite(first.value)
-    second = _descend(constraints, start, known, careful=True, needed=stalled).found
-    found = select(stalled, second, first)._replace(iterations=first.iterations + second.iterations)
+
+    def retry(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+        # The descent must read the loop's state, or the compiler would move it out of the loop.
+        second = _descend(constraints, start, known, careful=True, needed=state[0]).found
+        return jnp.array(False), second._replace(iterations=first.iterations + second.iterations)
+
+    # Under `vmap`, `lax.cond` would always run. A loop of one round runs only if a lane needs it.
+    _, found = lax.while_loop(lambda state: state[0], retry, (stalled, first))
     return descent._replace(found=found)
 
 
