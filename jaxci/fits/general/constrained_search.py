@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxci.fits.general import gauss_newton, lagrangian
+from jaxci.fits.general import gauss_newton
 from jaxci.fits.general.constancy import generic_probe
 from jaxci.fits.general.constraints import Constraints, linearise, project
 from jaxci.fits.general.gauss_newton import Descent, Start
@@ -26,6 +26,7 @@ from jaxci.fits.numerics.starts import (
     unsolved,
     weight_direction,
 )
+from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in, is_multilinear
 
 # From a start and the best solution so far, to a locally nearest point.
@@ -61,8 +62,9 @@ def fit_under(
     """
     functions = (target,) if inequality is None else (target, inequality)
     if solver is None:
-        # The safe solver doubles the time to compile, and only strong curvature needs it.
-        solver = gauss_newton.solve if all(map(is_multilinear, functions)) else general_solver
+        # The retry doubles the time to compile, and only strong curvature needs it.
+        mild = all(map(is_multilinear, functions))
+        solver = gauss_newton.solve if mild else gauss_newton.solve_and_retry
     probes = [generic_probe(*lax.stop_gradient((chart, function))) for function in functions]
     value, noise = (
         jnp.concatenate([jnp.ravel(getattr(probe, field)) for probe in probes])
@@ -86,15 +88,6 @@ def fit_under(
     weights = jnp.where(found.converged, chart.at(point), jnp.nan)
     rss = jnp.where(found.converged, chart.rss + jnp.sum(point**2), jnp.inf)
     return Fit(weights, jnp.where(finite, rss, jnp.nan), found.converged, found.iterations)
-
-
-def general_solver(constraints: Constraints, start: Start, known: Minimum) -> Descent:
-    """Try Gauss-Newton, and leave to the safe solver what it neither finishes nor rules out."""
-    descent = gauss_newton.solve(constraints, start, known)
-    found = descent.found._replace(
-        value=jnp.where(descent.infeasible, jnp.inf, descent.found.value)
-    )
-    return descent._replace(found=lagrangian.finish(constraints, found))
 
 
 def nearest(
@@ -192,13 +185,12 @@ def _built_in(constraints: Constraints) -> bool:
 def _attempt(
     solver: LocalSolver, constraints: Constraints, search: Search, start: Start
 ) -> Attempt:
-    eps = float(jnp.finfo(search.best.value.dtype).eps)
     best = search.best
     descent = solver(constraints, start, best)
     found = descent.found
     found = found._replace(value=jnp.where(found.converged, found.value, jnp.inf))
-    # The solver leaves an error of eps^0.75 in the value, so a tie needs a wider margin.
-    margin = eps**0.6 * jnp.minimum(found.value, best.value)
+    # The value is only as exact as the constraints are met, so a tie needs a wider margin.
+    margin = tolerances(search.best.value).stationary * jnp.minimum(found.value, best.value)
     first = search.made == 0
     # A later start ends at the same solution or at a rival, so only the first must look linear.
     plain = ~first | _nearly_linear(constraints, descent)
@@ -251,7 +243,7 @@ def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
     residuals, pull_back = jax.vjp(optimum.constraints.residuals, point)
     stationarity = point - pull_back(multipliers * optimum.weights)[0]
     # Rows that repeat one another leave their multipliers open. A tiny ridge pins them.
-    ridge = 100 * float(jnp.finfo(point.dtype).eps) if rows > 1 else 0
+    ridge = tolerances(point).rounding if rows > 1 else 0
     misses = residuals * optimum.weights + ridge * (multipliers - optimum.multipliers)
     conditions = jnp.concatenate([stationarity, jnp.where(held, misses, multipliers)])
     return jnp.where(optimum.found & jnp.any(held), conditions, unknowns)

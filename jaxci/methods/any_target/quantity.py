@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxci.fits.targets import built_in
 from jaxci.fits.targets.built_in import DirectEffect, Expression, Target, TotalEffect
 from jaxci.fits.targets.functions import as_function
 from jaxci.sample.sample import Sample
@@ -60,7 +61,7 @@ def bind(target: TargetLike, sample: Sample) -> Quantity:
     if not isinstance(target, Expression):
         return Quantity(function, sample.variables)
     parts: tuple[Part, ...] = ()
-    for part in target._parts():
+    for part in built_in.parts(target):
         own = sample.pair(part.cause, part.effect)
         parts += (Part(sample.columns.variables_of(own), isinstance(part, DirectEffect), own[0]),)
     pair = parts[0].pair if isinstance(target, Target) else None

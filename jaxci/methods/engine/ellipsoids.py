@@ -19,8 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainccinv, betaincinv, fdtrc
 
-from jaxci.batches.charts import CHUNK
-from jaxci.batches.gradients import gradients
+from jaxci.batches.charts import CHUNK, gradients
 from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.chart import Chart
 from jaxci.linalg import signed_root, upper_factor
