@@ -676,7 +676,7 @@ class Model:
             method=self.method.name,
             alpha=self.alpha,
             notes=(*analysis.notes(), *[f"knowledge of {known}"] * bool(known)),
-            order=self.order if ordered else None,
+            order=self.order if ordered and not analysis.problem.restrictions else None,
             plausible_orders=most if least == most else None,
             check=self.check() if ordered or analysis.independence else None,
         )

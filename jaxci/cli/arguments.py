@@ -110,6 +110,7 @@ class Options(argparse.Namespace):
             *self.tiers,
             *self.before,
             *self.forbid,
+            *(pair for pair, _ in self.bound),
             self.categorical,
             self.numeric,
         ]
@@ -235,11 +236,13 @@ def _parser() -> argparse.ArgumentParser:
     mediated = "give the effect along the paths through any of these mediators"
     add("--through", metavar="A,B,...", type=_name_list, action="extend", default=[], help=mediated)
 
-    add = parser.add_argument_group("knowledge; the first three can be repeated").add_argument
+    add = parser.add_argument_group("knowledge; the first four can be repeated").add_argument
     tier = "variables that come before those of later tiers; earliest first"
     add("--tier", dest="tiers", metavar="A,B,...", type=_name_list, action="append", help=tier)
     add("--before", metavar="A,B", type=_pair, action="append", help="A comes before B")
     add("--forbid", metavar="A,B", type=_pair, action="append", help="A has no direct effect on B")
+    bound = "the direct effect of A on B lies from LOW to HIGH, which can be -inf and inf"
+    add("--bound", metavar="A,B,LOW,HIGH", type=_bound, action="append", default=[], help=bound)
     add("--knowledge", metavar="FILE", type=Path, help="a knowledge file of Tetrad")
     parser.set_defaults(tiers=[], before=[], forbid=[])
 
@@ -274,6 +277,17 @@ def _pair(text: str) -> list[str]:
     return names
 
 
+def _bound(text: str) -> tuple[list[str], tuple[float, float]]:
+    cells = _name_list(text)
+    try:
+        low, high = map(float, cells[2:])
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected two names and two numbers, as in A,B,0,inf; got {text!r}"
+        ) from None
+    return cells[:2], (low, high)
+
+
 def _conflicts(options: Options) -> Iterator[str]:
     """Yield what makes no sense, whatever the file holds."""
     if options.file is None and options.example is None:
@@ -292,8 +306,8 @@ def _conflicts(options: Options) -> Iterator[str]:
     if len(options.tiers) == 1:
         yield "one --tier orders nothing: repeat it for each tier, earliest first"
     has_order = options.tiers or options.before or options.knowledge
-    if options.method == "partial" and (has_order or options.forbid):
-        yield "--method partial takes no knowledge: no --tier, --before, --forbid or --knowledge"
+    if options.method == "partial" and (has_order or options.forbid or options.bound):
+        yield "--method partial takes no knowledge: no --tier, --before, --forbid, --bound or file"
 
     if options.variance_ratio is not None and options.method != "robust":
         yield "--variance-ratio needs --method robust"

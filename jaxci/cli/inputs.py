@@ -17,7 +17,7 @@ from jaxci.files.covariance import Matrix, find_matrix, read_matrix, warn_of_kno
 from jaxci.files.formats import load
 from jaxci.files.layout import warn_left_out
 from jaxci.files.tables import Request, to_table
-from jaxci.knowledge.stated import Knowledge, stated_precedences, tier_precedences
+from jaxci.knowledge.stated import Edge, Knowledge, stated_precedences, tier_precedences
 from jaxci.names import (
     IMPUTATION_NAMES,
     ROW_IN_IMPUTATION_NAMES,
@@ -184,7 +184,13 @@ def gather_knowledge(
     forbidden = [*in_file.forbidden, *((a, b) for a, b in labelled(options.forbid))]
     if tiers:  # two lists of tiers say nothing about each other, so one of them becomes pairs
         before += tier_precedences(in_file.tiers)
+    bounds: dict[Edge, tuple[float, float]] = {}
+    for (cause, effect), (low, high) in options.bound:  # several for one pair must all hold
+        edge = data.label(cause), data.label(effect)
+        least, most = bounds.get(edge, (low, high))
+        bounds[edge] = max(low, least), min(high, most)
     stated = Knowledge(
+        bounds=bounds or None,
         tiers=tiers or in_file.tiers,
         before=list(dict.fromkeys(before)),
         forbidden=list(dict.fromkeys(forbidden)),
@@ -206,6 +212,7 @@ def _of_variables(
     tiers = [[name for name in tier if name not in others] for tier in knowledge.tiers]
     return Knowledge(
         tiers=[tier for tier in tiers if tier],
+        bounds=knowledge.bounds,
         before=[pair for pair in knowledge.before if set(pair).isdisjoint(others)],
         forbidden=[pair for pair in knowledge.forbidden if set(pair).isdisjoint(others)],
     )

@@ -157,6 +157,8 @@ def _as_json(findings: Findings) -> str:
         "knowledge": {name: getattr(knowledge, name) for name in ("tiers", "before", "forbidden")},
         "check": _check(model, "loss" in findings.design),
     }
+    if knowledge.bounds:
+        context["bounds"] = [[*edge, *limits] for edge, limits in knowledge.bounds.items()]
     if isinstance(model.method, Robust | NonGaussian):
         context["precedence"] = model.precedence().to_frame().to_dict("records")
     context |= {name: _as_dict(report) for name, report in findings.reports.items()}

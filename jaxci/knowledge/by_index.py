@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
 
 import numpy as np
 
@@ -31,8 +31,17 @@ def resolve(
     for name in itertools.chain(*knowledge.tiers):
         index(name)
     before = closure(matrix(stated_precedences(knowledge)))
-    # An edge that the order rules out anyway need not be forbidden.
-    forbidden = matrix(knowledge.forbidden) & ~before.T
+    bounds = np.full((2, d, d), np.inf) * [[[-1]], [[1]]]
+    for (cause, effect), limits in (knowledge.bounds or {}).items():
+        bounds[:, index(effect), index(cause)] = limits
+    # An edge that the order rules out anyway need not be forbidden, or bounded.
+    absent_by_bound = (bounds == 0).all(axis=0)
+    forbidden = (matrix(knowledge.forbidden) | absent_by_bound) & ~before.T
+    if (forbidden & ((bounds[0] > 0) | (bounds[1] < 0))).any():
+        raise ValueError(
+            "The knowledge contradicts itself: a forbidden edge has a bound without 0."
+        )
+    bounds[:, forbidden | before.T] = [[-np.inf], [np.inf]]
     orders = graphs = None
     if knowledge.orders is not None:
         for order in knowledge.orders:
@@ -61,6 +70,8 @@ def resolve(
         graphs=graphs,
         single=bool(before.sum() == d * (d - 1) // 2 if orders is None else len(orders) == 1),
         description=_describe(knowledge),
+        bounds=bounds if np.isfinite(bounds).any() else None,
+        inequality=knowledge.inequality,
     )
 
 
@@ -72,11 +83,13 @@ def _an_order(edges: np.ndarray, candidates: np.ndarray | None) -> np.ndarray | 
 
 
 def _describe(knowledge: Knowledge) -> str:
-    counts = {
+    counts: dict[str, Sized | None] = {
         "ordered pair": knowledge.before,
         "tier": knowledge.tiers,
         "forbidden edge": knowledge.forbidden,
         "candidate ordering": knowledge.orders,
         "candidate graph": knowledge.graphs,
+        "bound": list(knowledge.bounds or ()),
+        "inequality": [knowledge.inequality] * (knowledge.inequality is not None),
     }
     return ", ".join(f"{len(v)} {noun}{'s' * (len(v) > 1)}" for noun, v in counts.items() if v)

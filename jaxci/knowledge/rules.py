@@ -1,6 +1,7 @@
 """Knowledge as the search obeys it: matrices and orderings of indices."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,18 @@ class Rules:
     graphs: np.ndarray | None = None  # (candidates, d, d); `orders` then holds one for each
     single: bool = False  # whether just one ordering or graph is admissible
     description: str = ""
+    bounds: np.ndarray | None = None  # (2, d, d): the least and the greatest direct effects
+    inequality: Any = None  # a target, or a function of B, that is not negative
+    most_near: int = 0  # the most constraints that can vary under one ordering, once that is known
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether the weights obey bounds or an inequality."""
+        return self.bounds is not None or self.inequality is not None
+
+    def without_constraints(self) -> "Rules":
+        """Return the rules for the graph alone."""
+        return replace(self, bounds=None, inequality=None, most_near=0)
 
     @property
     def removes_edges(self) -> bool:
@@ -46,7 +59,7 @@ class Rules:
 
     def of_order(self) -> "Rules":
         """Return the rules for complete graphs: what is known of the order alone."""
-        return replace(self, forbidden=None, graphs=None)
+        return replace(self.without_constraints(), forbidden=None, graphs=None)
 
     def ready(self, waiting: np.ndarray) -> np.ndarray:
         """Return which of the variables still `waiting`, shape (sets, d), may be placed next."""

@@ -2,8 +2,10 @@
 
 import graphlib
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields
+import math
+import numbers
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jaxci.names import as_names, listing
@@ -33,6 +35,12 @@ class Knowledge:
     graphs
         Candidate graphs, each a list of ``(cause, effect)`` edges or a networkx ``DiGraph``. One
         of them is true.
+    bounds
+        A mapping from ``(cause, effect)`` to ``(low, high)``, between which that direct effect
+        lies. Use ``math.inf`` for an open end. A bound that excludes 0 also puts the cause first.
+    inequality
+        Arithmetic on built-in targets, or a smooth JAX function of the weights B, all of whose
+        values are at least 0.
 
     Examples
     --------
@@ -45,6 +53,8 @@ class Knowledge:
     forbidden: Sequence[Edge] = ()
     orders: Sequence[Sequence[Hashable]] | None = None
     graphs: Sequence[Any] | None = None
+    bounds: Mapping[Edge, tuple[float, float]] | None = field(default=None, hash=False)
+    inequality: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         def store(name: str, values: Iterable[object]) -> None:
@@ -60,6 +70,13 @@ class Knowledge:
             if hasattr(self.graphs, "edges"):
                 raise ValueError("graphs must be a list of graphs. For one, write graphs=[graph].")
             store("graphs", (_edges(graph, "Each of graphs") for graph in as_names(self.graphs)))
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", _bounds(self.bounds))
+        if self.inequality is not None and not callable(self.inequality):
+            raise ValueError(
+                "inequality must be a function of the weights, or arithmetic on built-in targets, "
+                f"that is at least 0; got {self.inequality!r}."
+            )
         for name in ("orders", "graphs"):
             if getattr(self, name) == ():
                 raise ValueError(f"{name} lists no candidate. Leave it out to allow them all.")
@@ -72,7 +89,7 @@ class Knowledge:
             _require_acyclic(graph, f"graphs[{number}]")
 
     def __repr__(self) -> str:
-        parts = ((field.name, getattr(self, field.name)) for field in fields(self))
+        parts = ((one.name, getattr(self, one.name)) for one in fields(self))
         stated = ", ".join(f"{name}={value!r}" for name, value in parts if value)
         return printable(f"Knowledge({stated})")
 
@@ -105,9 +122,33 @@ def _edges(edges: Any, name: str) -> tuple[Edge, ...]:
     return tuple(pairs)
 
 
+def _bounds(bounds: Any) -> dict[Edge, tuple[float, float]]:
+    if not isinstance(bounds, Mapping):
+        raise ValueError(
+            "bounds must map pairs of variables to their limits, as in {('dose', 'response'): "
+            f"(0, math.inf)}}; got {bounds!r}."
+        )
+    checked = {}
+    for edge, limits in zip(
+        _edges(list(bounds), "The keys of bounds"), bounds.values(), strict=True
+    ):
+        ends: Any = as_names(limits)
+        are_numbers = len(ends) == 2 and all(isinstance(end, numbers.Real) for end in ends)
+        if not (are_numbers and ends[0] <= ends[1] and ends[0] < math.inf and ends[1] > -math.inf):
+            raise ValueError(
+                f"The bound on {edge!r} must be two numbers (low, high), with low at most high and "
+                f"math.inf for an open end; got {limits!r}."
+            )
+        checked[edge] = float(ends[0]), float(ends[1])
+    return checked
+
+
 def stated_precedences(knowledge: Knowledge) -> list[Edge]:
-    """Return the ordered pairs, and those that neighbouring tiers imply."""
-    return [*knowledge.before, *tier_precedences(knowledge.tiers)]
+    """Return the ordered pairs, and those that neighbouring tiers and the bounds imply."""
+    present = [
+        edge for edge, (low, high) in (knowledge.bounds or {}).items() if not low <= 0 <= high
+    ]
+    return [*knowledge.before, *tier_precedences(knowledge.tiers), *present]
 
 
 def tier_precedences(tiers: Sequence[Sequence[Hashable]]) -> list[Edge]:

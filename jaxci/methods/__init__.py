@@ -4,8 +4,11 @@ ones share engine/.
 
 import inspect
 from collections.abc import Iterable
+from dataclasses import replace
 
 from jaxci.checks.covariates import warn_about_codes
+from jaxci.errors import AssumptionWarning, warn
+from jaxci.methods.any_target.quantity import bind_restrictions
 from jaxci.methods.base import Analysis, Problem
 from jaxci.methods.lrt import LRT
 from jaxci.methods.method import Method
@@ -47,7 +50,23 @@ def analyse(method: Method, problem: Problem) -> Analysis:
     """Apply a method, and warn where the data speak against its assumptions."""
     method._check_columns(problem.sample)
     warn_about_codes(problem.sample)
+    restrictions, most_near = bind_restrictions(problem.rules, problem.sample)
+    if restrictions is not None:
+        rules = replace(problem.rules, most_near=most_near)
+        problem = replace(problem, rules=rules, restrictions=restrictions)
     analysis = method._analyse(problem)
+    if analysis.contradicts_constraints():
+        warn(
+            "The data contradict the knowledge: the test rejects every fit that obeys its bounds "
+            "and inequalities. So the regions leave those constraints out. Check them, and the "
+            "method's assumptions.",
+            AssumptionWarning,
+        )
+        problem = problem.without_constraints()
+        dropped = f"{problem.rules.description}, without the constraints, which the data contradict"
+        analysis = method._analyse(
+            replace(problem, rules=replace(problem.rules, description=dropped))
+        )
     analysis.warn_about_assumptions()
     return analysis
 

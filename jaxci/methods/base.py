@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn, Protocol
 
@@ -13,7 +13,7 @@ from jaxci.checks.independence import Independence
 from jaxci.checks.residuals import Residuals, examine
 from jaxci.checks.review import Review
 from jaxci.knowledge.rules import Rules
-from jaxci.methods.any_target.quantity import Quantity
+from jaxci.methods.any_target.quantity import Quantity, Restrictions
 from jaxci.sample.sample import Sample
 from jaxci.search.limits import Limits
 from jaxci.search.orderings.greedy import greedy_order
@@ -33,7 +33,19 @@ class Problem:
     rules: Rules
     limits: Limits
     loss: CheckedLoss | None = None
+    restrictions: Restrictions | None = None  # the rules' constraints, ready to be solved
     likely_order: np.ndarray | None = None  # from a method that does not go by the variances
+
+    def without_constraints(self) -> "Problem":
+        """Return the problem without the knowledge's bounds and inequalities."""
+        if self.restrictions is None:
+            return self
+        return replace(self, rules=self.rules.without_constraints(), restrictions=None)
+
+    @property
+    def constraints_read(self) -> list[Quantity]:
+        """What must stand beside the targets, when the structures that differ are listed."""
+        return [] if self.restrictions is None else [self.restrictions.reads]
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -190,6 +202,10 @@ class Analysis(ABC):
     def warn_about_assumptions(self) -> None:
         """Say where the data speak against what the method assumes."""
         self.review.warn_for_gaussian_method(self.method.name)
+
+    def contradicts_constraints(self) -> bool:
+        """Whether the test is known to reject every fit that obeys the bounds and inequalities."""
+        return False
 
     def notes(self) -> Iterator[str]:
         """Yield the lines that the method adds to the model's summary."""

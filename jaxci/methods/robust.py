@@ -106,7 +106,7 @@ def least_squares_view(analysis: Analysis) -> Combiner:
     """Return the analysis by least squares in which only the knowledge orders the variables."""
     if analysis.problem.loss is None:
         return robust_view(analysis, math.inf)
-    return Robust(math.inf)._analyse(replace(analysis.problem, loss=None))
+    return Robust(math.inf)._analyse(replace(analysis.problem.without_constraints(), loss=None))
 
 
 def robust_view(analysis: Analysis, ratio: float | None = None) -> Combiner:
@@ -116,7 +116,7 @@ def robust_view(analysis: Analysis, ratio: float | None = None) -> Combiner:
         method, effects = analysis.method, analysis.effects  # shares the work on the rows
     if ratio is not None:
         method = replace(method, variance_ratio=ratio)
-    return method._analyse(analysis.problem, effects)
+    return method._analyse(analysis.problem.without_constraints(), effects)
 
 
 class BoundedVariances(PartialOrder):

@@ -73,3 +73,11 @@ def test_independent_errors_with_a_loss(run, path):
     agrees(run, path, data, flags, [("x", "y")], "non_gaussian", loss="huber")
     out = run(path, *flags)[1]
     assert "if the errors are independent" in out and "Independent errors are" in out
+
+
+def test_bounds(run, path):
+    data = confounded(0, 200, np.zeros_like)[["x", "y"]]
+    known = jaxci.Knowledge(bounds={("x", "y"): (-1, 0.5)})
+    flags = (*PAIR, "--bound", "x,y,-1,inf", "--bound", "x,y,-inf,0.5")
+    agrees(run, path, data, flags, [("x", "y")], "lrt", knowledge=known)
+    assert "two names and two numbers" in run(path, "--bound", "x,y,0")[2]

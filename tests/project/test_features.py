@@ -46,6 +46,7 @@ CALLS = {
     "fit_covariance": lambda method: jaxci.fit_covariance(DATA.cov(), 400, method),
     "tiers": fitting(knowledge=Knowledge(tiers=[[0], [1]])),
     "forbidden": fitting(knowledge=Knowledge(forbidden=[(1, 2)])),
+    "bounds": fitting(knowledge=Knowledge(bounds={(0, 1): (0, 1)})),
     "graphs": fitting(knowledge=Knowledge(graphs=[[(0, 1)], [(0, 1), (2, 1)]])),
     "curved": fitting(curved=[2]),
     "imputation": fitting(pd.concat([DATA.assign(m=1), DATA.assign(m=2)]), imputation="m"),

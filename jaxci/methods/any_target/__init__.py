@@ -6,5 +6,7 @@ the accepted fits are a ball. A target, with its names resolved, is a `Quantity`
 - ranges.py gives the region: the union of the target's ranges over those balls.
 - pvalues.py tests a value. contenders.py bounds each structure's cost of that value, costs.py
   replaces a bound by a fit, and ties.py finds where two targets move as one.
+- ratios.py serves a ratio whose denominator may be zero.
+- constrained.py puts any pool under the knowledge's bounds and inequalities.
 - joint.py gives the region for two targets.
 """

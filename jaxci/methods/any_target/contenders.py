@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxci.methods.any_target.pool import Pool, values_on
-from jaxci.methods.any_target.ranges import Ranges, ranges_on
+from jaxci.methods.any_target.pool import Pool, Ranges, ranges_on, values_on
 from jaxci.methods.any_target.ties import tie_slopes
 from jaxci.precision import ROUNDING, TIE
 

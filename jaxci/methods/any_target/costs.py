@@ -1,16 +1,11 @@
 """The cost of giving the targets stated values, by a constrained fit or its fallbacks."""
 
-from operator import itemgetter
-
-import jax
 import numpy as np
 
-from jaxci.batches import charts as solvers
 from jaxci.fits.numerics.chart import Function
 from jaxci.fits.targets.functions import stack
 from jaxci.methods.any_target.contenders import Contenders, Costs
-from jaxci.methods.any_target.pool import Pool, blocks
-from jaxci.methods.any_target.ranges import ranges_on
+from jaxci.methods.any_target.pool import Pool, blocks, ranges_on
 from jaxci.precision import AGREEMENT
 
 _BISECTIONS = 36  # of a radius, which is then known to about 1e-11 of the largest
@@ -59,10 +54,7 @@ def _solve_one(contenders: Contenders, target: int, rows: np.ndarray, values: np
 def _fit(pool: Pool, function: Function, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     amount = np.empty(len(rows))
     for part in blocks(pool, len(rows)):
-        # The cells of a grid share a structure, whose chart is made once.
-        distinct, index = np.unique(rows[part], return_inverse=True)
-        fits = jax.tree.map(itemgetter(index), pool.charts(distinct))
-        amount[part] = solvers.costs(fits, function, values[part])
+        amount[part] = pool.costs(rows[part], function, values[part])
     return amount
 
 

@@ -27,7 +27,10 @@ class JointTest(Joint):
         # The box around what each structure accepts. Axes: structure, target.
         self._low = np.column_stack([found.low for found in ranges])
         self._high = np.column_stack([found.high for found in ranges])
-        self.estimate = tuple(map(pool.estimate, own.value[self._plausible].T))
+        self.estimate = tuple(
+            pool.estimate(one, np.flatnonzero(self._plausible))
+            for one in own.value[self._plausible].T
+        )
         self.extents = tuple(
             unions.union(low[self._plausible], high[self._plausible]) for low, high in ranges
         )

@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxci.batches import charts as solvers
+from jaxci.errors import ConvergenceError
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.methods.any_target.quantity import Quantity
 from jaxci.names import listing
+from jaxci.precision import TIE
 from jaxci.progress import Progress
 from jaxci.search.orderings.structures import Structures
 
@@ -33,6 +37,9 @@ class Pool(ABC):
     work: int
     edge: float  # structures outside the pool have at least this excess
     charts_a_structure = 1  # such rows follow one another, and the last chart has full rank
+    near: np.ndarray | int = 0  # how many constraints add to each structure's degrees of freedom
+    block = 0  # how many structures to solve at once, if not the batched solver's number
+    has_stalled = False  # whether some fit counts without the constraints
     is_complete = False  # whether there are no others at all
     is_bounded = True  # False if the test accepts too much to compute with
 
@@ -72,7 +79,19 @@ class Pool(ABC):
     def allows(self, cause: int, effect: int) -> bool:
         """Whether the knowledge lets the cause precede the effect."""
 
-    def estimate(self, values: np.ndarray) -> float:
+    def ranges(self, rows: np.ndarray, function: Function, slack: np.ndarray) -> list[np.ndarray]:
+        """Return the least and the greatest value within each slack, and whether both converged."""
+        return solvers.ranges(self.charts(rows), function, slack)
+
+    def costs(self, rows: np.ndarray, function: Function, values: np.ndarray) -> np.ndarray:
+        """Return the cost of giving the function each value; NaN where the fit failed."""
+        # The cells of a grid share a structure, whose chart is made once.
+        distinct, index = np.unique(rows, return_inverse=True)
+        return solvers.costs(
+            jax.tree.map(itemgetter(index), self.charts(distinct)), function, values
+        )
+
+    def estimate(self, values: np.ndarray, rows: np.ndarray) -> float:
         """Return the estimate, from a target's values in the plausible structures' best fits."""
         return float(values[0])
 
@@ -107,6 +126,48 @@ def values_on(pool: Pool, rows: np.ndarray, function: Function, slack: np.ndarra
             )
             progress.show(part.stop)
     return Fitted(value[index], constant[index])
+
+
+class Ranges(NamedTuple):
+    """The least and the greatest value on each structure. Both are infinite if a fit failed."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def hold(self, values: np.ndarray) -> np.ndarray:
+        """Return where the ranges hold `values`, up to rounding. The shapes broadcast."""
+        margin = TIE * (self.high - self.low)
+        return np.asarray((self.low - margin <= values) & (values <= self.high + margin))
+
+    def require_converged(self) -> None:
+        """Refuse to answer if a fit failed."""
+        failed = np.isinf(self.low)
+        if failed.any():
+            raise ConvergenceError(
+                f"The fit did not converge for {failed.sum()} of a batch of {failed.size} "
+                "orderings, so there is no answer. A target must be smooth and finite (no NaN) for "
+                "all plausible weights: a logarithm or root needs a positive argument. If a "
+                "denominator can be 0, write the ratio as arithmetic on built-in targets."
+            )
+
+
+def ranges_on(pool: Pool, rows: np.ndarray, function: Function, slack: np.ndarray) -> Ranges:
+    """Return a function's range over the fits of each structure that cost at most its `slack`."""
+    count = len(rows)
+    low = np.empty(count)
+    high = np.empty(count)
+    converged = np.empty(count, bool)
+    for part in blocks(pool, count):
+        low[part], high[part], converged[part] = pool.ranges(rows[part], function, slack[part])
+    converged &= np.isfinite(low) & np.isfinite(high)
+    low[~converged] = -np.inf
+    high[~converged] = np.inf
+    # The least value of a square is found as 1e-20 or so, and that must not rule out zero.
+    touches_zero = Ranges(low, high).hold(np.zeros(count))
+    return Ranges(
+        low=np.where(touches_zero, np.minimum(low, 0), low),
+        high=np.where(touches_zero, np.maximum(high, 0), high),
+    )
 
 
 def require_finite(value: np.ndarray, orders: np.ndarray, quantity: Quantity) -> None:

@@ -4,15 +4,17 @@ Each structure starts with a lower bound on its excess at the point. Bounds are 
 the most hopeful first, until the largest p-value is a fit's.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxci.errors import ConvergenceError
-from jaxci.methods.any_target import costs, ranges
+from jaxci.methods.any_target import costs, ranges, ratios
 from jaxci.methods.any_target.contenders import Contenders
 from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, require_finite
+from jaxci.methods.any_target.quantity import Quantity
 from jaxci.methods.base import Answer, Verdicts
 from jaxci.precision import AGREEMENT
 from jaxci.search.orderings.rejected_values import Tested, look_further
@@ -59,13 +61,25 @@ def profile(pool: Pool, psi: np.ndarray, critical: float) -> Verdicts:
     return Verdicts(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
 
 
-def profile_within_region(pool: Pool, psi: np.ndarray, critical: float) -> Verdicts:
+def profile_within_region(
+    pool_for: Callable[[Quantity], Pool], quantity: Quantity, psi: np.ndarray, critical: float
+) -> Verdicts:
     """Like `profile`, with p-values that reach alpha just within the target's region."""
-    tests = profile(pool, psi, critical)
+    pool = pool_for(quantity)
     try:
         region = ranges.region(pool)
     except ConvergenceError:
-        return tests  # an unbounded ratio has p-values, but no region to agree with
+        return profile(pool, psi, critical)  # an unbounded function has p-values, but no region
+    if quantity.fraction is None or np.isfinite(region.intervals).all():
+        return _agreeing_with(region, profile(pool, psi, critical), psi, pool.alpha)
+    # The denominator can be zero, so N − ψ D = 0 is tested.
+    linear = (
+        quantity._replace(function=ratios.mixture(quantity, (1, -size)), fraction=None)
+        for size in psi
+    )
+    each = [profile(pool_for(one), np.zeros(1), critical) for one in linear]
+    statistic, pvalue, exact = (np.concatenate([one[k] for one in each]) for k in range(3))
+    tests = Verdicts(statistic, pvalue, exact, min(one.ceiling for one in each), critical)
     return _agreeing_with(region, tests, psi, pool.alpha)
 
 

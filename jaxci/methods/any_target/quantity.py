@@ -1,5 +1,6 @@
 """A target with its names resolved, and the rows of B that it depends on."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxci.fits.targets import built_in
-from jaxci.fits.targets.built_in import DirectEffect, Expression, Target, TotalEffect
-from jaxci.fits.targets.functions import as_function
+from jaxci.fits.targets.built_in import (
+    Composite,
+    DirectEffect,
+    Expression,
+    Operand,
+    Target,
+    TotalEffect,
+)
+from jaxci.fits.targets.functions import as_array_function, as_function
+from jaxci.knowledge.rules import Rules
 from jaxci.sample.sample import Sample
 
 TargetLike = Callable[[Array], Array]  # a built-in target, arithmetic on such, or a function of B
@@ -34,6 +43,7 @@ class Quantity(NamedTuple):
         None  # of one built-in target, which is 0 unless the cause comes first
     )
     total_of: tuple[int, int] | None = None  # the same, if that target is a total effect
+    fraction: tuple[Partial, Partial] | None = None  # of arithmetic that divides by a target
 
     def relevant(self, members: np.ndarray, variable: np.ndarray) -> np.ndarray:
         """Return which steps fit a row of B that the target can depend on.
@@ -56,18 +66,94 @@ def relevant_to_any(
 
 def bind(target: TargetLike, sample: Sample) -> Quantity:
     """Check a target, and resolve its names."""
-    with jax.enable_x64():
-        function = as_function(target, sample.d, np.float64, sample.position, sample.variables)
+    function = _function(target, sample)
     if not isinstance(target, Expression):
         return Quantity(function, sample.variables)
-    parts: tuple[Part, ...] = ()
-    for part in built_in.parts(target):
-        own = sample.pair(part.cause, part.effect)
-        parts += (Part(sample.columns.variables_of(own), isinstance(part, DirectEffect), own[0]),)
+    parts = _parts(target, sample)
     pair = parts[0].pair if isinstance(target, Target) else None
-    return Quantity(
-        function, sample.variables, parts, pair, pair if isinstance(target, TotalEffect) else None
+    above, below = _as_fraction(target)
+    fraction = None
+    if isinstance(below, Expression):
+        # Adding zero times the denominator makes a target of a numerator that is a plain number.
+        above = above if isinstance(above, Expression) else 0 * below + above
+        fraction = _function(above, sample), _function(below, sample)
+    total_of = pair if isinstance(target, TotalEffect) else None
+    return Quantity(function, sample.variables, parts, pair, total_of, fraction)
+
+
+def _function(target: TargetLike, sample: Sample) -> Partial:
+    with jax.enable_x64():
+        return as_function(target, sample.d, np.float64, sample.position, sample.variables)
+
+
+def _parts(target: Expression, sample: Sample) -> tuple[Part, ...]:
+    pairs = ((sample.pair(one.cause, one.effect), one) for one in built_in.parts(target))
+    return tuple(
+        Part(sample.columns.variables_of(pair), isinstance(one, DirectEffect), pair[0])
+        for pair, one in pairs
     )
+
+
+def _as_fraction(target: Operand) -> tuple[Operand, Operand]:
+    """Bring arithmetic over one denominator, which is the number 1 if it divides by no target."""
+    if not isinstance(target, Composite):
+        return target, 1.0
+    (a, b), (c, d) = _as_fraction(target.left), _as_fraction(target.right)
+    if target.symbol == "/" and isinstance(target.right, Expression):
+        return _times(a, d), _times(b, c)
+    if b == d == 1:
+        return target, 1.0
+    if target.symbol in "*/":
+        return (_times(a, c) if target.symbol == "*" else a / c), _times(b, d)
+    if b != d:
+        a, c, b = _times(a, d), _times(c, b), _times(b, d)
+    return a + c if target.symbol == "+" else a - c, b
+
+
+def _times(first: Operand, second: Operand) -> Operand:
+    return first if second == 1 else second if first == 1 else first * second
+
+
+class Restrictions(NamedTuple):
+    """The knowledge's constraints: signs · (B's cells − limits) ≥ 0, and function(B) ≥ 0."""
+
+    cells: np.ndarray  # of the flattened B
+    signs: np.ndarray
+    limits: np.ndarray
+    function: Partial | None
+    reads: Quantity  # says which rows of B they depend on
+
+
+def bind_restrictions(rules: Rules, sample: Sample) -> tuple[Restrictions | None, int]:
+    """Return the constraints, and the most of them that can vary under one ordering."""
+    if not rules.has_constraints:
+        return None, 0
+    d = sample.d
+    bounds = np.full((2, d, d), np.inf) if rules.bounds is None else rules.bounds
+    side, effect, cause = np.isfinite(bounds).nonzero()
+    names = sample.variables
+    # A category has no single weight, which `_parts` says.
+    stated = (DirectEffect(names[i], names[j]) for i, j in zip(cause, effect, strict=True))
+    parts: tuple[Part, ...] | None = tuple(_parts(one, sample)[0] for one in stated)
+    counts = np.isfinite(bounds).sum(axis=0)
+    most = int(np.triu(np.maximum(counts, counts.T)).sum())
+    function = None
+    if rules.inequality is not None:
+        with jax.enable_x64():
+            function, shape = as_array_function(
+                rules.inequality, "inequality", d, np.float64, sample.position
+            )
+        most += math.prod(shape)
+        is_built_in = isinstance(rules.inequality, Expression)
+        parts = (*(parts or ()), *_parts(rules.inequality, sample)) if is_built_in else None
+    reads = Quantity(Partial(_nothing), names, parts)
+    return Restrictions(
+        effect * d + cause, 1.0 - 2 * side, bounds[side, effect, cause], function, reads
+    ), most
+
+
+def _nothing(weights: Array) -> Array:
+    return 0 * weights[0, 0]
 
 
 def total_effect(pair: tuple[int, int], sample: Sample) -> Quantity:

@@ -7,17 +7,22 @@ largest α whose region contains it, and its statistic is −2 log p.
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from jaxci.checks.curves import Curves
 from jaxci.checks.independence import Independence, check_independence
-from jaxci.errors import AssumptionWarning, SearchLimitError, warn
+from jaxci.errors import AssumptionWarning, SearchLimitError, SearchLimitWarning, warn
+from jaxci.fits.targets.built_in import TotalEffect
 from jaxci.knowledge.rules import Rules
 from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.constrained import ConstrainedPool, under
 from jaxci.methods.any_target.joint import JointTest
-from jaxci.methods.any_target.quantity import Quantity
+from jaxci.methods.any_target.pool import Pool
+from jaxci.methods.any_target.quantity import Quantity, bind
 from jaxci.methods.base import Analysis, Answer, Basis, Joint, Pair, Settings, Verdicts, answer
 from jaxci.methods.engine.ellipsoids import EllipsoidPool, Equations, Stages
 from jaxci.methods.engine.estimators import SIDES
@@ -88,6 +93,8 @@ class Combiner(Analysis):
                 f"some pairs have more than {self.effects.most_listed:,} adjustment sets; their "
                 "regions rest on a safeguard that is simulated, not proved"
             )
+        if self.problem.restrictions is not None:
+            yield "the regions obey the constraints; adjustments, confounding and influence do not"
         if self.problem.rules.forbidden is not None:
             yield (
                 "a total effect uses the forbidden edges only if they leave it no path; other "
@@ -104,7 +111,14 @@ class Combiner(Analysis):
 
     def best_order(self) -> np.ndarray:
         self._require_best("a best ordering")
-        return self.orders(1)[0]
+        if self.problem.restrictions is not None:
+            return np.asarray(self._constrained().structures.orders[0])
+        return np.asarray(self.orders(1)[0])
+
+    def contradicts_constraints(self) -> bool:
+        with suppress(SearchLimitError):
+            return self.problem.restrictions is not None and not len(self._constrained().rows)
+        return False
 
     def weights(self) -> np.ndarray:
         self._require_best("weights")
@@ -113,19 +127,24 @@ class Combiner(Analysis):
                 "A category or a curved variable has no single weight. Use model.target_region() "
                 "for the direct effects of the others."
             )
+        if self.problem.restrictions is not None:
+            return np.asarray(self._constrained().charts(np.zeros(1, int)).centre[0]) + 0.0
         return Equations(self.estimator).weights(self.family.best(self.level, 1)) + 0.0  # no −0.0
 
     # Total effects
 
     def regions(self, pairs: Sequence[Pair]) -> list[Answer]:
-        return self._regions(pairs, self.zero_level, self.t_alpha)
+        return self._regions(pairs, self.zero_level, 1)
 
     def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
         """One first stage serves all pairs, zeros included. The t intervals share the rest."""
         zero_level = self.zero_level if len(pairs) == 1 else self.level
-        return self._regions(pairs, zero_level, self.t_alpha / len(pairs))
+        return self._regions(pairs, zero_level, len(pairs))
 
     def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
+        if self.problem.restrictions is not None and self._has_path(pair):
+            with self._unless_too_many():
+                return self.target_profile(self._as_target(pair), psi)
         alpha = self.problem.alpha
         found = self.found(pair)
         least = np.zeros(len(psi))
@@ -212,18 +231,24 @@ class Combiner(Analysis):
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
         critical = -2 * math.log(self.problem.alpha)
-        return pvalues.profile_within_region(self._pool([quantity]), psi, critical)
+        return pvalues.profile_within_region(lambda one: self._pool([one]), quantity, psi, critical)
 
     def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
         return JointTest(self._pool(quantities))
 
-    def _regions(self, pairs: Sequence[Pair], zero_level: float, t_alpha: float) -> list[Answer]:
+    def _regions(self, pairs: Sequence[Pair], zero_level: float, count: int) -> list[Answer]:
+        """Return the regions, of which `count` divide the second stage's alpha among them."""
         answers = {}
         least_dof: dict[int, float] = {}  # by cause
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in sorted(pairs):  # the pairs of one cause share work
+                if self.problem.restrictions is not None and self.directions(self.level, pair)[0]:
+                    with self._unless_too_many():
+                        pool = self._pool([self._as_target(pair)], count)
+                        answers[pair] = self._as_far_as_tested(ranges.region(pool))
+                        continue
                 sets = self.sets(pair)
-                found = None if sets is None else sets.region(t_alpha)
+                found = None if sets is None else sets.region(self.t_alpha / count)
                 answers[pair] = self.answer(pair, found, zero_level)
                 if found is not None:
                     self._warn_about_curves(pair, found)
@@ -231,6 +256,14 @@ class Combiner(Analysis):
                 progress.show(len(answers))
         self.estimator.warn_about_slopes(self.problem, least_dof)
         return [answers[pair] for pair in pairs]
+
+    @contextmanager
+    def _unless_too_many(self) -> Iterator[None]:
+        """The adjustment sets are valid without the constraints, and need no list of orderings."""
+        try:
+            yield
+        except SearchLimitError as error:
+            warn(f"{error} This total effect leaves the constraints out.", SearchLimitWarning)
 
     def _basis(self, pair: Pair, found: Found) -> Basis | None:
         """Without a ranking of the orderings, the estimate is just that of the least set."""
@@ -302,11 +335,19 @@ class Combiner(Analysis):
             low, high = np.maximum(low, zero), np.maximum(high, zero)
         return low, high, finished, proved
 
-    def _pool(self, quantities: Sequence[Quantity]) -> EllipsoidPool:
-        stages = Stages(self.family, self.share, self.source.trusts_best)
+    def _pool(self, quantities: Sequence[Quantity], count: int = 1) -> Pool:
+        stages = Stages(self.family, self.share, self.source.trusts_best, count)
         pool = EllipsoidPool(stages, Equations(self.estimator, quantities), quantities)
         self.estimator.warn_about_slopes(self.problem, pool.least_dof)
-        return pool
+        return under(self.problem.restrictions, pool, self.problem.sample.n)
+
+    def _constrained(self) -> ConstrainedPool:
+        """Return the structures that differ for the constraints, each with its best fit."""
+        return cast(ConstrainedPool, self._pool(self.problem.constraints_read))
+
+    def _as_target(self, pair: Pair) -> Quantity:
+        sample = self.problem.sample
+        return bind(TotalEffect(sample.name_of(pair[0]), sample.name_of(pair[1])), sample)
 
     def _has_path(self, pair: Pair) -> bool:
         return bool(self._possible_paths[self.columns.variables_of(pair)[::-1]])

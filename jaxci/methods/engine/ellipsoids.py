@@ -44,6 +44,12 @@ class Stages(NamedTuple):
     family: Family
     share: float  # of alpha
     trusts_best: bool
+    sharers: int = 1  # the targets that divide the rest of alpha among them
+
+    @property
+    def rest(self) -> float:
+        """The share of alpha for one target."""
+        return (1 - self.share) / self.sharers
 
 
 class _Equation(NamedTuple):
@@ -196,20 +202,25 @@ class EllipsoidPool(Pool):
         if far is not None:
             self.edge = min(self.edge, self.excess(slice(None), np.array(_MOST_COST)).min())
 
+    @property
+    def _tested(self) -> np.ndarray:
+        """The numerator's degrees of freedom in each chart's F test."""
+        return np.broadcast_to(len(self.quantities) + self.near, self._dof.shape)
+
     def charts(self, rows: np.ndarray) -> Chart:
         return self._equations.charts(self.structures.take(rows), self._kinds[rows])
 
     def excess(self, rows: np.ndarray | slice, cost: np.ndarray) -> np.ndarray:
-        targets = len(self.quantities)
+        targets = self._tested[rows]
         wald = self._n * cost
-        level = fdtrc(targets, self._dof[rows], wald / targets) / (1 - self._stages.share)
+        level = fdtrc(targets, self._dof[rows], wald / targets) / self._stages.rest
         excess = np.where(np.isinf(cost), np.inf, -2 * np.log(np.maximum(level, LEAST_PVALUE)))
         return np.asarray(np.maximum(excess, self.structures.excess[rows]))
 
     def cost(self, excess: np.ndarray | float) -> np.ndarray:
-        tail = np.exp(-excess / 2) * (1 - self._stages.share)
+        tail = np.exp(-excess / 2) * self._stages.rest
         # This is the F quantile, in a form that is accurate for tiny tails and for huge dof.
-        a = len(self.quantities) / 2
+        a = self._tested / 2
         b = self._dof / 2
         wald = self._dof * betainccinv(a, b, tail) / betaincinv(b, a, tail)
         return np.where(self.structures.excess <= excess, wald / self._n, -1)
@@ -239,14 +250,15 @@ class EllipsoidPool(Pool):
     def allows(self, cause: int, effect: int) -> bool:
         return not self._stages.family.problem.known[cause, effect]
 
-    def estimate(self, values: np.ndarray) -> float:
+    def estimate(self, values: np.ndarray, rows: np.ndarray) -> float:
         """Unless the best ordering is trusted, all the possible ones must agree on an estimate."""
+        values = values[np.sort(np.unique(rows // self.charts_a_structure, return_index=True)[1])]
         agreed = self._stages.trusts_best or np.allclose(values, values[0], rtol=TIE, atol=0)
         return float(values[0]) if agreed else math.nan
 
     def _possible(self, level: float, work: int) -> Structures:
         """Return one structure of each kind that is possible at the level, and its excess."""
-        family, share, _ = self._stages
+        family, share = self._stages[:2]
         d = family.problem.sample.d
         memory = family.problem.limits.memory
         if self._equations.coupled and _BYTES_A_NUMBER * CHUNK * d**4 > memory:
@@ -256,7 +268,9 @@ class EllipsoidPool(Pool):
                 "that are downstream of the target, or raise the limit."
             )
         most = most_structures(work, memory, d)
-        found = family.structures(share * level, self.quantities, most)
+        found = family.structures(
+            share * level, [*self.quantities, *family.problem.constraints_read], most
+        )
         if found is None:
             raise SearchLimitError(
                 "Too many orderings are possible. This target needs a fit for each, and max_work "

@@ -15,6 +15,8 @@ def invert(
     factor: np.ndarray,
     complete: type[LikelihoodAnalysis] = LikelihoodAnalysis,
 ) -> Analysis:
-    """Return the analysis that inverts `test`. It is of the class `complete` if no edge goes."""
-    kind = RestrictedGraphAnalysis if problem.rules.removes_edges else complete
+    """Return the analysis that inverts `test`. Without constraints on B, it is a `complete`."""
+    kind = (
+        RestrictedGraphAnalysis if problem.rules.removes_edges or problem.restrictions else complete
+    )
     return kind.or_outer(method, problem, test, factor)

@@ -26,7 +26,8 @@ from jaxci.search.orderings.structures import (
 class LatticePool(Pool):
     """By default all the structures of the space's own lattice that need a fit.
 
-    `far` is a wider lattice to use in its place, and `structures` a choice among them.
+    `far` is a wider lattice to use in its place, and `structures` a choice among them. Structures
+    that differ for the quantities `also_read` are kept apart too.
     """
 
     def __init__(
@@ -36,8 +37,10 @@ class LatticePool(Pool):
         quantities: Sequence[Quantity],
         far: Lattice | None = None,
         structures: Structures | None = None,
+        also_read: Sequence[Quantity] = (),
     ) -> None:
         self._space = space
+        self._also_read = also_read
         self._test = test
         self._lattice = space.lattice if far is None else far
         first, *others = self.quantities = quantities
@@ -62,7 +65,9 @@ class LatticePool(Pool):
         return np.asarray(excess - self.structures.excess)
 
     def laws(self, varying: np.ndarray | int) -> np.ndarray:
-        return np.asarray(self._test.dof(self.structures.absent, constant=True) + varying)
+        return np.asarray(
+            self._test.dof(self.structures.absent, constant=True) + self.near + varying
+        )
 
     def allowed(self, laws: np.ndarray) -> np.ndarray:
         return self._test.slack(self._lattice.best, laws)
@@ -76,7 +81,9 @@ class LatticePool(Pool):
 
     def wider(self) -> Iterator[Pool]:
         for lattice in self._space.wider_lattices():
-            yield LatticePool(self._space, self._test, self.quantities, lattice)
+            yield LatticePool(
+                self._space, self._test, self.quantities, lattice, also_read=self._also_read
+            )
 
     def allows(self, cause: int, effect: int) -> bool:
         return self._space.rules.allow(cause, effect)
@@ -102,7 +109,7 @@ class LatticePool(Pool):
     def _listed(self, work: int) -> Structures:
         space = self._space
         most = most_structures(work, space.limits.memory, self._lattice.d)
-        relevant = partial(relevant_to_any, self.quantities)
+        relevant = partial(relevant_to_any, [*self.quantities, *self._also_read])
         found = distinct_structures(self._lattice, space.rules, relevant, most)
         if found is None:
             raise SearchLimitError(

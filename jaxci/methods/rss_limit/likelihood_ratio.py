@@ -18,6 +18,7 @@ class RatioTest(ABC):
 
     A structure's degrees of freedom are its distance from the general Gaussian model: d − 1 for
     equal variances, 1 for the target unless it is constant there, and 1 for each absent edge.
+    Each constraint that is near its bound adds 1.
     """
 
     n: int
@@ -56,7 +57,7 @@ class RatioTest(ABC):
 
     def most_dof(self, targets: int = 1) -> np.ndarray:
         """Return the most degrees of freedom of any admissible structure, for so many targets."""
-        return self.dof(self.rules.most_absent) + (targets - 1)
+        return self.dof(self.rules.most_absent) + self.rules.most_near + (targets - 1)
 
     def shared_critical(self) -> float:
         """Return the critical value for a target that varies, or NaN if structures differ in it."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxci.errors import SearchLimitError
 from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.constrained import under
 from jaxci.methods.any_target.joint import JointTest
+from jaxci.methods.any_target.pool import Pool
 from jaxci.methods.any_target.quantity import Quantity
 from jaxci.methods.base import Analysis, Answer, Joint, Pair, Problem, Settings, Verdicts
 from jaxci.methods.rss_limit.lattice_pool import LatticePool
@@ -14,6 +16,7 @@ from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.unlisted import UnlistedAnalysis
 from jaxci.search.limits import MOST_VARIABLES
 from jaxci.search.orderings.space import MOST_HEADROOM, Space
+from jaxci.search.orderings.structures import Structures
 
 
 class RatioAnalysis(Analysis):
@@ -58,11 +61,17 @@ class RatioAnalysis(Analysis):
         return ranges.region(self.pool(quantity))
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
-        return pvalues.profile_within_region(self.pool(quantity), psi, self.test.shared_critical())
+        return pvalues.profile_within_region(self.pool, quantity, psi, self.test.shared_critical())
 
-    def pool(self, quantity: Quantity) -> LatticePool:
-        """Return the structures that one target needs, or raise if they are too many."""
-        return LatticePool(self.space, self.test, [quantity])
+    def pool(
+        self, *quantities: Quantity, space: Space | None = None, among: Structures | None = None
+    ) -> Pool:
+        """Return the structures that the targets need, or raise if they are too many."""
+        also = self.problem.constraints_read
+        pool = LatticePool(
+            space or self.space, self.test, quantities, structures=among, also_read=also
+        )
+        return under(self.problem.restrictions, pool, self.test.n)
 
     def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
         space = self._space_for(self.space.factor, targets=len(quantities))
@@ -71,7 +80,7 @@ class RatioAnalysis(Analysis):
                 "The test's limit on the RSS is too large to compute with, so the joint region "
                 "would be the whole plane. Add rows, or use another method."
             )
-        return JointTest(LatticePool(space, self.test, quantities))
+        return JointTest(self.pool(*quantities, space=space))
 
     def _space_for(self, factor: np.ndarray, targets: int) -> Space:
         """Return the orderings that can accept some values of so many targets."""

@@ -1,4 +1,4 @@
-"""A likelihood ratio test when knowledge removes edges: forbidden ones, or candidate graphs.
+"""A likelihood ratio test when knowledge removes edges, or constrains their weights.
 
 The reduced form needs complete graphs, so the structures are listed and solved one by one. Where
 they are too many, the complete graphs of their orderings give a conservative answer.
@@ -9,17 +9,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 
 from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
 from jaxci.knowledge.rules import allowed_edges
 from jaxci.methods.any_target import pvalues, ranges
+from jaxci.methods.any_target.constrained import ConstrainedPool
 from jaxci.methods.any_target.quantity import Quantity, total_effect
 from jaxci.methods.base import Analysis, Answer, Joint, Pair, Verdicts, no_evidence, whole_line
 from jaxci.methods.rss_limit.complete_graphs import LikelihoodAnalysis
-from jaxci.methods.rss_limit.lattice_pool import LatticePool, value_at_best
+from jaxci.methods.rss_limit.lattice_pool import value_at_best
 from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.on_lattice import RatioAnalysis
 from jaxci.progress import Progress
@@ -28,6 +29,7 @@ from jaxci.search.orderings.structures import Structures, charts
 
 # So many of the best structures are solved, to say how wide a conservative region is.
 _WITNESSES = 6
+_FEW = 100  # structures under constraints, which the summary can count
 
 
 class RestrictedGraphAnalysis(RatioAnalysis):
@@ -47,8 +49,10 @@ class RestrictedGraphAnalysis(RatioAnalysis):
 
     def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         with suppress(SearchLimitError):
-            pool = self.pool(self._total_effect(pair))
-            return pvalues.profile(pool, psi, self.test.shared_critical())
+            quantity = self._total_effect(pair)
+            if self.problem.restrictions is not None:
+                return super().target_profile(quantity, psi)
+            return pvalues.profile(self.pool(quantity), psi, self.test.shared_critical())
         return _as_bounds(self._relaxed.profile(pair, psi))
 
     def target_region(self, quantity: Quantity) -> Answer:
@@ -82,21 +86,48 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         # The lattice is cut at the largest limit, so some that it lists fail their own.
         count = limit
         listed = self.space.best(count)
-        while self._plausible(listed).sum() < limit and len(listed.orders) == count:
+        plausible = self._plausible(listed)
+        while plausible.sum() < limit and len(listed.orders) == count:
             count *= 4
             try:
-                listed = self.space.best(count)
+                longer = self.space.best(count)
+                listed, plausible = longer, self._plausible(longer)
             except SearchLimitError:
                 warn(
                     "There may be more plausible orderings than these, but looking further would "
-                    "pass max_memory.",
+                    "pass the limits.",
                     SearchLimitWarning,
                 )
-        return listed.orders[self._plausible(listed)][:limit]
+        return listed.orders[plausible][:limit]
+
+    def contradicts_constraints(self) -> bool:
+        with suppress(SearchLimitError):
+            return (
+                self.problem.restrictions is not None and not self._constrained().plausible(0).any()
+            )
+        return False
+
+    def best_order(self) -> np.ndarray:
+        if self.problem.restrictions is None:
+            return super().best_order()
+        return np.asarray(self._constrained().structures.orders[0])
+
+    def weights(self) -> np.ndarray:
+        if self.problem.restrictions is None:
+            return super().weights()
+        return np.asarray(self._constrained().charts(np.zeros(1, int)).centre[0]) + 0.0
+
+    def _constrained(self, among: Structures | None = None) -> ConstrainedPool:
+        """Return the structures that differ for the constraints, each with its best fit."""
+        return cast(ConstrainedPool, self.pool(*self.problem.constraints_read, among=among))
 
     def count_orders(self, *, quick: bool = False) -> tuple[int, int]:
         space = self.space
         _, most = space.count(quick=quick)
+        if self.problem.restrictions is not None and most > (
+            _FEW if quick else space.limits.work // 1000
+        ):
+            return 1, most
         if most * space.lattice.d**2 <= space.limits.memory // (1000 if quick else 20):
             count = int(self._plausible(space.best(most)).sum())
             return count, count
@@ -107,7 +138,8 @@ class RestrictedGraphAnalysis(RatioAnalysis):
 
     def refuse(self, what: str, alternatives: str = "") -> NoReturn:
         raise ValueError(
-            f"With forbidden edges or candidate graphs, the method {self.method.name!r} does not "
+            f"With forbidden edges, candidate graphs or constraints, the method "
+            f"{self.method.name!r} does not "
             f"offer {what}. Leave that out, or give knowledge of the order only."
         )
 
@@ -119,7 +151,7 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         if rules.orders is not None:  # several candidate graphs can share an ordering
             rules = replace(rules, orders=np.unique(rules.orders, axis=0))
         relaxed = _RelaxedTest(test.n, test.d, test.alpha, rules, test, self.space.lattice.best)
-        problem = replace(self.problem, rules=rules)
+        problem = replace(self.problem, rules=rules, restrictions=None)
         return LikelihoodAnalysis.or_outer(self.method, problem, relaxed, self.space.factor)
 
     def _outer_regions(self, pairs: Sequence[Pair]) -> list[Answer]:
@@ -143,9 +175,9 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         """Give a relaxed region its estimate and its gap, from a few structures that are solved."""
         if not outer.intervals:  # zero alone, and no region is empty
             return outer._replace(estimate=0.0)
-        witnesses = LatticePool(
-            self.space, self.test, [quantity], structures=self._witnesses(orders)
-        )
+        if self.problem.restrictions is not None:  # the best few may have no fit at all
+            return outer._replace(estimate=np.nan, exact=False, gap=np.inf)
+        witnesses = self.pool(quantity, among=self._witnesses(orders))
         inner = ranges.region(witnesses)
         gap = unions.gap(inner.intervals, outer.intervals)
         return outer._replace(estimate=inner.estimate, exact=False, gap=gap)
@@ -164,6 +196,9 @@ class RestrictedGraphAnalysis(RatioAnalysis):
         return Structures(*map(np.concatenate, zip(best, more, strict=True)))
 
     def _plausible(self, listed: Structures) -> np.ndarray:
+        if self.problem.restrictions is not None:
+            pool = self._constrained(listed)
+            return np.isin(np.arange(len(listed.orders)), pool.rows[pool.plausible(1)])
         dof = self.test.dof(listed.absent)
         return listed.excess <= self.test.slack(self.space.lattice.best, dof)
 
@@ -192,7 +227,8 @@ class _RelaxedTest(RatioTest):
         return self.strict.offset(self.admissible_rss) + math.log(self.admissible_rss / best)
 
     def dof(self, absent: Counts = 0, constant: bool | np.ndarray = False) -> np.ndarray:
-        return self.strict.dof(np.full_like(absent, self.strict.rules.most_absent), constant)
+        rules = self.strict.rules
+        return self.strict.dof(np.full_like(absent, rules.most_absent), constant) + rules.most_near
 
     def statistic(self, best: float, excess: Numbers) -> np.ndarray:
         # A complete graph can fit better than the best admissible structure does.

@@ -1,0 +1,229 @@
+"""Regions under bounds and inequalities, against brute force with SciPy, and true weights."""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import optimize, stats
+
+import jaxci
+from jaxci import Knowledge, Robust
+from jaxci.methods.any_target import constrained
+from jaxci.study import simulate
+from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
+
+pytestmark = pytest.mark.filterwarnings("ignore:The errors:jaxci.AssumptionWarning")
+N = 300
+WEIGHTS = np.array([[0, 0, 0, 0], [0.1, 0, 0.4, 0], [0.5, 0, 0, 0], [0, 0.5, 0, 0]])
+ORDER = (0, 2, 1, 3)
+POSITIVE = dict.fromkeys(itertools.permutations(range(4), 2), (0, math.inf))
+SOME = {(0, 1): (0, 0.15), (2, 1): (-math.inf, 0.45), (0, 3): (0, math.inf), (3, 1): (-0.1, 0.1)}
+
+
+def rows(seed, n=N):
+    return simulate(4, n, weights=WEIGHTS, seed=seed).data
+
+
+def brute(data, bounds, target, orders):
+    """Return the LRT's least and greatest value, and whether a constant zero is accepted."""
+    cov = np.cov(data.T, bias=True)
+    fits = {}
+    for order in orders:
+        edges = [(order[i], order[j]) for j in range(4) for i in range(j)]
+        centre, errors = [], []
+        for place, child in enumerate(order):
+            inverse = np.linalg.inv(cov[np.ix_(order[:place], order[:place])])
+            centre += list(inverse @ cov[list(order[:place]), child])
+            errors += list(np.diag(inverse))
+
+        def matrix(x, edges=edges):
+            weights = np.zeros((4, 4))
+            weights[tuple(np.transpose(edges)[::-1])] = x
+            return weights
+
+        def rss(x, matrix=matrix):
+            return np.trace((np.eye(4) - matrix(x)) @ cov @ (np.eye(4) - matrix(x)).T)
+
+        limits = np.array([bounds.get(edge, (-np.inf, np.inf)) for edge in edges])
+        errors = np.sqrt(np.array(errors) * rss(centre) / (4 * N))
+        inside = np.abs(limits.T - centre) * np.sign([centre - limits[:, 0], limits[:, 1] - centre])
+        fits[order] = matrix, rss, limits, centre, (inside < math.log(N) ** 0.5 * errors).sum()
+
+    best = min(rss(centre) for _, rss, _, centre, _ in fits.values())
+    ends, zero = [], False
+    for matrix, rss, limits, centre, near in fits.values():
+        varies = target(matrix(np.ones(6))) != 0
+        dof = 3 * (len(orders) > 1) + varies + near
+        limit = best * math.exp(stats.chi2.isf(0.05, dof) / (4 * N)) if dof else best
+        least = optimize.minimize(rss, np.clip(centre, *limits.T), bounds=limits, tol=1e-14)
+        zero |= least.fun <= limit and not varies
+        for side in (-1, 1) if least.fun <= limit and varies else ():
+            found = optimize.minimize(
+                lambda x, side=side, matrix=matrix: -side * target(matrix(x)),
+                least.x + 0.01,
+                bounds=limits,
+                constraints={
+                    "type": "ineq",
+                    "fun": lambda x, f=rss, most=limit: 100 * (most - f(x)),
+                },
+                tol=1e-12,
+            )
+            ends.append(-side * found.fun)
+    return min(ends), max(ends), zero
+
+
+def total(weights):
+    return np.linalg.inv(np.eye(4) - weights)[1, 0].round(14)
+
+
+@pytest.mark.parametrize(
+    ("seed", "bounds", "orders"),
+    [(0, POSITIVE, [ORDER]), (1, POSITIVE, None), (2, SOME, None), (3, SOME, [ORDER])],
+)
+def test_the_lrt_by_brute_force(seed, bounds, orders):
+    data = rows(seed)
+    model = jaxci.fit(data, knowledge=Knowledge(bounds=bounds, orders=orders))
+    every = orders or list(itertools.permutations(range(4)))
+    for target, plain in ((TotalEffect(0, 1), total), (DirectEffect(0, 1), lambda b: b[1, 0])):
+        low, high, zero = brute(data, bounds, plain, every)
+        region = model.target_region(target)
+        np.testing.assert_allclose(np.ravel(region.intervals)[[0, -1]], [low, high], atol=1e-5)
+        assert region.exact and region.includes_zero == (zero or low < 1e-7)
+        assert region.estimate in region
+        psi = np.array([low - 0.02, low + 0.01, (low + high) / 2, high - 1e-4, high + 0.02])
+        profile = model.target_profile(target, psi)
+        assert (profile.pvalue >= 0.05).tolist() == [size in region for size in psi]
+        assert profile.exact[1:4].all()
+    for (cause, effect), (least, most) in bounds.items():
+        assert least - 1e-9 <= model.weights.loc[effect, cause] <= most + 1e-9
+
+
+@pytest.mark.parametrize("method", ["lrt", "slrt", Robust(math.inf), "two_stage"], ids=str)
+def test_an_inequality_gives_what_its_bounds_do(method):
+    def region(**knowledge):
+        known = Knowledge(orders=[ORDER], **knowledge)
+        return np.ravel(jaxci.fit(rows(0), method, knowledge=known).region(0, 3).intervals)
+
+    expected = region(bounds=POSITIVE)
+    assert expected[0] >= 0 and not np.allclose(expected, region(), atol=1e-3)
+    np.testing.assert_allclose(region(inequality=lambda b: b), expected, atol=1e-7)
+    high = np.where(np.eye(4) == 1, 1.0, np.inf)
+    np.testing.assert_allclose(
+        region(inequality=lambda b: jnp.stack([b, high - b])), expected, atol=1e-7
+    )
+
+
+def test_arithmetic_on_targets_cuts_the_region_and_a_slack_bound_costs_nothing():
+    data = rows(0)
+    plain = jaxci.fit(data).region(0, 1)
+    known = Knowledge(inequality=0.3 - TotalEffect(0, 1))
+    low, *_, high = np.ravel(jaxci.fit(data, knowledge=known).region(0, 1).intervals)
+    assert high == pytest.approx(0.3, abs=1e-8) and high >= 0.3 and low < plain.intervals[0][0]
+    slack = jaxci.fit(data, knowledge=Knowledge(bounds={(0, 1): (-5, 5)})).region(0, 1)
+    np.testing.assert_allclose(slack.intervals, plain.intervals, rtol=1e-6)
+
+
+def test_robust_has_the_f_quantile_with_one_more_degree_of_freedom():
+    data = rows(1)
+    data[1] -= 0.15 * data[0]
+    known = Knowledge(orders=[ORDER], bounds={(0, 1): (0, math.inf)})
+    model = jaxci.fit_covariance(data.cov(), N, Robust(math.inf), knowledge=known)
+    fit = sm.OLS(data[1].to_numpy(), sm.add_constant(data[[0, 2]].to_numpy())).fit()
+    assert abs(fit.tvalues[1]) < math.log(N) ** 0.5
+    high = fit.params[1] + fit.bse[1] * math.sqrt(2 * stats.f.isf(0.05, 2, N - 3))
+    region = model.target_region(DirectEffect(0, 1))
+    np.testing.assert_allclose(region.intervals, [(0, high)], rtol=1e-7)
+    assert model.target_pvalue(DirectEffect(0, 1), high) == pytest.approx(0.05, rel=1e-5)
+    together = model.regions([(0, 1), (0, 2)], simultaneous=True)
+    assert together[0, 1].width > model.region(0, 1).width
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize("method", ["lrt", Robust(math.inf)], ids=str)
+def test_coverage_when_true_weights_lie_on_their_bounds(method):
+    """Without the further degrees of freedom, the LRT covers about 0.63."""
+    weights = np.zeros((4, 4))
+    weights[1, 0] = 0.5
+    known = Knowledge(orders=[range(4)], bounds=POSITIVE)
+    draws = (simulate(4, 500, weights=weights, seed=seed).data for seed in range(60))
+    covered = sum(0.5 in jaxci.fit(x, method, knowledge=known).region(0, 1) for x in draws)
+    assert stats.binomtest(covered, 60, 0.95, alternative="less").pvalue > 0.01
+
+
+def test_a_bound_without_zero_orders_its_pair_and_one_at_zero_forbids_the_edge():
+    data = rows(0)
+    model = jaxci.fit(data, Robust(math.inf), knowledge=Knowledge(bounds={(2, 1): (0.1, 1)}))
+    assert set(model.precedence()) == {(2, 1)} and not model.region(1, 2).intervals
+    bounded, forbidden = Knowledge(bounds={(0, 3): (0, 0)}), Knowledge(forbidden=[(0, 3)])
+    assert jaxci.fit(data, knowledge=bounded).region(0, 3) == jaxci.fit(
+        data, knowledge=forbidden
+    ).region(0, 3)
+
+
+def test_orders_and_joint_regions_obey_the_constraints():
+    data = rows(0, 100)
+    plain = jaxci.fit(data)
+    model = jaxci.fit(data, knowledge=Knowledge(bounds={(2, 0): (-1, 0)}))
+    assert any(order.index(2) < order.index(0) for order in plain.orders())
+    assert all(order.index(0) < order.index(2) for order in model.orders())
+    assert model.count_orders() == len(model.orders()) and "1 bound" in repr(model)
+    known = Knowledge(orders=[ORDER], bounds={(0, 1): (0, math.inf)})
+    joint = jaxci.fit(data, knowledge=known).joint_region(
+        DirectEffect(0, 1), MediatedEffect(0, 1, [2])
+    )
+    assert (0.05, joint.estimate[1]) in joint and (-0.01, joint.estimate[1]) not in joint
+
+
+@pytest.mark.parametrize("method", ["lrt", "slrt", Robust(math.inf)], ids=str)
+@pytest.mark.parametrize(
+    "constraint",
+    [{"bounds": {(0, 2): (2, 3)}}, {"inequality": lambda b: jnp.stack([b[2, 0] - 1, -b[2, 0]])}],
+    ids=["by the data", "by itself"],
+)
+def test_contradicted_constraints_are_said_and_left_out(method, constraint):
+    with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge"):
+        model = jaxci.fit(rows(0), method, knowledge=Knowledge(orders=[ORDER], **constraint))
+    plain = jaxci.fit(rows(0), method, knowledge=Knowledge(orders=[ORDER]))
+    assert model.region(0, 1) == plain.region(0, 1) and "contradict" in repr(model)
+
+
+def test_a_fit_that_stalls_is_no_rejection(monkeypatch):
+    known = Knowledge(orders=[ORDER], bounds=POSITIVE)
+    expected = jaxci.fit(rows(0), knowledge=known).region(0, 3)
+    stalled = lambda objective, start, constraints: constrained._Solution(start, np.inf, False)  # noqa: E731
+    monkeypatch.setattr(constrained, "_minimise", stalled)
+    with pytest.warns(jaxci.SearchLimitWarning, match="conservative"):
+        ((low, high),) = jaxci.fit(rows(0), knowledge=known).region(0, 3).intervals
+    assert low < expected.intervals[0][0] and expected.intervals[0][1] < high + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
+def test_past_the_work_limit_a_region_is_still_given():
+    data, known = rows(0, 60), Knowledge(bounds=POSITIVE)
+    exact, outer = (jaxci.fit(data, knowledge=known, max_work=w).region(0, 1) for w in (10**6, 399))
+    assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
+    with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
+        region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=800).region(0, 1)
+    assert region == jaxci.fit(data, Robust(math.inf)).region(0, 1)
+
+
+@pytest.mark.parametrize(
+    ("knowledge", "message"),
+    [
+        ({"bounds": [(0, 1)]}, "must map pairs"),
+        ({"bounds": {(0, 0): (0, 1)}}, "two different variables"),
+        *(({"bounds": {(0, 1): x}}, "two numbers") for x in (1, (1, 0), (0, None), (0, math.nan))),
+        ({"bounds": {(0, 1): (1, 2), (1, 0): (1, 2)}}, "cycle"),
+        ({"bounds": {(0, 1): (1, 2)}, "forbidden": [(0, 1)]}, "contradicts itself"),
+        ({"bounds": {(0, 7): (0, 1)}}, "Unknown variable"),
+        ({"inequality": 0}, "must be a function"),
+        ({"inequality": lambda b: b[9, 0]}, "index 9"),
+        ({"inequality": lambda b: jnp.sqrt(-1 - b**2)}, "NaN"),
+    ],
+)
+def test_bad_constraints(knowledge, message):
+    with pytest.raises(ValueError, match=message):
+        jaxci.fit(rows(0), knowledge=Knowledge(**knowledge))
