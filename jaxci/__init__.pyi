@@ -17,6 +17,7 @@ from .fits.constrained import constrained_fit as constrained_fit
 from .fits.constrained import unrestricted_fit as unrestricted_fit
 from .fits.interval import lrt_interval as lrt_interval
 from .fits.numerics.fit import Fit as Fit
+from .fits.numerics.fit import Status as Status
 from .fits.objective import path_sum_objective as path_sum_objective
 from .fits.objective import path_sum_weights as path_sum_weights
 from .fits.objective import rss as rss

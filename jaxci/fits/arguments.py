@@ -1,6 +1,6 @@
 """Checks on the core functions' arguments.
 
-Concrete values that are wrong raise an error. Traced values cannot, so `is_ordering` and
+Concrete values that are wrong raise an error. Traced values cannot, so `usable` and
 `fit.spoil` turn them into a fit that is NaN and not converged.
 """
 
@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxci.errors import DataError
+from jaxci.fits.numerics.chart import chart_of
 
 MatrixLike = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
 Checked = Array | np.ndarray  # traced, or concrete
@@ -133,6 +134,30 @@ def as_mask(mask: MatrixLike | None, d: int) -> Checked | None:
     return mask.astype(bool)
 
 
+def as_bounds(bounds: object, d: int, edges: np.ndarray | bool) -> tuple[Checked, Checked]:
+    """Return the least and the greatest weights. They must not cross on the given `edges`."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high); got {bounds!r}.")
+    low, high = (
+        _concrete(none if side is None else side)
+        for side, none in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    for side in (low, high):
+        if side.shape not in ((), (d, d)) or side.dtype.kind not in "fiu":
+            raise ValueError(
+                f"Each of the bounds must be a number or a {d} by {d} matrix of numbers; got shape "
+                f"{side.shape} and type {side.dtype}."
+            )
+        if isinstance(side, np.ndarray) and np.isnan(side).any():
+            raise ValueError("The bounds hold NaN. For no bound, use -inf or inf.")
+    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):
+        crossed = np.broadcast_to((low > high) & edges, (d, d))
+        if crossed.any():
+            j, i = np.argwhere(crossed)[0]
+            raise ValueError(f"The lower bound is above the upper one for the edge {i} → {j}.")
+    return as_values(low), as_values(high)
+
+
 def float_type(*arrays: ArrayLike) -> np.dtype:
     """Return the type to compute in: the widest of the arrays', and at least float32."""
     with jax.numpy_dtype_promotion("standard"):
@@ -147,6 +172,15 @@ def in_one_type(*arrays: Checked) -> tuple[Array, ...]:
 def is_ordering(order: Array) -> Array:
     """Whether `order` lists each variable."""
     return jnp.all(jnp.any(order[:, None] == jnp.arange(len(order))[None, :], axis=0))
+
+
+def usable(cov: Array, order: Array, mask: Array | None) -> tuple[Array, Array]:
+    """Return the covariance, or the identity if it has no fit, and whether it and `order` are valid.
+
+    A NaN that is discarded only afterwards would still reach the gradients of a whole batch.
+    """
+    valid = is_ordering(order) & jnp.isfinite(chart_of(lax.stop_gradient(cov), order, mask).rss)
+    return jnp.where(valid, cov, jnp.eye(len(cov), dtype=cov.dtype)), valid
 
 
 def locate(order: Array, cause: Array, effect: Array) -> tuple[Array, Array, Array]:

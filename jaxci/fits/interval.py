@@ -123,9 +123,15 @@ def _interval(
     cov: Array, n: Array, orders: Array, cause: Array, effect: Array, critical: Array
 ) -> Interval:
     (cov,) = arguments.in_one_type(cov)
-    # The limit is the best RSS times 1 + growth. In float32 that sum would round a large n away.
-    growth = jnp.expm1(critical.astype(cov.dtype) / (n.astype(cov.dtype) * len(cov)))
     i, j, valid = jax.vmap(arguments.locate, (0, None, None))(orders, cause, effect)
+    cov, usable = arguments.usable(cov, orders[0], None)
+    valid &= usable & (n > 0) & jnp.isfinite(n) & (critical[0] > 0)
+    cov, n, critical = (
+        jnp.where(jnp.all(valid), x.astype(cov.dtype), stand_in)
+        for x, stand_in in ((cov, jnp.eye(len(cov), dtype=cov.dtype)), (n, 1), (critical, 1))
+    )
+    # The limit is the best RSS times 1 + growth. In float32 that sum would round a large n away.
+    growth = jnp.expm1(critical / (n * len(cov)))
     forward = i < j
     # An ordering with the effect first has no stretch. A trivial one takes its lane.
     i = jnp.where(forward, i, 0)

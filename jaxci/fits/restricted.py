@@ -166,10 +166,13 @@ def _one_fit(
 ) -> Fit:
     cov, psi = arguments.in_one_type(cov, psi)
     i, j, valid = arguments.locate(order, cause, effect)
+    cov, usable = arguments.usable(cov, order, mask)
+    valid &= usable & jnp.isfinite(psi)
+    psi = jnp.where(valid, psi, 0)
     if mask is not None:
         chart = chart_of(cov, order, mask)
         fit = _fit_on_graph(chart, mask, cause, effect, psi, optimizer)
-        return spoil(fit, valid & jnp.isfinite(psi + chart.rss))
+        return spoil(fit, valid)
 
     factors = factors_in_order(cov, order)
     chart = complete_chart(factors, order)
@@ -181,7 +184,7 @@ def _one_fit(
     shift = reduced.solve(stretch) if solver == "reduced" else path_sum.solve(stretch, optimizer)
     rss = jnp.where(forward | (psi == 0), chart.rss + shift.cost, jnp.inf)
     fit = Fit(chart.weights(shift.change), rss, shift.converged, shift.iterations)
-    return spoil(fit, valid & jnp.isfinite(psi + chart.rss))
+    return spoil(fit, valid)
 
 
 _fit = compiled(static=(6, 7))(_one_fit)
@@ -280,4 +283,5 @@ def _by_path_sum(
     found = found._replace(point=point, value=jnp.sum(point**2))
     tangent = linearise(constraints, chart.origin())
     linear = -tangent.distances[0] * tangent.normals[0]
-    return Descent(found, linear, jnp.zeros_like(unit), tangent.stuck, jnp.array(False))
+    no = jnp.array(False)
+    return Descent(found, linear, jnp.zeros_like(unit), tangent.stuck, no, ~found.converged)

@@ -4,10 +4,11 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import asdict
 from operator import itemgetter
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -215,14 +216,18 @@ def _run_on(
             record(task, _failed(tasks[task], list(procedures), error))
         del pending[future]
 
+    # `as_completed` is never told of the futures that an executor cancels as it shuts down.
+    ended: SimpleQueue[Future[list[Record]]] = SimpleQueue()
     try:
         for task, batch in enumerate(tasks):
             try:
-                pending[executor.submit(_replicate, batch, procedures, alpha)] = task
+                future = executor.submit(_replicate, batch, procedures, alpha)
+                pending[future] = task
+                future.add_done_callback(ended.put)
             except Exception as error:
                 record(task, _failed(batch, list(procedures), error))
-        for future in as_completed(pending):
-            collect(future)
+        while pending:
+            collect(ended.get())
     finally:
         # Only an interrupt leaves anything pending. Keep what is done, and free the workers.
         for future in [future for future in pending if not future.cancel()]:

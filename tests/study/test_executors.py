@@ -3,6 +3,7 @@
 import itertools
 import multiprocessing
 import os
+import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -94,7 +95,6 @@ class ScriptedExecutor(Executor):
             future.set_result(function(*arguments))
         elif fate == "cancelled":
             future.cancel()
-            future.set_running_or_notify_cancel()
         elif fate != "waiting":
             future.set_exception(fate)
         self.futures.append(future)
@@ -111,6 +111,31 @@ def test_lost_refused_and_cancelled_tasks_are_recorded():
     ]
     assert list(results.seed) == list(run("naive", 4).seed)
     assert list(study.summarize(results).failures) == [3, 0]
+
+
+def test_an_executor_that_is_shut_down_ends_the_run():
+    executor = ThreadPoolExecutor(1)
+    submitted = threading.Semaphore(0)
+
+    class Counting(Executor):
+        def submit(self, *arguments):
+            future = executor.submit(*arguments)
+            submitted.release()
+            return future
+
+    def shuts_down(data, cause, effect, alpha, seed):
+        for _ in range(8):
+            assert submitted.acquire(timeout=60)
+        executor.shutdown(wait=False, cancel_futures=True)
+        return study.naive_region(data, cause, effect, seed=seed)
+
+    found = []
+    runner = threading.Thread(
+        target=lambda: found.append(run({"naive": shuts_down}, 4, executor=Counting())), daemon=True
+    )
+    runner.start()
+    runner.join(120)
+    assert list(found[0].error.fillna("")) == ["", *["CancelledError: "] * 7]
 
 
 def test_an_interrupt_keeps_finished_tasks_and_cancels_the_rest():

@@ -13,7 +13,7 @@ from jaxci.fits.general.constancy import generic_probe
 from jaxci.fits.general.constraints import Constraints, linearise, project
 from jaxci.fits.general.gauss_newton import Descent, Start
 from jaxci.fits.numerics.chart import Chart, Function
-from jaxci.fits.numerics.fit import Fit
+from jaxci.fits.numerics.fit import Fit, outcome, spoil
 from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.starts import (
     Attempt,
@@ -46,7 +46,7 @@ _MOST_STEEPENING = 0.5  # in the logarithm of a gradient's length
 _GENERIC_STARTS = 12
 _INTERIOR_STARTS = 4
 _GROUP = 32  # lanes; Gauss-Newton takes about as many steps in each, so few of them wait
-_BOUNDED_GROUP = 4  # under inequalities a step is costly, and their number varies widely
+_BOUNDED_GROUP = 1  # under inequalities a step is costly, and their number varies widely
 
 
 def fit_under(
@@ -82,12 +82,10 @@ def fit_under(
     residuals = value - jnp.pad(fixed.psi.ravel(), (0, len(value) - psi.size))
     finite = jnp.all(jnp.isfinite(residuals))
     holds = fixed.hold(residuals)
-    found = nearest(fixed, solver, jnp.all(holds), finite & jnp.all(holds | ~sure)).best
+    search = nearest(fixed, solver, jnp.all(holds), finite & jnp.all(holds | ~sure))
 
-    point = _with_derivatives(constraints, fixed, found)
-    weights = jnp.where(found.converged, chart.at(point), jnp.nan)
-    rss = jnp.where(found.converged, chart.rss + jnp.sum(point**2), jnp.inf)
-    return Fit(weights, jnp.where(finite, rss, jnp.nan), found.converged, found.iterations)
+    point = _with_derivatives(constraints, fixed, search.best)
+    return spoil(outcome(chart.at(point), chart.rss + jnp.sum(point**2), search), finite)
 
 
 def nearest(
@@ -197,7 +195,7 @@ def _attempt(
     doubt = jnp.where(plain & (found.iterations < gauss_newton.MANY_ITERATIONS), 0, _CURVED)
     rival = ~first & (jnp.abs(found.value - best.value) > margin)
     doubt = jnp.where(found.converged, jnp.where(rival, _RIVALS, doubt), FAILURE)
-    return Attempt(found, margin, jnp.where(first & descent.stuck, _FLAT, doubt))
+    return Attempt(found, margin, jnp.where(first & descent.stuck, _FLAT, doubt), descent.stalled)
 
 
 def _nearly_linear(constraints: Constraints, descent: Descent) -> Array:
@@ -215,35 +213,32 @@ def _nearly_linear(constraints: Constraints, descent: Descent) -> Array:
 class _Optimum(NamedTuple):
     """The live constraints, and what stays fixed while their solution is differentiated."""
 
-    constraints: Constraints
-    weights: Array  # each active row's scale, and zero for the others
-    multipliers: Array
+    live: Constraints
+    fixed: Constraints
+    point: Array
     found: Array
 
 
-def _with_derivatives(constraints: Constraints, fixed: Constraints, found: Minimum) -> Array:
+def _with_derivatives(live: Constraints, fixed: Constraints, found: Minimum) -> Array:
     # A failed lane has no derivative to give, and it must not give a NaN.
     point = jnp.where(found.converged, found.point, 0)
-    tangent = linearise(fixed, point)
-    projection = project(fixed, tangent, point)
-    held = found.converged & projection.active & ~tangent.stuck
-    multipliers = jnp.where(held, projection.multipliers, 0)
-    optimum = _Optimum(
-        constraints, jnp.where(held, tangent.weights, 0), multipliers, found.converged
-    )
-    return as_root(_conditions, optimum, jnp.concatenate([point, multipliers]))[: len(point)]
+    unknowns = jnp.append(point, jnp.zeros_like(fixed.noise))
+    root = as_root(_conditions, _Optimum(live, fixed, point, found.converged), unknowns)
+    return root[: len(point)]
 
 
 def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
-    """Return the Karush-Kuhn-Tucker conditions, with the active rows held as equalities."""
-    rows = len(optimum.weights)
-    point = unknowns[:-rows]
-    multipliers = unknowns[-rows:]
-    held = optimum.weights > 0
-    residuals, pull_back = jax.vjp(optimum.constraints.residuals, point)
-    stationarity = point - pull_back(multipliers * optimum.weights)[0]
+    """Return the Karush-Kuhn-Tucker conditions on the point and the multipliers' changes."""
+    fixed, solution = lax.stop_gradient((optimum.fixed, optimum.point))
+    tangent = linearise(fixed, solution)
+    projection = project(fixed, tangent, solution)
+    held = optimum.found & projection.active & ~tangent.stuck
+    scales, multipliers = (jnp.where(held, x, 0) for x in (tangent.weights, projection.multipliers))
+
+    point, changes = jnp.split(unknowns, [len(solution)])
+    residuals, pull_back = jax.vjp(optimum.live.residuals, point)
+    stationarity = point - pull_back((multipliers + changes) * scales)[0]
     # Rows that repeat one another leave their multipliers open. A tiny ridge pins them.
-    ridge = tolerances(point).rounding if rows > 1 else 0
-    misses = residuals * optimum.weights + ridge * (multipliers - optimum.multipliers)
-    conditions = jnp.concatenate([stationarity, jnp.where(held, misses, multipliers)])
-    return jnp.where(optimum.found & jnp.any(held), conditions, unknowns)
+    ridge = tolerances(point).rounding if len(changes) > 1 else 0
+    misses = jnp.where(scales > 0, residuals * scales + ridge * changes, changes)
+    return jnp.where(jnp.any(scales > 0), jnp.append(stationarity, misses), unknowns)

@@ -30,11 +30,11 @@ from jaxci.fits.numerics.tolerances import tolerances
 
 _LEAST_CURVATURE = 0.2  # Powell's share of the expected curvature, below which an update is damped
 MANY_ITERATIONS = 80  # 10 to 15 are usual, and 45 where the gradient vanishes at the solution
-_MOST_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the constraints by then
-_NEAR = 0.01  # relative to the point's length
+_MOST_ITERATIONS = 400  # for a descent that has come within `NEAR` of the constraints by then
+NEAR = 0.01  # relative to the point's length
 _MOST_CONTRADICTIONS = 8  # points with an inconsistent linearisation, in one descent
-_PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
-_MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
+PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
+MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
 _MOST_DOUBLINGS = 6  # of a start on which the constraints are flat
 
 
@@ -58,7 +58,7 @@ class _StepLength(NamedTuple):
     def plan(
         self, constraints: Constraints, tangent: Tangent, point: Array, last: Array, margin: Array
     ) -> tuple[_Plan, "_StepLength"]:
-        """_Plan the step from a point that the step `last` has led to."""
+        """Plan the step from a point that the step `last` has led to."""
         projection = project(constraints, tangent, point)
         across, along = projection.across, projection.along
         progress = jnp.sum(self.along * last)
@@ -85,7 +85,7 @@ class _QuasiNewton(NamedTuple):
     def plan(
         self, constraints: Constraints, tangent: Tangent, point: Array, last: Array, margin: Array
     ) -> tuple[_Plan, "_QuasiNewton"]:
-        """_Plan the step from a point that the step `last` has led to."""
+        """Plan the step from a point that the step `last` has led to."""
         factor = self._updated(tangent, last)
         normals = tangent.normals @ factor
         lengths = jnp.where(tangent.weights > 0, jnp.linalg.norm(normals, axis=1), 1)
@@ -130,6 +130,7 @@ class Descent(NamedTuple):
     steepening: Array  # the largest change in the logarithm of a gradient's length, start to end
     stuck: Array  # whether the start itself gave no direction
     infeasible: Array  # whether it ended where no step reduces the violation
+    stalled: Array  # whether it gave up, without such a sign that the constraints cannot be met
 
 
 class _Merit(NamedTuple):
@@ -144,7 +145,7 @@ class _Merit(NamedTuple):
             self.active, residuals, constraints.violations(residuals)
         )
         return jnp.sum(point**2) / 2 + jnp.sum(
-            distances * (_PENALTY / 2 * distances - self.multipliers)
+            distances * (PENALTY / 2 * distances - self.multipliers)
         )
 
 
@@ -158,6 +159,7 @@ class _State(NamedTuple):
     near: Array  # whether the constraints nearly hold there
     contradictions: Array
     infeasible: Array
+    flat: Array  # whether the last point that was refused had finite residuals
     ended: Array
 
 
@@ -167,6 +169,11 @@ class _First(NamedTuple):
     linear: Array
     weights: Array
     stuck: Array
+
+
+def most_iterations(near: Array) -> Array:
+    """Return the limit for a descent, which is greater if it is `near` the constraints."""
+    return jnp.where(near, _MOST_ITERATIONS, MANY_ITERATIONS).astype(jnp.int32)
 
 
 def solve(constraints: Constraints, start: Start, known: Minimum) -> Descent:
@@ -192,7 +199,7 @@ def solve_and_retry(constraints: Constraints, start: Start, known: Minimum) -> D
 
     # Under `vmap`, `lax.cond` would always run. A loop of one round runs only if a lane needs it.
     _, found = lax.while_loop(lambda state: state[0], retry, (stalled, first))
-    return descent._replace(found=found)
+    return descent._replace(found=found, stalled=descent.stalled & ~found.converged)
 
 
 def _descend(
@@ -205,7 +212,7 @@ def _descend(
     """Descend, if that is `needed`. A `careful` descent is the retry of `solve_and_retry`."""
 
     def heads_for(point: Array) -> Array:
-        return known.converged & (jnp.sum((point - known.point) ** 2) <= _MERGED**2 * known.value)
+        return known.converged & (jnp.sum((point - known.point) ** 2) <= MERGED**2 * known.value)
 
     def iterate(both: tuple[_State, _First]) -> tuple[_State, _First]:
         state, first = both
@@ -216,8 +223,7 @@ def _descend(
 
     def unfinished(both: tuple[_State, _First]) -> Array:
         state, _ = both
-        limit = jnp.where(state.near, _MOST_ITERATIONS, MANY_ITERATIONS).astype(jnp.int32)
-        return ~state.ended & (state.found.iterations < limit)
+        return ~state.ended & (state.found.iterations < most_iterations(state.near))
 
     zeros = jnp.zeros_like(start.point)
     rows = jnp.zeros_like(constraints.noise)
@@ -235,6 +241,7 @@ def _descend(
         near=no,
         contradictions=jnp.int32(0),
         infeasible=no,
+        flat=no,
         ended=jnp.logical_not(needed),
     )
     end, first = lax.while_loop(unfinished, iterate, (blank, _First(zeros, rows, no)))
@@ -245,7 +252,11 @@ def _descend(
     found = select(merged, known._replace(iterations=found.iterations), found._replace(value=value))
     ratios = jnp.where(end.merit.weights == first.weights, 1, end.merit.weights / first.weights)
     steepening = jnp.max(jnp.abs(jnp.log(ratios)))
-    return Descent(found, first.linear, steepening, first.stuck, end.infeasible)
+    # A descent that ends without a point found the violated constraints flat, or not finite.
+    flat = ~(found.value < jnp.inf) & end.flat
+    hopeless = end.infeasible | flat | (end.contradictions >= _MOST_CONTRADICTIONS)
+    stalled = ~found.converged & ~hopeless
+    return Descent(found, first.linear, steepening, first.stuck, end.infeasible, stalled)
 
 
 def _iterate(
@@ -293,9 +304,10 @@ def _iterate(
         step=plan.step,
         slope=slope,
         miss=miss,
-        near=worst <= _NEAR * length,
+        near=worst <= NEAR * length,
         contradictions=contradictions,
         infeasible=infeasible,
+        flat=state.flat,
         ended=converged | infeasible | (contradictions >= _MOST_CONTRADICTIONS),
     )
 
@@ -305,6 +317,7 @@ def _iterate(
     retry = state._replace(
         step=jnp.where(lost, elsewhere, state.step / 3),
         slope=state.slope / 3,
+        flat=outwards,
         ended=lost & ((length == 0) | (last.iterations >= _MOST_DOUBLINGS)),
     )
     state = select(accepted, moved, retry)

@@ -109,6 +109,16 @@ def _on_each_device(
         return spread(list(leaves), state)
 
 
+def _in_turn(step: Step, own: Sequence[bool], leaves: Sequence[Array], state: State) -> State:
+    """Run one lane after another. That is fastest where steps are large and vary in number."""
+
+    def one(lane: tuple[list[Array | None], State]) -> State:
+        problem = [x if part is None else part for x, part in zip(leaves, lane[0], strict=True)]
+        return _plain_loop(step, problem, lane[1])
+
+    return lax.map(one, ([x if has else None for x, has in zip(leaves, own, strict=True)], state))
+
+
 def _in_groups(
     step: Step, group: int, own: Sequence[bool], leaves: Sequence[Array], state: State
 ) -> State:
@@ -117,8 +127,10 @@ def _in_groups(
     if mesh.are_all_axes_auto and mesh.size > 1 and size % mesh.size == 0:
         return _on_each_device(partial(_in_groups, step, group, own), mesh.size, own, leaves, state)
     axes = [0 if has else None for has in own]
-    # An accelerator has room for all the lanes at once.
-    if size <= max(group, 2 * GROUP) or jax.default_backend() != "cpu":
+    on_cpu = jax.default_backend() == "cpu"  # an accelerator has room for all the lanes at once
+    if group == 1 and on_cpu:
+        return _in_turn(step, own, leaves, state)
+    if size <= max(group, 2 * GROUP) or not on_cpu:
         return jax.vmap(lambda *lane: _plain_loop(step, *lane), (axes, 0))(leaves, state)
 
     def one_pass(state: State) -> State:

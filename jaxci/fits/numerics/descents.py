@@ -128,14 +128,20 @@ class _OptaxState(NamedTuple):
     inner: object  # the optimizer's own state
 
 
-def with_optimizer(optimizer: Optimizer, objective: Function, start: Array) -> Minimum:
-    """Descend until the gradient vanishes. The objective's Hessian should be near the identity."""
+def with_optimizer(optimizer: Optimizer, function: Function, start: Array) -> Minimum:
+    """Descend until the gradient vanishes. The function's Hessian should be near the identity."""
     import optax  # slow to import, and only needed here
 
     # The value is then right to about this share. A line search that compares values cannot
     # get as far as eps itself.
     tolerance = tolerances(start).eps ** 0.8
     optimizer = optax.with_extra_args_support(optimizer)
+    # optax's line searches keep their own numbers in JAX's default type, so they must work in it.
+    own_type = start.dtype
+    start = start.astype(float)
+
+    def objective(point: Array) -> Array:
+        return function(point.astype(own_type)).astype(point.dtype)
 
     def iterate(state: _OptaxState) -> _OptaxState:
         value, gradient = jax.value_and_grad(objective)(state.point)
@@ -145,7 +151,7 @@ def with_optimizer(optimizer: Optimizer, objective: Function, start: Array) -> M
         updates, inner = optimizer.update(
             gradient, state.inner, state.point, value=value, grad=gradient, value_fn=objective
         )
-        # A loop must keep its types, and a schedule in float64 would widen float32.
+        # A loop must keep its types, also if the optimizer's state changes its own.
         moved = _OptaxState(found, state.point + updates, inner)
         return jax.tree.map(_like, moved, state)
 
@@ -157,7 +163,8 @@ def with_optimizer(optimizer: Optimizer, objective: Function, start: Array) -> M
     # optax relies on promotion, whatever the caller has set for their own code.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         blank = _OptaxState(unsolved(start), start, optimizer.init(start))
-        return lax.while_loop(unfinished, iterate, blank).found
+        found = lax.while_loop(unfinished, iterate, blank).found
+    return found._replace(point=found.point.astype(own_type), value=found.value.astype(own_type))
 
 
 def _like(new: Array, old: Array) -> Array:

@@ -36,6 +36,7 @@ class Attempt(NamedTuple):
     found: Minimum
     margin: Array  # values that differ by less are a tie
     doubt: Array  # an integer: how much reason it gave to distrust the best so far, from 0
+    stalled: Array | bool = False  # whether it gave up before it could tell that no solution is near
 
 
 class Search(NamedTuple):
@@ -45,6 +46,7 @@ class Search(NamedTuple):
     stage: Array  # where the next one comes from
     best: Minimum  # with the iterations of all of them
     doubt: Array  # the most that any of them raised
+    stalled: Array  # whether any of them did
     running: Array
 
     @property
@@ -87,7 +89,7 @@ def best_of_starts(
         start = schedule[0].start(problem, search, k)
         for number, stage in enumerate(schedule[1:], 1):
             start = select(search.stage == number, stage.start(problem, search, k), start)
-        found, margin, doubt = attempt(problem, search, start)
+        found, margin, doubt, stalled = attempt(problem, search, start)
 
         best = search.best
         # In a tie the earlier start stays, unless only the later one converged.
@@ -96,14 +98,14 @@ def best_of_starts(
         best = select(better, found, best)._replace(iterations=best.iterations + found.iterations)
         taken = search.taken + (numbers == search.stage).astype(jnp.int32)
         doubt = jnp.maximum(search.doubt, doubt.astype(jnp.int32))
-        search = search._replace(taken=taken, best=best, doubt=doubt)
+        search = search._replace(taken=taken, best=best, doubt=doubt, stalled=search.stalled | stalled)
 
         due = jnp.stack([stage.wanted(problem, search) for stage in schedule]) & (taken < counts)
         first_due = jnp.min(jnp.where(due, numbers, len(schedule)))
         running = (first_due < len(schedule)) & (best.value != -jnp.inf)
         return search._replace(stage=first_due, running=running)
 
-    first = Search(jnp.zeros_like(counts), jnp.int32(0), blank, jnp.int32(0), needed)
+    first = Search(jnp.zeros_like(counts), jnp.int32(0), blank, jnp.int32(0), jnp.array(False), needed)
     return while_running(next_start, problem, first, group)
 
 

@@ -107,6 +107,29 @@ def is_multilinear(function: object) -> bool:
     return function.func not in (operator.mul, operator.truediv) and is_multilinear(function.args)
 
 
+def states_bounds(inequality: object) -> bool:
+    """Whether an inequality is known to be bounds on single weights, as ``high - B`` is."""
+    program = getattr(inequality, "func", None)
+    return isinstance(program, Program) and program.bounding
+
+
+def stated_bounds(inequality: Function, like: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest weights that an inequality which `states_bounds` allows."""
+    numbers = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
+    offset, change = jax.linearize(lambda b: inequality(b).ravel(), jnp.zeros_like(like))
+    slope = change(jnp.ones_like(like))
+    divisor = jnp.where(slope == 0, 1, slope)
+    cell = jnp.round(change(numbers) / divisor).astype(jnp.int32)
+    # A value that is constant or infinite holds for all weights, or for none.
+    moves = (slope != 0) & ~jnp.isinf(offset)
+    settled = jnp.where(offset >= 0, -jnp.inf, jnp.where(offset < 0, jnp.inf, offset))
+    bound = -jnp.where(moves, offset, 0) / divisor
+    low = jnp.where(moves, jnp.where(slope < 0, -jnp.inf, bound), settled)
+    high = jnp.where(moves & (slope < 0), bound, jnp.inf)
+    none = jnp.full(like.size, jnp.inf, like.dtype)
+    return (-none).at[cell].max(low).reshape(like.shape), none.at[cell].min(high).reshape(like.shape)
+
+
 def _warn_about_positions(
     target: Callable[[Array], Array], weights: jax.ShapeDtypeStruct, labels: Sequence[Hashable]
 ) -> None:

@@ -32,6 +32,11 @@ if TYPE_CHECKING:
 Replace = Callable[[Array], Array]
 
 _OPENED = ("jit", "remat2", "checkpoint")  # calls that mean the same when written out
+_ARITHMETIC = ("add", "sub", "mul", "div", "neg")
+_REARRANGING = (
+    *("reshape", "transpose", "squeeze", "broadcast_in_dim", "rev", "copy"),
+    *("slice", "dynamic_slice", "gather", "split", "concatenate", "stack", "pad", "select_n"),
+)
 _LARGEST = 128  # rows; beyond them the loops would be far slower than LAPACK
 
 
@@ -42,6 +47,7 @@ class Program:
     traced: ClosedJaxpr = field(compare=False, repr=False)
     fingerprint: Hashable
     affine: bool = False  # whether its derivative is the same for all B
+    bounding: bool = False  # whether, in addition, each value depends on one weight at most
 
     def __call__(self, data: Sequence[Array], weights: Array) -> Array:
         return jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *data, weights)[0]
@@ -69,7 +75,20 @@ def as_program(traced: ClosedJaxpr, weights: jax.ShapeDtypeStruct) -> Partial:
             lambda b, data, change: jax.vjp(lambda b: unnamed(data, b), b)[1](change)
         )(weights, data, *program.out_avals)
     affine = not _reads_first_argument(derivative.jaxpr)
-    return Partial(Program(program, _fingerprint(derivative), affine), data)
+    bounding = affine and _keeps_weights_apart(program.jaxpr)
+    return Partial(Program(program, _fingerprint(derivative), affine, bounding), data)
+
+
+def _keeps_weights_apart(jaxpr: Jaxpr) -> bool:
+    """Whether a program only moves the entries of its last argument about, and rescales them."""
+    reached = {id(jaxpr.invars[-1])}
+    for equation in jaxpr.eqns:
+        if count := sum(id(atom) in reached for atom in equation.invars):
+            name = equation.primitive.name
+            if not (name in _REARRANGING or (name in _ARITHMETIC and count == 1)):
+                return False
+            reached.update(map(id, equation.outvars))
+    return True
 
 
 def _reads_first_argument(jaxpr: Jaxpr) -> bool:

@@ -1,0 +1,135 @@
+"""The fit within bounds: the best of several starts, and its derivatives."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxci.fits.bounded import box as boxes
+from jaxci.fits.bounded.box import Box
+from jaxci.fits.bounded.descent import Problem, descend, linearise
+from jaxci.fits.general.constancy import generic_probe
+from jaxci.fits.numerics.chart import Chart, Function
+from jaxci.fits.numerics.fit import Fit, outcome, spoil
+from jaxci.fits.numerics.implicit import as_root
+from jaxci.fits.numerics.linear_algebra import entry
+from jaxci.fits.numerics.starts import Attempt, Minimum, Search, Stage, best_of_starts, normalised, unsolved
+from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.targets.functions import is_built_in
+
+_GENERIC_STARTS = 8
+_GENERIC_STARTS_OF_OWN = 24  # for a user's function, which can be rugged
+_MOST_TURN = 0.25  # a nearly linear problem's solution is so near its linearisation's, relatively
+
+
+def fit_within(
+    chart: Chart, cov: Array, low: Array, high: Array, target: Function, psi: Array
+) -> Fit:
+    """Return the least-squares fit, with implicit derivatives. An absent edge has both bounds 0."""
+    box = Box((cov + cov.T) / 2, chart.centre, low, high, chart.scale())
+    fixed_chart, fixed, function, value = lax.stop_gradient((chart, box, target, psi))
+    probe = generic_probe(fixed_chart, function)
+    zero = fixed.clip(jnp.zeros_like(low))
+    none = jnp.zeros((0, *low.shape), low.dtype)
+    base = boxes.solve(fixed, boxes.all_held(fixed), zero, fixed.slope(zero), none, none[:, 0, 0])
+    problem = Problem(
+        fixed, function, value, probe.noise.ravel(), fixed.clip(zero + base.change), base.face
+    )
+
+    # Only a built-in target that looks constant is sure to be so.
+    misses = jnp.abs(probe.value - value) > probe.noise + tolerances(low).rounding * jnp.abs(value)
+    possible = ~jnp.any(probe.constant & misses & is_built_in(target))
+    possible &= jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf))
+    finite = jnp.all(jnp.isfinite(probe.value - value)) & ~jnp.any(jnp.isnan(low) | jnp.isnan(high))
+    blank = unsolved(problem.base)
+    # Lanes run one at a time, since their numbers of steps and of exchanges vary widely.
+    search = best_of_starts(_attempt, _schedule(target), problem, blank, possible & finite, group=1)
+
+    live = problem._replace(box=box, target=target, psi=psi)
+    weights = _with_derivatives(live, problem, search.best)
+    return spoil(outcome(weights, chart.rss + box.cost(weights), search), finite)
+
+
+def _schedule(target: Function) -> list[Stage]:
+    """List the starts. A bound can hold a worse solution just where a linear problem has it."""
+    count = _GENERIC_STARTS if is_built_in(target) else _GENERIC_STARTS_OF_OWN
+    return [
+        Stage(1, lambda problem, search, k: problem.base),
+        Stage(1, _interior),
+        Stage(2, partial(_generic, count, 0)),
+        Stage(count - 2, partial(_generic, count, 2), _in_doubt),
+    ]
+
+
+def _interior(problem: Problem, search: Search, k: Array) -> Array:
+    """Move each weight off its bound, where a product of weights can be flat."""
+    return _towards(problem, search, -problem.face.side)
+
+
+def _generic(count: int, first: int, problem: Problem, search: Search, k: Array) -> Array:
+    drawn = np.random.default_rng(0).normal(size=(count // 2, *problem.base.shape))
+    drawn = np.stack([drawn, -drawn], axis=1).reshape(count, *problem.base.shape)
+    return _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), first + k))
+
+
+def _towards(problem: Problem, search: Search, direction: Array) -> Array:
+    """Go from the best fit in the box as far as the best solution so far lies."""
+    box, best = problem.box, search.best
+    square = jnp.where(best.converged, problem.square(best.point - problem.base), box.scale**2)
+    unit = normalised(jnp.where(box.low < box.high, direction, 0)) / box.deviations
+    return problem.base + jnp.sqrt(square) * unit
+
+
+def _in_doubt(problem: Problem, search: Search) -> Array:
+    return search.doubt > 0
+
+
+def _attempt(problem: Problem, search: Search, start: Array) -> Attempt:
+    best = search.best
+    found, linear, stalled = descend(problem, start, best)
+    margin = tolerances(start).stationary * jnp.minimum(found.value, best.value)
+    # The first start must end about where its linearisation did, and the others where it did.
+    reach = problem.square(linear - problem.base)
+    straight = problem.square(found.point - linear) <= _MOST_TURN**2 * reach
+    plain = jnp.where(search.made == 0, straight, jnp.abs(found.value - best.value) <= margin)
+    return Attempt(found, margin, ~(plain & found.converged), stalled)
+
+
+class _Optimum(NamedTuple):
+    """The live problem, and what stays fixed while its solution is differentiated."""
+
+    live: Problem
+    fixed: Problem
+    weights: Array
+    found: Array
+
+
+def _with_derivatives(live: Problem, fixed: Problem, found: Minimum) -> Array:
+    # A failed lane has no derivative to give, and it must not give a NaN.
+    weights = jnp.where(found.converged, found.point, fixed.box.centre)
+    unknowns = jnp.append(weights, jnp.zeros_like(fixed.noise))
+    root = as_root(_conditions, _Optimum(live, fixed, weights, found.converged), unknowns)
+    return root[: weights.size].reshape(weights.shape)
+
+
+def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
+    """Return the Karush-Kuhn-Tucker conditions on the weights and the multipliers' changes."""
+    fixed, solution = lax.stop_gradient((optimum.fixed, optimum.weights))
+    residuals, normals, scales = linearise(fixed, solution)
+    slope = fixed.box.slope(solution)
+    step = boxes.solve(fixed.box, fixed.face, solution, slope, normals, jnp.zeros_like(residuals))
+    scales, multipliers = (jnp.where(optimum.found, x, 0) for x in (scales, step.multipliers))
+
+    box = optimum.live.box
+    weights = unknowns[: solution.size].reshape(solution.shape)
+    changes = unknowns[solution.size :]
+    residuals, pull_back = jax.vjp(optimum.live.residuals, weights)
+    stationarity = box.slope(weights) - pull_back((multipliers + changes) * scales)[0]
+    off_bound = weights - jnp.where(step.face.side > 0, box.high, box.low)
+    # Without a free weight to move it, a multiplier is open. A tiny ridge pins it.
+    misses = residuals * scales + tolerances(weights).rounding * changes
+    conditions = jnp.append(jnp.where(step.face.held, off_bound, stationarity), misses)
+    return jnp.where(optimum.found, conditions, unknowns)

@@ -1,0 +1,178 @@
+"""Bounds on the weights, against SciPy, finite differences and the general solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear, minimize
+
+from jaxci import Status, constrained_fit
+from jaxci.fits.targets.functions import as_array_function, states_bounds
+from jaxci.targets import MediatedEffect, TotalEffect
+from tests.fits import test_oracle as oracle
+from tests.fits.general.test_constraints import RUGGED, symmetric
+
+ORDER = np.array([0, 2, 1, 3])
+EDGES = oracle.allowed_edges(ORDER)
+COV = oracle.random_cov(5)
+TOTAL = TotalEffect(0, 3)
+FULL = np.ones((4, 4))
+
+
+def slsqp(cov, edges, low, high, miss):
+    def fill(x):
+        weights = np.zeros(edges.shape)
+        weights[edges] = x
+        return weights
+
+    rule = {"type": "eq", "fun": lambda x: miss(fill(x))}
+    box = list(zip(low[edges], high[edges], strict=True))
+    drawn = np.random.default_rng(0).normal(size=(3, edges.sum()))
+    results = [
+        minimize(lambda x: oracle.rss_of(fill(x), cov), x, constraints=rule, bounds=box, tol=1e-12)
+        for x in np.clip(drawn, low[edges], high[edges])
+    ]
+    return min((r.fun for r in results if np.abs(rule["fun"](r.x)).max() < 1e-9), default=np.inf)
+
+
+def random_problem(seed):
+    """Each weight has no bound, one or two. Some bounds are equal, and some edges absent."""
+    rng = np.random.default_rng(seed)
+    low = rng.choice([-np.inf, -0.4, 0, 0.2], (4, 4))
+    high = rng.choice([np.inf, 0.9, 0.5, 0.2], (4, 4))
+    order = np.array([0, *rng.permutation([1, 2]), 3])
+    return oracle.random_cov(seed), order, rng.random((4, 4)) < 0.85, low, high, rng.uniform(-0.5, 1)
+
+
+def total_fit(cov, order, mask, low, high, psi):
+    return constrained_fit(cov, order, TOTAL, psi, mask=mask, bounds=(low, high))
+
+
+def test_a_batch_of_random_problems_agrees_with_scipy():
+    problems = [random_problem(seed) for seed in range(40)]
+    found = jax.jit(jax.vmap(total_fit))(*map(np.array, zip(*problems, strict=True)))
+    for k, (cov, order, mask, low, high, psi) in enumerate(problems):
+        edges = oracle.allowed_edges(order) & mask
+        expected = slsqp(
+            cov, edges, low, high, lambda b, psi=psi: np.linalg.inv(np.eye(4) - b)[3, 0] - psi
+        )
+        assert float(found.rss[k]) == pytest.approx(expected, rel=1e-7)
+        assert found.status[k] == (Status.CONVERGED if expected < np.inf else Status.INFEASIBLE)
+        if found.converged[k]:
+            weights = np.asarray(found.weights[k])
+            assert ((low <= weights) & (weights <= high))[edges].all() and not weights[~edges].any()
+    assert 20 < found.converged.sum() < 40
+
+
+@pytest.mark.parametrize("units", [1.0, 1e4])
+def test_bounds_alone_give_bounded_least_squares_in_any_units(units):
+    rng = np.random.default_rng(0)
+    scales = units ** rng.uniform(-1, 1, 12)
+    cov = np.cov(rng.normal(size=(12, 12)) @ rng.normal(size=(12, 15)))
+    ratios = np.outer(scales, 1 / scales)
+    found = constrained_fit(
+        cov * np.outer(scales, scales), range(12), None, None, bounds=(-0.1 * ratios, 0.3 * ratios)
+    )
+    root = np.linalg.cholesky(cov).T
+    for k in range(1, 12):
+        expected = lsq_linear(root[:, :k], root[:, k], (-0.1, 0.3), "bvls", tol=1e-14).x
+        np.testing.assert_allclose((np.asarray(found.weights) / ratios)[k, :k], expected, atol=1e-7)
+
+
+def test_a_vector_target_of_ones_own_with_and_without_a_further_inequality():
+    def target(b, xp=jnp):
+        total = xp.linalg.inv(xp.eye(4) - b)
+        return xp.stack([total[3, 0], b[3, 1] * b[1, 0], total[0, 3]])  # the last is constant
+
+    psi = np.array([0.6, 0.1, 0])
+    expected = slsqp(COV, EDGES, 0 * FULL, 0.7 * FULL, lambda b: (target(b, np) - psi)[:2])
+    for slack in (None, lambda b: 9 - jnp.sum(b**2)):
+        found = constrained_fit(COV, ORDER, target, psi, bounds=(0, 0.7), inequality=slack)
+        assert float(found.rss) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["steepens", "turns", "stalls"])
+def test_a_rugged_target_gets_its_best_fit(name):
+    target, psi, triangle = RUGGED[name]
+    cov, edges = symmetric(triangle), np.tri(4, k=-1) > 0
+    expected = oracle.constrained_minimum(
+        cov, edges, lambda b: oracle.rss_of(b, cov), lambda b: target(b, np) - psi, "eq", starts=40
+    )
+    found = constrained_fit(cov, range(4), lambda b: target(b, jnp), psi, bounds=(-50, None))
+    assert found.rss == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_product_that_is_flat_at_the_bounds_in_float32():
+    cov = np.linalg.inv(np.array([[2, 1, 0], [1, 2, 1], [0, 1, 1]], np.float32))  # weights < 0
+    edges = np.tri(3, k=-1) > 0
+    expected = slsqp(
+        cov, edges, np.zeros((3, 3)), np.full((3, 3), 9), lambda b: b[1, 0] * b[2, 1] - 0.2
+    )
+    target = MediatedEffect(0, 2, through=[1])
+    found = constrained_fit(cov, range(3), target, np.float32(0.2), bounds=(0, np.inf))
+    assert found.rss.dtype == np.float32 and float(found.rss) == pytest.approx(expected, rel=1e-5)
+
+
+def test_derivatives_with_respect_to_the_bounds_too():
+    def outputs(x):
+        bounds = (x[1], jnp.where(EDGES & (np.arange(4) < 3)[:, None], jnp.inf, x[2]))
+        found = constrained_fit(COV + x[3] * np.eye(4), ORDER, TOTAL, x[0], bounds=bounds)
+        return jnp.append(found.rss, found.weights)
+
+    x = np.array([0.6, 0.25, 0.4, 0])
+    expected = np.array([(outputs(x + h) - outputs(x - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
+    assert (np.abs(expected[:, 0]) > 0.01).all()
+    first = jax.jit(jax.jacrev(outputs), compiler_options=oracle.QUICK)
+    np.testing.assert_allclose(first(x).T, expected, rtol=1e-4, atol=1e-4)
+    expected = [(first(x + h) - first(x - h))[0] / 2e-5 for h in 1e-5 * np.eye(4)]
+    second = jax.jit(jax.hessian(lambda x: outputs(x)[0]), compiler_options=oracle.QUICK)
+    np.testing.assert_allclose(second(x), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("inequality", "expected"),
+    [
+        (lambda b: b, True),
+        (lambda b: jnp.stack([2 * (b - 0.1), (FULL - b.T) / 3]), True),
+        (lambda b: b[EDGES] + 1, True),
+        (lambda b: -b[3, 1], True),
+        (lambda b: b - b.T, False),
+        (lambda b: b.sum(axis=1), False),
+        (lambda b: 1 / b, False),
+        (lambda b: b * b, False),
+        (lambda b: jnp.where(b > 0, b, -b), False),
+    ],
+)
+def test_only_true_bounds_are_recognised(inequality, expected):
+    assert states_bounds(as_array_function(inequality, "inequality", 4, float)[0]) == expected
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: x + x * 0.5], ids=["bounds", "general"])
+def test_an_infinite_bound_in_an_inequality_is_no_bound(form):
+    def fit(high):
+        return constrained_fit(COV, ORDER, TOTAL, 0.9, inequality=lambda b: form(high - b))
+
+    high = np.where(np.arange(4)[:, None] == 3, 0.4, np.inf) * FULL
+    expected = slsqp(
+        COV, EDGES, -np.inf * FULL, high, lambda b: np.linalg.inv(np.eye(4) - b)[3, 0] - 0.9
+    )
+    assert float(fit(high).rss) == pytest.approx(expected, rel=1e-8)
+    assert fit(np.inf * FULL).rss < 0.999 * expected
+    # The zero of an absent edge must obey an inequality too.
+    for bound in (-0.1, -np.inf):
+        assert fit(np.where(np.eye(4), bound, high)).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"),
+    [
+        (0.0, "a pair"),
+        ((np.zeros(4), 1), "4 by 4"),
+        ((0, "one"), "4 by 4"),
+        ((np.nan, 1), "NaN"),
+        ((1, 0), "above the upper one for the edge 0 → 1"),
+    ],
+)
+def test_bad_bounds(bounds, message):
+    with pytest.raises(ValueError, match=message):
+        constrained_fit(COV, ORDER, TOTAL, 0.5, bounds=bounds)
