@@ -112,7 +112,7 @@ def replicate(name: str, seed: int) -> simulation.Rows:
     row = {
         "design": name,
         "covered": truth in region,
-        "backwards": 0 in found.region(1, 0),
+        "backwards": 0 not in found.region(1, 0),
         "decided": 0 not in region if abs(truth) > 0.1 else math.nan,
         "width": region.width / informed.width,
         "fell back": any(

@@ -12,7 +12,6 @@ from jaxci.fits.general import gauss_newton
 from jaxci.fits.general.constancy import probe
 from jaxci.fits.general.constrained_search import FAILURE, LocalSolver, nearest
 from jaxci.fits.general.constraints import Constraints
-from jaxci.fits.general.ranges import extremes
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.precision import TIE
@@ -31,11 +30,6 @@ def values(
     """
     value, constant, _ = _values(charts, target, slack)
     return value, constant
-
-
-def ranges(charts: Chart, target: Function, slack: np.ndarray) -> list[np.ndarray]:
-    """Return the least and the greatest value within each slack, and whether both converged."""
-    return in_chunks(partial(_extremes, target), CHUNK, slack, *charts)
 
 
 def costs(charts: Chart, target: Function, psi: np.ndarray) -> np.ndarray:
@@ -78,11 +72,6 @@ def _values(
 @compiled()
 def _probe(target: Function, slack: Array, *fields: Array) -> tuple[Array, ...]:
     return tuple(jax.vmap(probe, (0, None, 0))(Chart(*fields), target, slack))
-
-
-@compiled()
-def _extremes(target: Function, slack: Array, *fields: Array) -> tuple[Array, ...]:
-    return tuple(jax.vmap(extremes, (0, None, 0))(Chart(*fields), target, slack))
 
 
 @compiled(static=(0,))

@@ -249,6 +249,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=["text", "csv", "json"], default="text", help="(default: text)")
     add("--plot", metavar="OUT", type=Path, help="also save a plot as .png, .pdf or .svg")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
 
     add = parser.add_argument_group("when a file is ambiguous").add_argument
     add("--header", metavar="ROW", type=int, help="the row of the names, from 1; 0 for none")

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from jaxci import errors
 from jaxci.cli.arguments import as_flags, parse
@@ -19,9 +20,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parse(argv)
     try:
         # Only now, so that --help and a usage error need not wait for JAX and pandas.
+        from jaxci.cli.cache import cached_programs
         from jaxci.cli.run import run
 
-        with warnings.catch_warnings():
+        with nullcontext() if options.no_cache else cached_programs(), warnings.catch_warnings():
             for category in _OUR_WARNINGS:
                 warnings.simplefilter("default", category)
             warnings.showwarning = _show_warning

@@ -2,5 +2,6 @@
 
 The public functions are in the files here, and arguments.py checks their input. They call
 total_effect/ for a fixed total effect, bounded/ under bounds on the weights, and general/ for any
-other constraint. targets/ prepares the functions that are constrained, and numerics/ holds what all the solvers share.
+other constraint. targets/ prepares the functions that are constrained, and numerics/ holds what all
+the solvers share.
 """

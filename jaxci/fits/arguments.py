@@ -175,7 +175,7 @@ def is_ordering(order: Array) -> Array:
 
 
 def usable(cov: Array, order: Array, mask: Array | None) -> tuple[Array, Array]:
-    """Return the covariance, or the identity if it has no fit, and whether it and `order` are valid.
+    """Return the covariance, or the identity if it has no fit, and whether it has one.
 
     A NaN that is discarded only afterwards would still reach the gradients of a whole batch.
     """

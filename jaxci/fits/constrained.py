@@ -14,7 +14,12 @@ from jaxci.fits.general.constrained_search import fit_under
 from jaxci.fits.numerics.chart import Function, chart_of
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.fit import Fit, spoil
-from jaxci.fits.targets.functions import as_array_function, is_multilinear, stated_bounds, states_bounds
+from jaxci.fits.targets.functions import (
+    as_array_function,
+    is_multilinear,
+    stated_bounds,
+    states_bounds,
+)
 
 
 def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | None = None) -> Fit:
@@ -69,8 +74,8 @@ def constrained_fit(
     """Fit an ordering by least squares, subject to ``target(B) == psi``.
 
     The function composes with `jax.jit`, `jax.vmap` and `jax.grad`, and follows JAX's precision
-    setting. Derivatives with respect to `cov`, `psi`, `bounds` and what the functions close over are
-    implicit.
+    setting. Derivatives with respect to `cov`, `psi`, `bounds` and what the functions close over
+    are implicit.
 
     Parameters
     ----------
@@ -110,7 +115,9 @@ def constrained_fit(
     cov = arguments.as_covariance(cov)
     d = len(cov)
     order = arguments.as_orders(order, d, ndim=1)
-    if (target is None) != (psi is None) or (target is None and inequality is None and bounds is None):
+    if (target is None) != (psi is None) or (
+        target is None and inequality is None and bounds is None
+    ):
         raise ValueError(
             "Give both target and psi, or None for both and an inequality or bounds. For a fit "
             "without constraints, use unrestricted_fit."
@@ -131,7 +138,8 @@ def constrained_fit(
     mask = arguments.as_mask(mask, d)
     if bounds is not None:
         bounds = arguments.as_bounds(bounds, d, _known_edges(order, mask))
-    return _fit(cov, order, function, values, mask, inequality, bounds)
+    fit = _fit if inequality is None and bounds is None else _hasty_fit
+    return fit(cov, order, function, values, mask, inequality, bounds)
 
 
 def _known_edges(order: Checked, mask: Checked | None) -> np.ndarray | bool:
@@ -150,8 +158,7 @@ def _in_words(shape: tuple[int, ...]) -> str:
     return f"an array of shape {shape}" if shape else "a scalar"
 
 
-@compiled()
-def _fit(
+def _solve(
     cov: Array,
     order: Array,
     target: Function,
@@ -183,8 +190,15 @@ def _fit(
         # Unlike `bounds`, an inequality must hold for the zeros of the absent edges too.
         least, most = stated_bounds(inequality, cov)
         low, high = jnp.maximum(low, least), jnp.minimum(high, most)
-    low, high = jnp.where(edges, low, jnp.maximum(low, 0)), jnp.where(edges, high, jnp.minimum(high, 0))
+    low, high = (
+        jnp.where(edges, low, jnp.maximum(low, 0)),
+        jnp.where(edges, high, jnp.minimum(high, 0)),
+    )
     return spoil(fit_within(chart, cov, low, high, target, psi), valid)
+
+
+_fit = compiled()(_solve)
+_hasty_fit = compiled(hasty=True)(_solve)
 
 
 def _margins(inequality: Function, bounds: tuple[Array, Array] | None, weights: Array) -> Array:

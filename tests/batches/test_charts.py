@@ -9,6 +9,7 @@ import pytest
 
 import jaxci
 from jaxci.batches import charts
+from jaxci.batches.ranges import ranges
 from jaxci.fits.numerics.chart import Chart, chart_of
 from jaxci.fits.numerics.starts import weight_direction
 from jaxci.fits.targets.functions import as_function, stack
@@ -54,7 +55,7 @@ def test_a_threshold_on_a_sum_that_only_a_small_cap_crosses(seed, share):
     target = as_function(hinge(slopes, np.sum(slopes * WEIGHTS) + share * reach), 4, float)
     fits, slack = charts_of([0, 1, 2, 3]), np.array([0.003])
     assert not charts.values(fits, target, slack)[1].any()
-    low, high, converged = charts.ranges(fits, target, slack)
+    low, high, converged = ranges(fits, target, slack)
     assert converged.all() and low == 0
     np.testing.assert_allclose(high, (max(1 - share, 0) * reach) ** 2, rtol=1e-6)
 
@@ -106,7 +107,7 @@ def test_a_linear_target_on_any_ellipsoid(coupled):
     deviation = np.linalg.norm(np.sum(derivatives * slopes, axis=(2, 3)))
     value, constant = charts.values(fits, target, np.array([0.01]))
     assert value == pytest.approx(-0.25) and not constant
-    low, high, converged = charts.ranges(fits, target, np.array([0.01]))
+    low, high, converged = ranges(fits, target, np.array([0.01]))
     assert converged
     np.testing.assert_allclose([*low, *high], -0.25 + np.array([-0.1, 0.1]) * deviation, rtol=1e-9)
     np.testing.assert_allclose(charts.costs(fits, target, np.ones(1)), (1.25 / deviation) ** 2)
@@ -148,6 +149,6 @@ def test_a_weight_in_any_units_is_not_taken_for_a_constant(unit):
     target = as_function(lambda b: jnp.sum(slopes * b), 4, float)
     value, constant = charts.values(fits, target, np.array([0.01]))
     assert value == 0.5 * unit and not constant
-    _, high, _ = charts.ranges(fits, target, np.array([0.01]))
+    _, high, _ = ranges(fits, target, np.array([0.01]))
     np.testing.assert_allclose(high, unit * (0.5 + 0.1 * deviation), rtol=1e-9)
     np.testing.assert_allclose(charts.costs(fits, target, np.zeros(1)), (0.5 / deviation) ** 2)

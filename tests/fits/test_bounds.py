@@ -41,7 +41,14 @@ def random_problem(seed):
     low = rng.choice([-np.inf, -0.4, 0, 0.2], (4, 4))
     high = rng.choice([np.inf, 0.9, 0.5, 0.2], (4, 4))
     order = np.array([0, *rng.permutation([1, 2]), 3])
-    return oracle.random_cov(seed), order, rng.random((4, 4)) < 0.85, low, high, rng.uniform(-0.5, 1)
+    return (
+        oracle.random_cov(seed),
+        order,
+        rng.random((4, 4)) < 0.85,
+        low,
+        high,
+        rng.uniform(-0.5, 1),
+    )
 
 
 def total_fit(cov, order, mask, low, high, psi):

@@ -51,7 +51,9 @@ def test_a_fit_that_gives_up_is_not_called_infeasible(bounds):
 
 
 def test_an_optimizer_that_does_not_settle():
-    found = jaxci.restricted_fit(oracle.random_cov(0), range(4), 0, 3, 2.0, optimizer=optax.sgd(0.0))
+    found = jaxci.restricted_fit(
+        oracle.random_cov(0), range(4), 0, 3, 2.0, optimizer=optax.sgd(0.0)
+    )
     assert found.status is Status.STALLED
 
 
@@ -68,7 +70,9 @@ def test_an_invalid_covariance_leaves_the_other_gradients_of_the_remaining_funct
     # The interval does not depend on the scale.
     for function, expected in ((free, 3), (end, 0)):
         slope = jax.grad(lambda a, function=function: jax.vmap(function)(a * covs).sum())
-        assert jax.jit(slope, compiler_options=oracle.QUICK)(1.0) == pytest.approx(expected, abs=1e-9)
+        assert jax.jit(slope, compiler_options=oracle.QUICK)(1.0) == pytest.approx(
+            expected, abs=1e-9
+        )
 
 
 def test_float32_with_a_line_search_while_float64_is_enabled():

@@ -207,7 +207,8 @@ def test_past_the_work_limit_a_region_is_still_given():
     assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
     with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
         region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=800).region(0, 1)
-    assert region == jaxci.fit(data, Robust(math.inf)).region(0, 1)
+    assert region.intervals == jaxci.fit(data, Robust(math.inf)).region(0, 1).intervals
+    assert not region.exact
 
 
 @pytest.mark.parametrize(

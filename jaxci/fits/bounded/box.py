@@ -57,7 +57,7 @@ class Face(NamedTuple):
     side: Array  # −1 if held at the lower bound, +1 at the upper, and else 0
 
 
-class Step(NamedTuple):
+class BoxStep(NamedTuple):
     """The solution of a linearised problem."""
 
     change: Array
@@ -76,7 +76,7 @@ def all_held(box: Box) -> Face:
 
 def solve(
     box: Box, face: Face, weights: Array, slope: Array, normals: Array, misses: Array
-) -> Step:
+) -> BoxStep:
     """Minimise slope · Δ + ½ tr(Δ S Δᵀ) within the box, with ``normals · Δ == −misses``.
 
     The `normals` have shape (equalities, d, d), and about unit length. If the equalities cannot be
@@ -84,25 +84,27 @@ def solve(
     """
     d = len(weights)
 
-    def exchange(state: tuple[Step, Array]) -> tuple[Step, Array]:
+    def exchange(state: tuple[BoxStep, Array]) -> tuple[BoxStep, Array]:
         last, count = state
         step, need = _on_face(box, last.face, weights, slope, normals, misses)
         singly = count >= _BLOCK_EXCHANGES * d
         above = weights + step.change > box.high
-        face = lax.cond(step.solved, lambda face, *_: face, _exchanged, last.face, need, above, singly)
+        face = lax.cond(
+            step.solved, lambda face, *_: face, _exchanged, last.face, need, above, singly
+        )
         return step._replace(face=face), count + 1
 
-    def unfinished(state: tuple[Step, Array]) -> Array:
+    def unfinished(state: tuple[BoxStep, Array]) -> Array:
         return ~state[0].solved & (state[1] < _MOST_EXCHANGES * d)
 
     stiffness = jnp.zeros(2 * misses.shape, misses.dtype)
-    blank = Step(weights, box.scale, misses, stiffness, face, jnp.array(False))
+    blank = BoxStep(weights, box.scale, misses, stiffness, face, jnp.array(False))
     return lax.while_loop(unfinished, exchange, (blank, jnp.int32(0)))[0]
 
 
 def _on_face(
     box: Box, face: Face, weights: Array, slope: Array, normals: Array, misses: Array
-) -> tuple[Step, Array]:
+) -> tuple[BoxStep, Array]:
     """Solve with the held weights at their bounds. Return too how badly each needs an exchange."""
     tol = tolerances(weights)
     swept, held, side = face
@@ -127,7 +129,9 @@ def _on_face(
     inwards = side * (force + slope - pull) - tol.rounding * (jnp.abs(pull) + jnp.abs(slope))
     need = jnp.where(held, jnp.where(side == 0, jnp.inf, inwards / box.deviations), outside)
     need = jnp.where((box.low < box.high) & (need > tol.feasible * box.scale), need, 0)
-    step = Step(change, jnp.sum(change * force), multipliers, stiffness, face, jnp.all(need == 0))
+    step = BoxStep(
+        change, jnp.sum(change * force), multipliers, stiffness, face, jnp.all(need == 0)
+    )
     return step, need
 
 

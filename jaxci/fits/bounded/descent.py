@@ -24,7 +24,7 @@ _STRICTER = 4  # the factor by which the penalty is raised
 _MOST_GROWTH = 4.0  # of a step, relative to the point's distance from the unrestricted fit
 
 
-class Problem(NamedTuple):
+class Bounded(NamedTuple):
     """``target(B) == psi`` within a box."""
 
     box: Box
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
         return jnp.sum((change * self.box.deviations) ** 2)
 
 
-class Descent(NamedTuple):
+class _Ending(NamedTuple):
     """Where a descent ended, and what it saw on the way."""
 
     found: Minimum  # with the weights as its point, and their cost as its value
@@ -79,7 +79,7 @@ class _State(NamedTuple):
     ended: Array
 
 
-def descend(problem: Problem, start: Array, known: Minimum) -> Descent:
+def descend(problem: Bounded, start: Array, known: Minimum) -> _Ending:
     """Descend to a local optimum, or return `known` if the descent heads there."""
 
     def heads_for(weights: Array) -> Array:
@@ -95,7 +95,18 @@ def descend(problem: Problem, start: Array, known: Minimum) -> Descent:
     rows = jnp.zeros_like(problem.noise)
     merit = _Merit(rows, rows, jnp.outer(rows, rows))
     blank = _State(
-        unsolved(start), merit, problem.face, zeros, zeros, zero, zero, start, zero, zero + 1, no, no
+        unsolved(start),
+        merit,
+        problem.face,
+        zeros,
+        zeros,
+        zero,
+        zero,
+        start,
+        zero,
+        zero + 1,
+        no,
+        no,
     )
     end = lax.while_loop(unfinished, lambda state: _iterate(problem, state), blank)
 
@@ -103,10 +114,10 @@ def descend(problem: Problem, start: Array, known: Minimum) -> Descent:
     found = found._replace(value=jnp.where(found.converged, problem.box.cost(found.point), jnp.inf))
     merged = ~found.converged & heads_for(found.point)
     found = select(merged, known._replace(iterations=found.iterations), found)
-    return Descent(found, end.linear, ~found.converged & ~end.infeasible)
+    return _Ending(found, end.linear, ~found.converged & ~end.infeasible)
 
 
-def _iterate(problem: Problem, state: _State) -> _State:
+def _iterate(problem: Bounded, state: _State) -> _State:
     """Try the pending step. Prepare the next one if it is accepted, and else shorten it."""
     box, last = problem.box, state.found
     tol = tolerances(last.point)
@@ -174,7 +185,7 @@ def _iterate(problem: Problem, state: _State) -> _State:
     return state._replace(found=state.found._replace(iterations=last.iterations + 1))
 
 
-def linearise(problem: Problem, weights: Array) -> tuple[Array, Array, Array]:
+def linearise(problem: Bounded, weights: Array) -> tuple[Array, Array, Array]:
     """Return the residuals, their gradients at unit length, and 1 / those lengths; 0 if flat."""
     box = problem.box
     residuals, pull_back = jax.vjp(problem.residuals, weights)

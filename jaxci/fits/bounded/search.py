@@ -10,13 +10,21 @@ from jax import Array, lax
 
 from jaxci.fits.bounded import box as boxes
 from jaxci.fits.bounded.box import Box
-from jaxci.fits.bounded.descent import Problem, descend, linearise
+from jaxci.fits.bounded.descent import Bounded, descend, linearise
 from jaxci.fits.general.constancy import generic_probe
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.fit import Fit, outcome, spoil
 from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.linear_algebra import entry
-from jaxci.fits.numerics.starts import Attempt, Minimum, Search, Stage, best_of_starts, normalised, unsolved
+from jaxci.fits.numerics.starts import (
+    Attempt,
+    Minimum,
+    Stage,
+    Starts,
+    best_of_starts,
+    normalised,
+    unsolved,
+)
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in
 
@@ -35,7 +43,7 @@ def fit_within(
     zero = fixed.clip(jnp.zeros_like(low))
     none = jnp.zeros((0, *low.shape), low.dtype)
     base = boxes.solve(fixed, boxes.all_held(fixed), zero, fixed.slope(zero), none, none[:, 0, 0])
-    problem = Problem(
+    problem = Bounded(
         fixed, function, value, probe.noise.ravel(), fixed.clip(zero + base.change), base.face
     )
 
@@ -64,18 +72,18 @@ def _schedule(target: Function) -> list[Stage]:
     ]
 
 
-def _interior(problem: Problem, search: Search, k: Array) -> Array:
+def _interior(problem: Bounded, search: Starts, k: Array) -> Array:
     """Move each weight off its bound, where a product of weights can be flat."""
     return _towards(problem, search, -problem.face.side)
 
 
-def _generic(count: int, first: int, problem: Problem, search: Search, k: Array) -> Array:
+def _generic(count: int, first: int, problem: Bounded, search: Starts, k: Array) -> Array:
     drawn = np.random.default_rng(0).normal(size=(count // 2, *problem.base.shape))
     drawn = np.stack([drawn, -drawn], axis=1).reshape(count, *problem.base.shape)
     return _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), first + k))
 
 
-def _towards(problem: Problem, search: Search, direction: Array) -> Array:
+def _towards(problem: Bounded, search: Starts, direction: Array) -> Array:
     """Go from the best fit in the box as far as the best solution so far lies."""
     box, best = problem.box, search.best
     square = jnp.where(best.converged, problem.square(best.point - problem.base), box.scale**2)
@@ -83,11 +91,11 @@ def _towards(problem: Problem, search: Search, direction: Array) -> Array:
     return problem.base + jnp.sqrt(square) * unit
 
 
-def _in_doubt(problem: Problem, search: Search) -> Array:
+def _in_doubt(problem: Bounded, search: Starts) -> Array:
     return search.doubt > 0
 
 
-def _attempt(problem: Problem, search: Search, start: Array) -> Attempt:
+def _attempt(problem: Bounded, search: Starts, start: Array) -> Attempt:
     best = search.best
     found, linear, stalled = descend(problem, start, best)
     margin = tolerances(start).stationary * jnp.minimum(found.value, best.value)
@@ -101,13 +109,13 @@ def _attempt(problem: Problem, search: Search, start: Array) -> Attempt:
 class _Optimum(NamedTuple):
     """The live problem, and what stays fixed while its solution is differentiated."""
 
-    live: Problem
-    fixed: Problem
+    live: Bounded
+    fixed: Bounded
     weights: Array
     found: Array
 
 
-def _with_derivatives(live: Problem, fixed: Problem, found: Minimum) -> Array:
+def _with_derivatives(live: Bounded, fixed: Bounded, found: Minimum) -> Array:
     # A failed lane has no derivative to give, and it must not give a NaN.
     weights = jnp.where(found.converged, found.point, fixed.box.centre)
     unknowns = jnp.append(weights, jnp.zeros_like(fixed.noise))

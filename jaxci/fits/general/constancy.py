@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxci.fits.numerics.chart import Chart, Function
-from jaxci.fits.numerics.starts import generic_directions, weight_direction
+from jaxci.fits.numerics.starts import generic_direction, generic_directions, weight_direction
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in
 
@@ -55,7 +55,7 @@ def generic_probe(chart: Chart, function: Function) -> Probe:
     differs at almost any two points. Another function could still vary elsewhere.
     """
     count = len(_SIZES)
-    points = np.array(_SIZES)[:, None] * generic_directions(2 * count, chart)[::2]
+    points = np.array(_SIZES)[:, None] * generic_directions(2 * count, len(chart.place))[::2]
     points = np.vstack([0 * points[0], points, _nudge(chart) * points]).astype(chart.centre.dtype)
     weights = jax.vmap(chart.at)(jnp.sqrt(chart.rss) * points)
     values = jax.vmap(function)(jnp.concatenate([weights, _full_matrices(chart)]))
@@ -96,7 +96,7 @@ def survey_radii(chart: Chart, slack: Array) -> Array:
 
 def survey_direction(chart: Chart, k: Array) -> Array:
     """Return generic directions, then those in which each weight is greatest and least."""
-    generic = jnp.asarray(generic_directions(_GENERIC, chart))[k % _GENERIC]
+    generic = generic_direction(chart, _GENERIC, k % _GENERIC)
     return jnp.where(k < _GENERIC, generic, weight_direction(chart, jnp.maximum(k - _GENERIC, 0)))
 
 

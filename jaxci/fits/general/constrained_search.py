@@ -18,8 +18,8 @@ from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.starts import (
     Attempt,
     Minimum,
-    Search,
     Stage,
+    Starts,
     best_of_starts,
     generic_direction,
     mirror,
@@ -90,7 +90,7 @@ def fit_under(
 
 def nearest(
     constraints: Constraints, solver: LocalSolver, met: Array, possible: Array | bool = True
-) -> Search:
+) -> Starts:
     """Search for the point nearest to zero that meets the constraints.
 
     No start is made if they are `met` at zero, or if they are known not to be `possible`.
@@ -117,16 +117,16 @@ def _schedule(constraints: Constraints) -> list[Stage]:
     ]
 
 
-def _unrestricted(constraints: Constraints, search: Search, k: Array) -> Start:
+def _unrestricted(constraints: Constraints, search: Starts, k: Array) -> Start:
     return _at(constraints.chart.origin())
 
 
-def _generic(first: int, constraints: Constraints, search: Search, k: Array) -> Start:
+def _generic(first: int, constraints: Constraints, search: Starts, k: Array) -> Start:
     direction = generic_direction(constraints.chart, _GENERIC_STARTS, first + k)
     return _at(_radius(constraints, search) * direction)
 
 
-def _interior(constraints: Constraints, search: Search, k: Array) -> Start:
+def _interior(constraints: Constraints, search: Starts, k: Array) -> Start:
     """Step inside the inequalities first, less far for each k.
 
     On their boundary a target can be flat, as a product of weights is when they are held at zero.
@@ -136,12 +136,12 @@ def _interior(constraints: Constraints, search: Search, k: Array) -> Start:
     return Start(point, radius * 0.3 ** k.astype(radius.dtype))
 
 
-def _one_weight(constraints: Constraints, search: Search, k: Array) -> Start:
+def _one_weight(constraints: Constraints, search: Starts, k: Array) -> Start:
     """Start where one weight is greatest or least. A generic direction hardly moves it."""
     return _at(_radius(constraints, search) * weight_direction(constraints.chart, k))
 
 
-def _mirrored(constraints: Constraints, search: Search, k: Array) -> Start:
+def _mirrored(constraints: Constraints, search: Starts, k: Array) -> Start:
     return _at(mirror(search.best.point, len(constraints.chart.place), k))
 
 
@@ -149,25 +149,25 @@ def _at(point: Array) -> Start:
     return Start(point, jnp.zeros((), point.dtype))
 
 
-def _radius(constraints: Constraints, search: Search) -> Array:
+def _radius(constraints: Constraints, search: Starts) -> Array:
     """A better solution would lie within the sphere through the best one."""
     best = search.best
     return jnp.where(best.converged, jnp.sqrt(best.value), constraints.chart.scale())
 
 
-def _in_doubt(constraints: Constraints, search: Search) -> Array:
+def _in_doubt(constraints: Constraints, search: Starts) -> Array:
     return search.doubt >= _CURVED
 
 
-def _solved(constraints: Constraints, search: Search) -> Array:
+def _solved(constraints: Constraints, search: Starts) -> Array:
     return search.best.converged
 
 
-def _solved_in_doubt(constraints: Constraints, search: Search) -> Array:
+def _solved_in_doubt(constraints: Constraints, search: Starts) -> Array:
     return (search.doubt >= _CURVED) & search.best.converged
 
 
-def _rugged(constraints: Constraints, search: Search) -> Array:
+def _rugged(constraints: Constraints, search: Starts) -> Array:
     """Whether a user's function is flat at the unrestricted fit, or has rival solutions.
 
     Where no start converges although there is a slope, ψ is most likely out of range, and more
@@ -181,7 +181,7 @@ def _built_in(constraints: Constraints) -> bool:
 
 
 def _attempt(
-    solver: LocalSolver, constraints: Constraints, search: Search, start: Start
+    solver: LocalSolver, constraints: Constraints, search: Starts, start: Start
 ) -> Attempt:
     best = search.best
     descent = solver(constraints, start, best)

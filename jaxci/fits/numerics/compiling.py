@@ -40,11 +40,15 @@ def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def compiled(
     static: tuple[int, ...] = (),
+    hasty: bool = False,
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile a function of positional arguments, of which those in `static` are not arrays.
 
     Each new target or optimizer is a new program, and `jax.jit` would keep thousands of them.
     Here each has a `jit` of its own, and JAX frees the program when that is dropped.
+
+    A `hasty` function is not optimised at all for a single problem. That about halves the time to
+    compile, and doubles the millisecond or so that it runs.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -52,6 +56,8 @@ def compiled(
         def program(key: Hashable, names: tuple[str, ...]) -> Callable[..., Result]:
             own = wraps(function)(lambda *arguments: function(*arguments))
             options = {name: OPTIONS[name] for name in names}
+            if hasty and _LEVEL in options:
+                options[_LEVEL] = 0
             return jax.jit(own, static_argnums=static, compiler_options=options)
 
         @wraps(function)

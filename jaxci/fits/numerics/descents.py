@@ -33,8 +33,8 @@ def lbfgs(
     noise: float | Array = 0.0,
     pairs: int = 5,
     far_enough: Callable[[Array, Array], Array] | None = None,
-) -> Minimum:
-    """Descend until ‖gradient‖² ≤ tolerance · (floor + |value|).
+) -> tuple[Minimum, Array]:
+    """Descend until ‖gradient‖² ≤ tolerance · (floor + |value|), and return that gradient too.
 
     Scale the problem so that its Hessian is near the identity. `noise` is the objective's
     rounding error, where that is more than its own size explains. The memory holds `pairs` steps.
@@ -89,7 +89,8 @@ def lbfgs(
 
     zeros = jnp.zeros_like(start)
     blank = _LbfgsState(unsolved(start), zeros, zeros, ((zeros, zeros),) * pairs)
-    return lax.while_loop(unfinished, iterate, blank).found
+    end = lax.while_loop(unfinished, iterate, blank)
+    return end.found, end.gradient
 
 
 def _dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:

@@ -1,5 +1,6 @@
 """What the fitting functions return."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxci.fits.numerics.starts import Search
+from jaxci.fits.numerics.starts import Starts
 
 # `Fit` must stay a tuple of four. So the sign of its NaN weights tells an infeasible fit from a
 # stalled one. Indexing, `vmap` and pickling keep that sign, and a plain NaN reads as stalled.
-_NO_SOLUTION = np.copysign(np.nan, -1)
+_NO_SOLUTION = math.copysign(math.nan, -1)
 
 
 class Status(IntEnum):
@@ -86,10 +87,10 @@ class Fit(NamedTuple):
         return codes if traced or codes.ndim else Status(int(codes))
 
 
-def outcome(weights: Array, rss: Array, search: Search) -> Fit:
+def outcome(weights: Array, rss: Array, search: Starts) -> Fit:
     """Return the fit that a search under constraints found, or the sign that it found none."""
     found = search.best.converged
-    missing = jnp.where(search.stalled, *np.array([np.nan, _NO_SOLUTION], weights.dtype))
+    missing = jnp.where(search.stalled, np.nan, _NO_SOLUTION).astype(weights.dtype)
     return Fit(
         jnp.where(found, weights, missing),
         jnp.where(found, rss, jnp.inf),

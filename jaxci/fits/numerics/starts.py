@@ -36,10 +36,12 @@ class Attempt(NamedTuple):
     found: Minimum
     margin: Array  # values that differ by less are a tie
     doubt: Array  # an integer: how much reason it gave to distrust the best so far, from 0
-    stalled: Array | bool = False  # whether it gave up before it could tell that no solution is near
+    stalled: Array | bool = (
+        False  # whether it gave up before it could tell that no solution is near
+    )
 
 
-class Search(NamedTuple):
+class Starts(NamedTuple):
     """The state between two starts."""
 
     taken: Array  # the number of starts so far from each stage
@@ -55,7 +57,7 @@ class Search(NamedTuple):
         return jnp.sum(self.taken, dtype=int)
 
 
-def always(problem: object, search: Search) -> Array:
+def always(problem: object, search: Starts) -> Array:
     """The condition of a stage that is never skipped."""
     return jnp.array(True)
 
@@ -64,27 +66,24 @@ class Stage(NamedTuple):
     """One entry of a schedule."""
 
     starts: int
-    start: Callable[[Any, Search, Array], Any]  # (problem, search, k) gives start number k
-    wanted: Callable[[Any, Search], Array] = always
+    start: Callable[[Any, Starts, Array], Any]  # (problem, search, k) gives start number k
+    wanted: Callable[[Any, Starts], Array] = always
 
 
 def best_of_starts(
-    attempt: Callable[[Problem, Search, Any], Attempt],
+    attempt: Callable[[Problem, Starts, Any], Attempt],
     schedule: Sequence[Stage],
     problem: Problem,
     blank: Minimum,
     needed: Array,
     group: int = GROUP,
-) -> Search:
-    """Attempt the starts of the schedule. Unless they are `needed`, the answer is `blank`.
-
-    A value of −∞ cannot be beaten, and ends the search.
-    """
+) -> Starts:
+    """Attempt the starts of the schedule. Unless they are `needed`, the answer is `blank`."""
     schedule = [stage for stage in schedule if stage.starts]
     numbers = np.arange(len(schedule), dtype=np.int32)
     counts = np.array([stage.starts for stage in schedule], np.int32)
 
-    def next_start(problem: Problem, search: Search) -> Search:
+    def next_start(problem: Problem, search: Starts) -> Starts:
         k = jnp.sum(jnp.where(numbers == search.stage, search.taken, 0), dtype=jnp.int32)
         start = schedule[0].start(problem, search, k)
         for number, stage in enumerate(schedule[1:], 1):
@@ -98,14 +97,17 @@ def best_of_starts(
         best = select(better, found, best)._replace(iterations=best.iterations + found.iterations)
         taken = search.taken + (numbers == search.stage).astype(jnp.int32)
         doubt = jnp.maximum(search.doubt, doubt.astype(jnp.int32))
-        search = search._replace(taken=taken, best=best, doubt=doubt, stalled=search.stalled | stalled)
+        search = search._replace(
+            taken=taken, best=best, doubt=doubt, stalled=search.stalled | stalled
+        )
 
         due = jnp.stack([stage.wanted(problem, search) for stage in schedule]) & (taken < counts)
         first_due = jnp.min(jnp.where(due, numbers, len(schedule)))
-        running = (first_due < len(schedule)) & (best.value != -jnp.inf)
-        return search._replace(stage=first_due, running=running)
+        return search._replace(stage=first_due, running=first_due < len(schedule))
 
-    first = Search(jnp.zeros_like(counts), jnp.int32(0), blank, jnp.int32(0), jnp.array(False), needed)
+    first = Starts(
+        jnp.zeros_like(counts), jnp.int32(0), blank, jnp.int32(0), jnp.array(False), needed
+    )
     return while_running(next_start, problem, first, group)
 
 
@@ -120,18 +122,17 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def generic_directions(count: int, chart: Chart) -> np.ndarray:
+def generic_directions(count: int, d: int) -> np.ndarray:
     """Return fixed unit vectors in general position, each followed by its opposite."""
-    d = len(chart.place)
     drawn = np.random.default_rng(0).normal(size=((count + 1) // 2, d * (d - 1) // 2))
     drawn /= np.linalg.norm(drawn, axis=1, keepdims=True)
     pairs = np.stack([drawn, -drawn], axis=1).reshape(-1, drawn.shape[1])
-    return pairs[:count].astype(chart.centre.dtype)
+    return pairs[:count]
 
 
 def generic_direction(chart: Chart, count: int, k: Array) -> Array:
     """Return number k of the `generic_directions`."""
-    return entry(jnp.asarray(generic_directions(count, chart)), k)
+    return entry(jnp.asarray(generic_directions(count, len(chart.place)), chart.centre.dtype), k)
 
 
 def weight_direction(chart: Chart, k: Array) -> Array:

@@ -14,6 +14,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -185,16 +186,41 @@ class Target(Expression):
             raise ValueError(f"{self!r} lists its own cause or effect among the other variables.")
 
     def _bind(self, index: Index, d: int) -> Partial:
-        kept = np.ones(d, bool)
-        kept[[index(name) for name in self._others()]] = False
-        return Partial(self._evaluate, index(self.cause), index(self.effect), kept)
+        others = np.zeros(d, bool)
+        others[[index(name) for name in self._others()]] = True
+        return Partial(_along, index(self.cause), index(self.effect), *self._paths(others))
 
     def _others(self) -> tuple[Hashable, ...]:
         return ()
 
-    @staticmethod
     @abstractmethod
-    def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array: ...
+    def _paths(self, others: np.ndarray) -> _Paths:
+        """Say which paths count. `others` marks the variables of `_others`."""
+
+
+class _Paths(NamedTuple):
+    """Paths that reach a first `gate`, and go on from there. All built-ins are such a sum."""
+
+    gate: np.ndarray  # of each variable
+    onward: np.ndarray  # the variables that a path may pass after that
+    before: int  # the most edges before the one into the gate
+    after: int  # and after it
+
+
+def _along(
+    cause: Array,
+    effect: Array,
+    gate: Array,
+    onward: Array,
+    before: Array,
+    after: Array,
+    weights: Array,
+) -> Array:
+    """Return the sum over some `_Paths`. They are data, so that all built-ins share one program."""
+    # Each path counts once, at its first gate. A difference of two sums would cancel.
+    avoiding = _path_sums(_unit(cause, weights), _cut(~gate, weights), before)
+    arriving = jnp.where(gate, times(weights, avoiding), 0)
+    return _read(_path_sums(arriving, _cut(onward, weights), after), effect)
 
 
 def _unit(variable: Array, weights: Array) -> Array:
@@ -208,7 +234,7 @@ def _read(values: Array, variable: Array) -> Array:
 
 def total_effect(cause: Array, effect: Array, weights: Array) -> Array:
     """Return the sum over all directed paths. The two positions can be traced."""
-    return _read(_path_sums(_unit(cause, weights), weights), effect)
+    return _read(_path_sums(_unit(cause, weights), weights, len(weights) - 1), effect)
 
 
 def _cut(kept: Array, weights: Array) -> Array:
@@ -216,12 +242,18 @@ def _cut(kept: Array, weights: Array) -> Array:
     return jnp.where(kept[:, None], weights, 0)
 
 
+def _path_sums(start: Array, weights: Array, edges: Array | int) -> Array:
+    """Return (I − B)⁻¹ start, if paths may have `edges`; else `start`."""
+    return start if isinstance(edges, int) and not edges else _series(start, weights, edges)
+
+
 @jax.jit  # or each call outside `jit` would compile, and keep, a new loop
-def _path_sums(start: Array, weights: Array) -> Array:
-    """Return (I − B)⁻¹ start by repeated products. Unlike an inverse, this keeps exact zeros."""
+def _series(start: Array, weights: Array, edges: Array) -> Array:
+    """Sum the paths by repeated products. Unlike an inverse, this keeps exact zeros."""
+    weights = jnp.where(edges > 0, weights, 0)
 
     def series(weights: Array, start: Array) -> Array:
-        return lax.fori_loop(0, len(start) - 1, lambda _, sums: start + times(weights, sums), start)
+        return lax.fori_loop(0, edges, lambda _, sums: start + times(weights, sums), start)
 
     # A gradient then costs one more series, along the reversed edges, and stores no iterates.
     return lax.custom_linear_solve(
@@ -253,9 +285,8 @@ class TotalEffect(Target):
     7.0
     """
 
-    @staticmethod
-    def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
-        return total_effect(cause, effect, weights)
+    def _paths(self, others: np.ndarray) -> _Paths:
+        return _Paths(~others, ~others, 0, len(others) - 2)
 
 
 @dataclass(frozen=True)
@@ -278,9 +309,8 @@ class DirectEffect(Target):
     1.0
     """
 
-    @staticmethod
-    def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
-        return weights[effect, cause]
+    def _paths(self, others: np.ndarray) -> _Paths:
+        return _Paths(~others, ~others, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -316,12 +346,8 @@ class MediatedEffect(Target):
     def _others(self) -> tuple[Hashable, ...]:
         return tuple(self.through)
 
-    @staticmethod
-    def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
-        # Count each path at the first mediator on it. A difference of two sums would cancel.
-        avoiding = _path_sums(_unit(cause, weights), _cut(kept, weights))
-        arriving = jnp.where(kept, 0, times(weights, avoiding))
-        return _read(_path_sums(arriving, weights), effect)
+    def _paths(self, others: np.ndarray) -> _Paths:
+        return _Paths(others, np.ones_like(others), len(others) - 2, len(others) - 2)
 
 
 @dataclass(frozen=True)
@@ -355,9 +381,8 @@ class ControlledEffect(Target):
     def _others(self) -> tuple[Hashable, ...]:
         return tuple(self.holding)
 
-    @staticmethod
-    def _evaluate(cause: Array, effect: Array, kept: Array, weights: Array) -> Array:
-        return total_effect(cause, effect, _cut(kept, weights))
+    def _paths(self, others: np.ndarray) -> _Paths:
+        return _Paths(~others, ~others, 0, len(others) - 2)
 
 
 def describe(target: Expression) -> str:

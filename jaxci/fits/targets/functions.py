@@ -127,7 +127,9 @@ def stated_bounds(inequality: Function, like: Array) -> tuple[Array, Array]:
     low = jnp.where(moves, jnp.where(slope < 0, -jnp.inf, bound), settled)
     high = jnp.where(moves & (slope < 0), bound, jnp.inf)
     none = jnp.full(like.size, jnp.inf, like.dtype)
-    return (-none).at[cell].max(low).reshape(like.shape), none.at[cell].min(high).reshape(like.shape)
+    return (-none).at[cell].max(low).reshape(like.shape), none.at[cell].min(high).reshape(
+        like.shape
+    )
 
 
 def _warn_about_positions(

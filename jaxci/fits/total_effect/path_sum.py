@@ -19,7 +19,7 @@ from jaxci.fits.numerics.chart import cells, unpack
 from jaxci.fits.numerics.descents import Optimizer, lbfgs, with_optimizer
 from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.linear_algebra import substitute
-from jaxci.fits.numerics.starts import Attempt, Search, Stage, best_of_starts, unsolved
+from jaxci.fits.numerics.starts import Attempt, Stage, Starts, best_of_starts, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.total_effect.stretch import Shift, Stretch
 
@@ -78,7 +78,7 @@ def _path_sums(stretch: Stretch, inner: Array) -> Array:
 
 
 def _attempt(
-    optimizer: Optimizer | None, stretch: Stretch, search: Search, start: Array
+    optimizer: Optimizer | None, stretch: Stretch, search: Starts, start: Array
 ) -> Attempt:
     tol = tolerances(stretch.scales)
     # Measure in the length of the whole change, which the linearised constraint bounds.
@@ -97,7 +97,7 @@ def _attempt(
 
     if optimizer is None:
         # The cost is then right to rounding.
-        found = lbfgs(
+        found, _ = lbfgs(
             objective, start / unit, tol.accuracy**2, pairs=_PAIRS, far_enough=repeats_best
         )
         doubt = jnp.array(False)
@@ -112,11 +112,11 @@ def _total_variance(stretch: Stretch) -> Array:
     return jnp.sum(jnp.where(stretch.active, stretch.scales**2, 0))
 
 
-def _no_change(stretch: Stretch, search: Search, k: Array) -> Array:
+def _no_change(stretch: Stretch, search: Starts, k: Array) -> Array:
     return jnp.zeros_like(search.best.point)
 
 
-def _chain(stretch: Stretch, search: Search, k: Array) -> Array:
+def _chain(stretch: Stretch, search: Starts, k: Array) -> Array:
     """Return a chain through the first positions, one fewer for each k.
 
     Its signs make all the paths add up, and its size is about that of the best change so far.
@@ -135,7 +135,7 @@ def _chain(stretch: Stretch, search: Search, k: Array) -> Array:
     return jnp.sqrt(cost / length.astype(dtype)) * links
 
 
-def _unsure(stretch: Stretch, search: Search) -> Array:
+def _unsure(stretch: Stretch, search: Starts) -> Array:
     best = search.best
     limit = jnp.where(search.made == 1, _SECOND_START_COST, _ALL_STARTS_COST)
     unsure = ((best.value > limit) | ~best.converged) & jnp.isfinite(stretch.distance)

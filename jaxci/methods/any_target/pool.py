@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxci.batches import charts as solvers
+from jaxci.batches.ranges import ranges
 from jaxci.errors import ConvergenceError
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.methods.any_target.quantity import Quantity
@@ -81,7 +82,7 @@ class Pool(ABC):
 
     def ranges(self, rows: np.ndarray, function: Function, slack: np.ndarray) -> list[np.ndarray]:
         """Return the least and the greatest value within each slack, and whether both converged."""
-        return solvers.ranges(self.charts(rows), function, slack)
+        return ranges(self.charts(rows), function, slack)
 
     def costs(self, rows: np.ndarray, function: Function, values: np.ndarray) -> np.ndarray:
         """Return the cost of giving the function each value; NaN where the fit failed."""

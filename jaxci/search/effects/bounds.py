@@ -32,7 +32,7 @@ class Chord(NamedTuple):
     offset: np.ndarray
 
 
-class Table(NamedTuple):
+class BoundTable(NamedTuple):
     """Upper bounds on G at s = 0, spacing, 2 · spacing, …, convex along each row."""
 
     row: np.ndarray  # (nodes,); row 0 is a placeholder for the sets outside the table
@@ -52,13 +52,13 @@ class Table(NamedTuple):
         return Chord(slope, offset=np.maximum(low * spacing - start / slope, 0))
 
 
-def tabulate(lattice: Lattice, effect: int, inside: np.ndarray, knots: int) -> Table:
+def tabulate(lattice: Lattice, effect: int, inside: np.ndarray, knots: int) -> BoundTable:
     """Bound G on the sets marked `inside`: those between a cause and the effect."""
     # No path has more slack at a set than this. The floor keeps the chords of a barely plausible
     # set clear of rounding error.
     top = np.maximum(lattice.slack - lattice.detour[inside], 1e-4 * lattice.slack + 1e-100)
     spacing = np.append(1.0, top / knots)
-    table = Table(
+    table = BoundTable(
         row=inside.cumsum() * inside,
         spacing=spacing,
         values=spacing[:, None] * np.arange(knots + 1),
@@ -88,7 +88,7 @@ class _Candidates(NamedTuple):
         return _Candidates._make([field[rows] for field in self])
 
 
-def _recurse(table: Table, lattice: Lattice, effect: int, nodes: np.ndarray) -> np.ndarray:
+def _recurse(table: BoundTable, lattice: Lattice, effect: int, nodes: np.ndarray) -> np.ndarray:
     """Apply the recursion at each knot of each of the `nodes`: (nodes, knots)."""
     owner, steps = lattice.steps_from(nodes)
     loadings, variances = coefficients(lattice, effect, steps)
@@ -130,7 +130,7 @@ def _strides(knots: int) -> list[int]:
 
 
 def _narrow(
-    table: Table, candidates: _Candidates, values: np.ndarray, width: int, stride: int
+    table: BoundTable, candidates: _Candidates, values: np.ndarray, width: int, stride: int
 ) -> _Candidates:
     """Cut ranges of `width` knots into parts of `stride`, and return those that could attain G.
 
@@ -200,7 +200,9 @@ def gain(own: np.ndarray, rest: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     return rest * (share / mu + 1) * (1 + beta * tau**2)
 
 
-def follow(table: Table, lattice: Lattice, effect: int, paths: Paths, slack: np.ndarray) -> Paths:
+def follow(
+    table: BoundTable, lattice: Lattice, effect: int, paths: Paths, slack: np.ndarray
+) -> Paths:
     """Guess each path's best ending within `slack`, by the steps that attain the table's values."""
     finished = []
     shares = np.linspace(0, 1, 4 * table.knots + 1)
@@ -228,7 +230,7 @@ def follow(table: Table, lattice: Lattice, effect: int, paths: Paths, slack: np.
     return join([*finished, paths])
 
 
-def _interpolate(table: Table, row: np.ndarray, slack: np.ndarray) -> np.ndarray:
+def _interpolate(table: BoundTable, row: np.ndarray, slack: np.ndarray) -> np.ndarray:
     """Return the chords' values at slacks of shape (rows, ·)."""
     place = slack / table.spacing[row, None]
     low = np.minimum(place.astype(int), table.knots - 1)

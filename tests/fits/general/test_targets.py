@@ -1,6 +1,7 @@
 """Fits that fix any smooth function of the weights, and such a function's range."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ import numpy as np
 import pytest
 
 from jaxci import constrained_fit
+from jaxci.batches.ranges import ranges
 from jaxci.fits.general.constancy import probe
-from jaxci.fits.general.ranges import extremes
 from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.targets.functions import as_function
 from jaxci.targets import ControlledEffect, DirectEffect, MediatedEffect, TotalEffect
@@ -172,7 +173,11 @@ def chart_for(cov, edges):
     return Chart(centre, basis, np.argsort(ORDER), oracle.rss_of(centre, cov))
 
 
-find_range = jax.jit(extremes, compiler_options=oracle.QUICK)
+def find_range(chart, target, slack):
+    found = ranges(Chart(*(np.array([field]) for field in chart)), target, np.array([slack]))
+    return SimpleNamespace(**dict(zip(("low", "high", "converged"), np.ravel(found), strict=True)))
+
+
 run_probe = jax.jit(probe, compiler_options=oracle.QUICK)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci.batches import charts, influence, stretches
+from jaxci.batches import charts, influence, ranges, stretches
 from jaxci.fits.general.gauss_newton import solve_and_retry
 from jaxci.fits.numerics.batched_loop import GROUP, while_running
+from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.numerics.linear_algebra import factorise, invert
 from jaxci.fits.targets.functions import as_function
 from jaxci.targets import MediatedEffect
@@ -53,7 +54,8 @@ def test_no_lapack_in_the_batches_of_an_analysis():
     ones = np.ones(2)
     fields = np.ones((2, 4, 4)), np.ones((2, 4, 4, 4)), np.tile(ORDER, (2, 1)), ones
     assert_no_lapack(charts._probe, target, ones, *fields)
-    assert_no_lapack(charts._extremes, target, ones, *fields)
+    assert_no_lapack(ranges._surveyed, target, ones, ones, ones, *fields)
+    assert_no_lapack(ranges._climb, target, False, np.ones((2, 4, 7)), Chart(*fields), *[ones] * 3)
     assert_no_lapack(lambda: charts._costs(solve_and_retry, target, ones, ones > 1, *fields))
     for kernel in (stretches._widest, stretches._cheapest, stretches._cheapest_by_path_sum):
         assert_no_lapack(kernel.__wrapped__, np.ones((2, 17)))
