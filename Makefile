@@ -9,7 +9,7 @@ demo: $(VENV)/.demo
 	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The JAX core alone. In a new environment this gets the newest JAX that the interpreter supports.
 test-core: $(VENV)/.core

@@ -112,7 +112,7 @@ def replicate(name: str, seed: int) -> simulation.Rows:
     row = {
         "design": name,
         "covered": truth in region,
-        "backwards": 0 not in found.region(1, 0),
+        "reverse effect": 0 in found.region(1, 0),
         "decided": 0 not in region if abs(truth) > 0.1 else math.nan,
         "width": region.width / informed.width,
         "fell back": any(
@@ -135,7 +135,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
             [
                 name,
                 f"{means['covered']:.3f} / {rows['width'].median():.2f}",
-                f"{means['backwards']:.3f}",
+                f"{means['reverse effect']:.3f}",
                 *(f"{means[column]:.2f}" for column in ("decided", "fell back")),
                 f"{means['robust']:.3f} / {rows['robust width'].median():.2f}",
                 f"{means['bootstrap']:.2f}".replace("nan", ""),
@@ -144,7 +144,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
     header = [
         "design",
         "`non_gaussian`",
-        "backwards",
+        "reverse effect",
         "sign decided",
         "fell back",
         "`robust`, ρ = ∞",

@@ -81,10 +81,13 @@ class Run:
                 partial(self._fits, fits.measure_random_orderings, 12, "40 random orderings"),
                 partial(self._fits, fits.measure_own_target, 12, "a user's own target", 5),
                 self._generic,
-                *(partial(self._bounded, d) for d in (4, 6)),
-                self._one_infeasible,
-                self._first_calls,
             ],
+            "bounds": [
+                partial(self._bounded, d, form)
+                for form in bounded.FORMS
+                for d in ((6, 10, 16) if "bounds" in form else (10,))
+            ],
+            "first": [self._first_calls],
             "growth": [partial(self._growth, name) for name in GROWTH],
         }
 
@@ -203,30 +206,22 @@ class Run:
             f"the higher in {row.worse:.1%}.",
         )
 
-    def _bounded(self, d: int) -> None:
-        row = apart(bounded.measure, d, self._count(3))
+    def _bounded(self, d: int, form: str) -> None:
+        row = apart(bounded.measure, d, form, self._count(3))
         self._report.add(
-            "core",
-            f"360 fits with no negative weight, d = {d}",
-            duration(row.seconds),
-            f"{against(row.seconds, row.plain_seconds, 'the SLSQP loop')}; "
-            f"{against(row.seconds, row.scipy_seconds, 'with analytic gradients')}",
+            "bounds",
+            f"d = {d}, {form}",
+            duration(row.seconds / row.fits),
+            f"{row.scipy_seconds / row.seconds:.1f} ({row.solved_seconds / row.seconds:.1f})",
+            f"{row.loop_seconds / row.seconds:.1f}",
+            f"{row.solved:.0f} of {row.fits:.0f}",
+            f"{row.better:.0f} / {row.worse:.0f}",
         )
-        self._report.note(
-            "core",
-            f"At d = {d} SLSQP solves {row.feasible} fits, and beats our RSS in {row.missed}.",
-        )
-
-    def _one_infeasible(self) -> None:
-        spoilt, feasible = apart(bounded.one_infeasible, self._count(5))
-        work = "64 such fits, d = 4, of which one is infeasible; the worst data set"
-        self._compare(work, spoilt, feasible, "with none", table="core")
 
     def _first_calls(self) -> None:
-        seconds = {name: apart(first_calls.measure, name) for name in first_calls.NAMES}
-        other = seconds.pop(first_calls.RIVAL), first_calls.RIVAL
-        for name, own in seconds.items():
-            self._compare(f"a first call, with compiling: {name}", own, *other, table="core")
+        for name, (before, now, cached) in first_calls.compare(self._count(5)).items():
+            shares = f"{now / before:.2f}", f"{cached / before:.2f}"
+            self._report.add("first", name, duration(now), *shares)
 
     def _growth(self, name: str) -> None:
         work, count = GROWTH[name]
@@ -253,7 +248,7 @@ class Run:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="try each job, on a copy of the page")
-    parser.add_argument("sections", nargs="*", help="regions, core or growth; by default all")
+    parser.add_argument("sections", nargs="*", help="regions, core, bounds, first or growth")
     arguments = parser.parse_args()
     docs = page.DOCS
     if arguments.quick:

@@ -1,84 +1,78 @@
-"""Time fits with a fixed total effect and no negative weight, against loops over SciPy's SLSQP."""
+"""Time fits with a fixed total effect and bounded weights, against loops over SciPy's SLSQP."""
 
-from itertools import permutations
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
 import jaxci
 from benchmarks.speed.fits import CAUSE, EFFECT, Problem, median_seconds, simulated
 from benchmarks.speed.regions import timed
 from jaxci.targets import TotalEffect
 
+Bounds = tuple[float, float] | None  # None stands for the limit on the sums of the rows
+SIGNS, BOX = (0.0, np.inf), (-0.3, 0.6)
+# How each constraint is stated to `constrained_fit`, and the bounds that SLSQP gets for it.
+FORMS: dict[str, tuple[dict[str, Any], Bounds]] = {
+    "`bounds=(0, inf)`": ({"bounds": SIGNS}, SIGNS),
+    "`bounds=(-0.3, 0.6)`": ({"bounds": BOX}, BOX),
+    "`inequality=lambda B: B`": ({"inequality": lambda b: b}, SIGNS),
+    "`inequality=lambda B: 1 - B.sum(axis=1)`": ({"inequality": lambda b: 1 - b.sum(1)}, None),
+}
+
 
 class Comparison(NamedTuple):
-    """Times are medians over the data sets, and counts are sums."""
+    """Sums over the data sets."""
 
+    fits: int
     seconds: float
-    scipy_seconds: float  # with analytic gradients, and the signs as bounds
-    plain_seconds: float  # with finite differences, and the signs as a constraint function
-    feasible: int  # the fits that SLSQP solved
-    missed: int  # those of them where our RSS is greater
+    scipy_seconds: float
+    loop_seconds: float  # of our own function, called once a fit
+    solved_seconds: float  # the part of SciPy's time that went to fits that it solved
+    solved: int  # by SLSQP
+    worse: int  # fits where our RSS is the greater
+    better: int
 
 
-def fit(cov: jax.Array, order: jax.Array, psi: jax.Array) -> jaxci.Fit:
+def fit(form: str, cov: jax.Array, order: jax.Array, psi: jax.Array) -> jaxci.Fit:
     """One fit."""
-    target = TotalEffect(CAUSE, EFFECT)
-    return jaxci.constrained_fit(cov, order, target, psi, inequality=lambda weights: weights)
-
-
-grid = jax.jit(jax.vmap(jax.vmap(fit, (None, None, 0)), (None, 0, None)))
+    return jaxci.constrained_fit(cov, order, TotalEffect(CAUSE, EFFECT), psi, **FORMS[form][0])
 
 
 def draw_problem(d: int, seed: int) -> Problem:
-    """Return 24 orderings, which at d = 4 are all, and 15 effect sizes in [−0.2, 1.2]."""
-    every = np.array(list(permutations(range(d))))
-    orders = np.random.default_rng(seed).choice(every, 24, replace=False)
-    return Problem(simulated(d, seed)[1], orders, np.linspace(-0.2, 1.2, 15))
+    """Return 12 random orderings, 9 with the cause first, and 8 effect sizes in [−0.2, 1.2]."""
+    rng = np.random.default_rng(seed)
+    orders = np.array([rng.permutation(d) for _ in range(12)])
+    for k, order in enumerate(orders):
+        order[np.isin(order, (CAUSE, EFFECT))] = (CAUSE, EFFECT) if k < 9 else (EFFECT, CAUSE)
+    return Problem(simulated(d, seed)[1], orders, np.linspace(-0.2, 1.2, 8))
 
 
-def measure(d: int, data_sets: int) -> Comparison:
-    """Time the grid. The loop with finite differences solves every third size, and is scaled up."""
-    times = []
-    feasible = missed = 0
-    with jax.enable_x64():
+def measure(d: int, form: str, data_sets: int) -> Comparison:
+    """Time the grid under `jit` and `vmap`, a loop over our function, and one over SLSQP."""
+    one = partial(fit, form)
+    grid = jax.jit(jax.vmap(jax.vmap(one, (None, None, 0)), (None, 0, None)))
+    rows = []
+    with jax.enable_x64(), threadpool_limits(1):
         for seed in range(data_sets):
-            problem = draw_problem(d, seed)
-            rss = np.asarray(grid(*problem).rss)
-            expected, scipy_seconds = timed(slsqp_loop, problem, analytic=True)
-            sample = problem._replace(psis=problem.psis[1::3])
-            _, plain_seconds = timed(slsqp_loop, sample, analytic=False)
-            times.append((median_seconds(grid, *problem), scipy_seconds, 3 * plain_seconds))
-            feasible += int(np.isfinite(expected).sum())
-            missed += int((rss > expected * (1 + 1e-6)).sum())
-    return Comparison(*np.median(times, axis=0), feasible, missed)
+            cov, orders, psis = problem = draw_problem(d, seed)
+            cells = [(cov, order, psi) for order in orders for psi in psis]
+            rss = np.ravel(grid(*problem).rss)
+            theirs, times = np.transpose([timed(slsqp, *x, FORMS[form][1]) for x in cells])
+            jax.block_until_ready(one(*cells[0]))
+            loop = sum(timed(lambda x=x: jax.block_until_ready(one(*x)))[1] for x in cells)
+            solved = np.isfinite(theirs)
+            seconds = median_seconds(grid, *problem), times.sum(), loop, times[solved].sum()
+            differences = rss > theirs * (1 + 1e-7), theirs > rss * (1 + 1e-7)
+            rows.append([len(cells), *seconds, solved.sum(), *map(np.sum, differences)])
+    return Comparison(*np.sum(rows, axis=0))
 
 
-def one_infeasible(data_sets: int) -> tuple[float, float]:
-    """Return the seconds of 64 fits at d = 4 with one infeasible, and with none.
-
-    They are those of the data set where the two differ most.
-    """
-    order = np.array([[CAUSE, 2, 3, EFFECT]])
-    feasible = np.linspace(0.1, 1.2, 64)
-    spoilt = np.append(-0.2, feasible[1:])
-    with jax.enable_x64():
-        times = [
-            tuple(median_seconds(grid, simulated(4, seed)[1], order, x) for x in (spoilt, feasible))
-            for seed in range(data_sets)
-        ]
-    return max(times, key=lambda pair: pair[0] / pair[1])
-
-
-def slsqp_loop(problem: Problem, *, analytic: bool) -> np.ndarray:
-    """Return each fit's RSS from one start, or infinity where SLSQP finds none."""
-    cov, orders, psis = problem
-    return np.array([[_slsqp(cov, order, psi, analytic) for psi in psis] for order in orders])
-
-
-def _slsqp(cov: np.ndarray, order: np.ndarray, psi: float, analytic: bool) -> float:
+def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds) -> float:
+    """Return the RSS from one start with analytic gradients, or infinity if SLSQP finds none."""
     cov = cov[np.ix_(order, order)]
     cause, effect = np.argsort(order)[[CAUSE, EFFECT]]
     edges = np.tri(len(cov), k=-1, dtype=bool)
@@ -88,26 +82,29 @@ def _slsqp(cov: np.ndarray, order: np.ndarray, psi: float, analytic: bool) -> fl
         matrix[edges] = -x
         return matrix
 
-    def rss(x: np.ndarray) -> float:
+    def rss(x: np.ndarray) -> tuple[float, np.ndarray]:
         matrix = residual(x)
-        return np.sum(matrix @ cov * matrix)
+        product = matrix @ cov
+        return np.sum(product * matrix), -2 * product[edges]
+
+    def miss(x: np.ndarray) -> float:
+        return np.linalg.inv(residual(x))[effect, cause] - psi
 
     def miss_gradient(x: np.ndarray) -> np.ndarray:
         total = np.linalg.inv(residual(x))
         return np.outer(total[effect], total[:, cause])[edges]
 
     lower = np.linalg.cholesky(cov)
-    start = np.maximum(-(np.diag(lower)[:, None] * np.linalg.inv(lower))[edges], 0)
-    rule = {"type": "eq", "fun": lambda x: np.linalg.inv(residual(x))[effect, cause] - psi}
-    options = {"constraints": [rule, {"type": "ineq", "fun": lambda x: x}]}
-    if analytic:
-        options = {
-            "constraints": rule | {"jac": miss_gradient},
-            "jac": lambda x: -2 * (residual(x) @ cov)[edges],
-            "bounds": [(0, None)] * len(start),
-        }
+    start = -(np.diag(lower)[:, None] * np.linalg.inv(lower))[edges]
+    rules = [{"type": "eq", "fun": miss, "jac": miss_gradient}]
+    if bounds is None:
+        sums = 1.0 * (edges.nonzero()[0] == np.arange(1, len(cov))[:, None])
+        rules.append({"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums})
+    else:
+        start = np.clip(start, *bounds)
+    box = bounds and [bounds] * len(start)
     try:
-        found = minimize(rss, start, method="SLSQP", tol=1e-10, **options)
+        found = minimize(rss, start, (), "SLSQP", True, bounds=box, constraints=rules, tol=1e-10)
     except np.linalg.LinAlgError:  # it ran away on an infeasible problem
         return np.inf
     return found.fun if found.success else np.inf

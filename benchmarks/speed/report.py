@@ -21,6 +21,15 @@ HEADERS = {
         "compiling, once",
         "peak of the process",
     ],
+    "bounds": [
+        "constraint",
+        "a fit",
+        "times as fast as SLSQP",
+        "as a loop",
+        "SLSQP solves",
+        "our RSS is lower / higher",
+    ],
+    "first": ["first call, d = 6", "time", "share of the earlier wait", "with the cache"],
     "growth": ["work", "time", "memory added", "factors"],
 }
 

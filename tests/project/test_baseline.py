@@ -46,10 +46,10 @@ def test_the_benchmark_of_fits_compares_equal_answers():
     assert all(row.fits == 300 and row.converged and row.disagreement < 1e-8 for row in figures)
 
 
-def test_the_slsqp_loops_solve_the_fits_with_no_negative_weight():
+def test_slsqp_solves_the_bounded_fits():
     # The effect of 0 on 1 is 0.5 at an RSS of 2. The other ordering allows none.
     cov = np.array([[1.0, 0.5], [0.5, 1.25]])
-    problem = fits.Problem(cov, np.array([[0, 1], [1, 0]]), np.array([-0.2, 1.0]))
-    for analytic in (True, False):
-        found = bounded.slsqp_loop(problem, analytic=analytic)
-        np.testing.assert_allclose(found, [[np.inf, 2.25], [np.inf, np.inf]])
+    for bounds, expected in ((bounded.SIGNS, [np.inf, 2.25, 3]), (None, [2.49, 2.25, np.inf])):
+        found = [bounded.slsqp(cov, np.array([0, 1]), psi, bounds) for psi in (-0.2, 1, 1.5)]
+        np.testing.assert_allclose(found, expected)
+        assert bounded.slsqp(cov, np.array([1, 0]), 1.0, bounds) == np.inf
