@@ -25,7 +25,6 @@ class Outcome(NamedTuple):
 
     seconds: float
     width: float  # over that of the interval that knows the cause's ancestors
-    gap: float
     covered: bool
 
 
@@ -51,7 +50,7 @@ def measure(d: int, edges: int) -> tuple[list[Outcome], int]:
         region = jaxci.confidence_region(drawn.data, 0, 1, method="robust")
         seconds = time.perf_counter() - started
         covered = drawn.total_effects[1, 0] in region
-        outcomes.append(Outcome(seconds, region.width / informed_width(drawn), region.gap, covered))
+        outcomes.append(Outcome(seconds, region.width / informed_width(drawn), covered))
     return outcomes, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
@@ -80,7 +79,7 @@ def main() -> None:
         for d, count in DATA_SETS.items():
             for edges in (1, 2):
                 outcomes, peak = pool.submit(measure, d, edges).result()
-                seconds, width, gap, covered = np.transpose(outcomes)
+                seconds, width, covered = np.transpose(outcomes)
                 lines.append(
                     [
                         d,
@@ -89,7 +88,6 @@ def main() -> None:
                         f"{np.median(seconds) / yardstick:.2f}",
                         f"{peak / 1e9:.2f} GB",
                         f"{np.median(width):.2f}",
-                        f"{np.median(gap):.0%}",
                         f"{covered.sum():.0f} of {count}",
                     ]
                 )
@@ -100,7 +98,6 @@ def main() -> None:
         "over the baseline",
         "peak",
         "width",
-        "gap",
         "covered",
     ]
     note = f"The baseline took {yardstick:.2g} s. {page.machine()}."
