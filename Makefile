@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-core lint study benchmark
+.PHONY: demo test test-slow test-core lint study benchmark
 
 demo: $(VENV)/.demo
 	@$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+# The notebooks, and the longer comparisons and simulations.
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 # The JAX core alone. In a new environment this gets the newest JAX that the interpreter supports.
 test-core: $(VENV)/.core

@@ -38,6 +38,7 @@ def charts_of(*orders):
     return Chart(*map(np.asarray, fields))
 
 
+@pytest.mark.slow
 def test_a_threshold_on_one_weight():
     ((low, _),) = MODEL.region(0, 1).intervals
     assert low == pytest.approx(0.4438, abs=1e-4)
@@ -100,6 +101,7 @@ def ellipsoid(coupled, order=(2, 0, 3, 1)):
 
 
 @pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.slow
 def test_a_linear_target_on_any_ellipsoid(coupled):
     fits, derivatives = ellipsoid(coupled)
     slopes = on_edges((2, 0, 1.0), (0, 1, -2.0), (3, 1, 0.5))
@@ -127,6 +129,7 @@ STEEP = jaxci.fit_covariance([[1, 4], [4, 17]], 1000)
 
 
 @pytest.mark.parametrize("scale", [1e-150, 1.0, 1e30])
+@pytest.mark.slow
 def test_scaling_a_tiny_target_only_scales_its_region(scale):
     def target(b):
         return scale * jnp.exp(-10 * b[1, 0])

@@ -10,6 +10,7 @@ import jaxci
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there does XDG_CACHE_HOME move the cache")
+@pytest.mark.slow
 def test_a_new_a_used_a_damaged_and_an_unusable_cache(tmp_path):
     jaxci.study.simulate(3, 200, effect=True, seed=0).data.add_prefix("v").to_csv(
         tmp_path / "data.csv", index=False

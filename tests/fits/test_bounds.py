@@ -86,6 +86,7 @@ def test_bounds_alone_give_bounded_least_squares_in_any_units(units):
         np.testing.assert_allclose((np.asarray(found.weights) / ratios)[k, :k], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_vector_target_of_ones_own_with_and_without_a_further_inequality():
     def target(b, xp=jnp):
         total = xp.linalg.inv(xp.eye(4) - b)
@@ -99,6 +100,7 @@ def test_a_vector_target_of_ones_own_with_and_without_a_further_inequality():
 
 
 @pytest.mark.parametrize("name", ["steepens", "turns", "stalls"])
+@pytest.mark.slow
 def test_a_rugged_target_gets_its_best_fit(name):
     target, psi, triangle = RUGGED[name]
     cov, edges = symmetric(triangle), np.tri(4, k=-1) > 0
@@ -120,6 +122,7 @@ def test_a_product_that_is_flat_at_the_bounds_in_float32():
     assert found.rss.dtype == np.float32 and float(found.rss) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_the_bounds_too():
     def outputs(x):
         bounds = (x[1], jnp.where(EDGES & (np.arange(4) < 3)[:, None], jnp.inf, x[2]))

@@ -23,6 +23,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_each_lane_has_its_status_and_keeps_to_itself(name):
     covs = np.array([np.eye(3), np.eye(3), np.ones((3, 3)), np.eye(3), np.eye(3)])
     orders = np.array([ORDER, ORDER[::-1], ORDER, [0, 0, 2], ORDER])
@@ -57,6 +58,7 @@ def test_an_optimizer_that_does_not_settle():
     assert found.status is Status.STALLED
 
 
+@pytest.mark.slow
 def test_an_invalid_covariance_leaves_the_other_gradients_of_the_remaining_functions():
     def free(cov):
         found = jaxci.unrestricted_fit(cov, ORDER, mask=np.ones((3, 3)))

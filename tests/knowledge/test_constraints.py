@@ -83,6 +83,7 @@ def total(weights):
     ("seed", "bounds", "orders"),
     [(0, POSITIVE, [ORDER]), (1, POSITIVE, None), (2, SOME, None), (3, SOME, [ORDER])],
 )
+@pytest.mark.slow
 def test_the_lrt_by_brute_force(seed, bounds, orders):
     data = rows(seed)
     model = jaxci.fit(data, knowledge=Knowledge(bounds=bounds, orders=orders))
@@ -143,6 +144,7 @@ def test_robust_has_the_f_quantile_with_one_more_degree_of_freedom():
 
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 @pytest.mark.parametrize("method", ["lrt", Robust(math.inf)], ids=str)
+@pytest.mark.slow
 def test_coverage_when_true_weights_lie_on_their_bounds(method):
     """Without the further degrees of freedom, the LRT covers about 0.63."""
     weights = np.zeros((4, 4))

@@ -113,6 +113,7 @@ TARGETS = {
 @quiet
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize(("seed", "kind"), [(0, None), (1, None), (2, "forbidden")])
+@pytest.mark.slow
 def test_each_target(name, seed, kind):
     (target, plain), (knowledge, admissible) = TARGETS[name], KINDS.get(kind, (None, graphs()))
     region = jaxci.fit(rows(seed), knowledge=knowledge).target_region(target)
@@ -123,6 +124,7 @@ def test_each_target(name, seed, kind):
 
 @quiet
 @pytest.mark.parametrize("method", ["lrt", "slrt"])
+@pytest.mark.slow
 def test_the_total_effect_as_a_plain_function(method):
     def by_inverse(weights):
         return jnp.linalg.inv(jnp.eye(4) - weights)[1, 0]

@@ -16,6 +16,7 @@ quiet = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 
 
 @pytest.mark.parametrize(("d", "n", "seed"), [(2, 30, 0), (3, 40, 1), (3, 200, 2), (4, 300, 3)])
+@pytest.mark.slow
 def test_split_lrt_by_brute_force(d, n, seed):
     rng = np.random.default_rng(seed)
     covariate = rng.exponential(size=(n, 1))

@@ -47,6 +47,7 @@ def test_stored_with_figures_and_without_local_paths(path):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_runs_and_gives_the_stored_output(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))

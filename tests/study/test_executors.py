@@ -46,6 +46,7 @@ def test_threads_with_several_replications_in_a_task():
         assert_same(run("naive", 201, executor=pool), run("naive", 201))
 
 
+@pytest.mark.slow
 def test_spawned_processes(serial):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same(run(METHODS, 6, executor=pool), serial)
@@ -58,6 +59,7 @@ def test_a_forking_pool_is_refused():
         run("lrt", 1, executor=pool)
 
 
+@pytest.mark.slow
 def test_dask(client, serial):
     assert_same(run(METHODS, 6, executor=client.get_executor()), serial)
     with pytest.raises(ValueError, match="get_executor"):

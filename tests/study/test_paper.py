@@ -33,6 +33,7 @@ def tables(folder):
     return dict(TABLE.findall((folder / "study.md").read_text("utf-8")))
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_every_table_and_figure_of_the_page(output):
     written, committed = tables(output), tables(DOCS)
     assert {name: text.count("|") for name, text in written.items()} == {

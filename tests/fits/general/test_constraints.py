@@ -72,6 +72,7 @@ def test_constraints_that_cannot_hold_are_flagged(psi, floors):
     assert not found.converged and found.rss == np.inf
 
 
+@pytest.mark.slow
 def test_derivatives_hold_the_active_inequalities():
     def outputs(x):
         found = fit(jnp.append(x[:2], 0.0), x[2:5], COV + x[5] * np.eye(4))
@@ -127,6 +128,7 @@ RUGGED = {
 
 
 @pytest.mark.parametrize("name", RUGGED)
+@pytest.mark.slow
 def test_a_rugged_target_gets_its_best_fit(name):
     target, psi, triangle = RUGGED[name]
     cov = symmetric(triangle)
@@ -144,6 +146,7 @@ def test_a_rugged_target_gets_its_best_fit(name):
 
 
 @pytest.mark.parametrize("psi", [20.0, 50.0])
+@pytest.mark.slow
 def test_a_ratio_next_to_its_pole_under_an_inequality(psi):
     cov = symmetric([1.2, -0.284, 1.442, -0.089, -2.436, 5.75, -0.043, 1.187, -2.24, 1.593])
     part, whole = MediatedEffect(0, 3, through=[1]), TotalEffect(0, 3)
@@ -192,6 +195,7 @@ def bounded_slsqp(cov, edges, low, high, psi):
 @pytest.mark.parametrize(("low", "high"), [(0.0, 0.8), (0.2, 0.9)])
 @pytest.mark.parametrize("edges", [np.tri(4, k=-1) > 0, np.eye(4, k=-1) > 0], ids=["all", "chain"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_edges_of_the_feasible_range_agree_with_scipy(seed, edges, low, high):
     # With weights that are not negative, the total effect is least and greatest at the corners.
     least, most = (np.linalg.inv(np.eye(4) - size * edges)[3, 0] for size in (low, high))

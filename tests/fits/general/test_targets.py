@@ -68,6 +68,7 @@ def test_a_small_mediated_effect_survives_a_large_direct_one():
 
 @pytest.mark.parametrize(("cov", "psi"), [(COV, 0.4), (COV, 3.0), (np.diag([1.0, 2, 3, 4]), 0.4)])
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.slow
 def test_a_constrained_fit_agrees_with_scipy(name, cov, psi):
     reference = TARGETS[name][1]
     fit = constrained_fit(cov, ORDER, chosen(name), psi)
@@ -184,6 +185,7 @@ run_probe = jax.jit(probe, compiler_options=oracle.QUICK)
 @pytest.mark.parametrize("slack", [0.02, 5.0])
 @pytest.mark.parametrize("absent", [(), ((1, 0), (3, 2))], ids=["complete", "absent edges"])
 @pytest.mark.parametrize("name", ["total", "mediated", "product", "square"])
+@pytest.mark.slow
 def test_the_range_over_accepted_fits_agrees_with_scipy(name, absent, slack):
     edges = EDGES.copy()
     for edge in absent:

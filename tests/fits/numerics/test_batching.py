@@ -42,6 +42,7 @@ def test_the_check_for_lapack_can_fail():
 
 
 @pytest.mark.parametrize("name", SCALARS)
+@pytest.mark.slow
 def test_no_lapack_in_a_value_or_its_two_derivatives(name):
     def all_three(cov):
         return jax.jvp(jax.value_and_grad(SCALARS[name]), (cov,), (cov,))
@@ -93,6 +94,7 @@ LINEAR_ALGEBRA = {
 
 
 @pytest.mark.parametrize("name", LINEAR_ALGEBRA)
+@pytest.mark.slow
 def test_solves_in_a_users_target_keep_their_values_without_lapack(name):
     def target(weights):
         return jnp.sum(jnp.sin(LINEAR_ALGEBRA[name](2 * jnp.eye(4) - weights)))
@@ -104,6 +106,7 @@ def test_solves_in_a_users_target_keep_their_values_without_lapack(name):
     assert_no_lapack(program, weights)
 
 
+@pytest.mark.slow
 def test_a_large_batch_of_gradients_returns():
     program = """
 import jax, numpy as np, jaxci

@@ -36,5 +36,6 @@ for rss in grid(np.array([[0, 1], [1, 0]]), jax.device_put(psis, split)):
 """
 
 
+@pytest.mark.slow
 def test_one_compilation_no_unstable_import_and_a_sharded_grid():
     subprocess.run([sys.executable, "-c", PROGRAM], check=True, timeout=300)

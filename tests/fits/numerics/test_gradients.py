@@ -73,6 +73,7 @@ def finite_differences(case, step=1e-5):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_derivatives_of_rss_and_weights_match_finite_differences(name, case):
     lane = list(CASES).index(case)
     for mode, found in derivatives(name).items():
@@ -87,6 +88,7 @@ def test_no_derivative_is_nan_even_where_there_is_no_fit(name):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_second_derivatives_match_finite_differences(name):
     change = oracle.random_cov(1) / 10
 

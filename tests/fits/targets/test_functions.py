@@ -107,6 +107,7 @@ def test_indices_within_range_are_accepted():
     assert as_function(lambda b: b[jnp.tril_indices(4, -1)].sum(), 4, float)(WEIGHTS) == 3
 
 
+@pytest.mark.slow
 def test_a_custom_rule_may_close_over_a_traced_value():
     def least_rss(psi, scale):
         cube = jax.custom_jvp(lambda x: scale * x**3)

@@ -52,6 +52,7 @@ def test_leaves_the_saddle_point_of_independent_variables(solver):
 
 
 @both_solvers
+@pytest.mark.slow
 def test_weights_follow_the_ordering_meet_the_constraint_and_give_the_rss(solver):
     fits = grid(COV, ORDERS, 2, 1, PSIS, solver)
     assert fits.converged.all()

@@ -93,6 +93,7 @@ def test_weights_go_by_name():
         *((kind, TOTAL - DIRECT, indirect) for kind in ("orders", "forbidden", "one graph")),
     ],
 )
+@pytest.mark.slow
 def test_profile_of_a_target(kind, target, plain):
     model, admissible = fitted(kind)
     psi = [-0.2, 0.0, 0.1, 0.8]
@@ -120,6 +121,7 @@ def test_the_total_effect_as_a_target_and_under_the_split_lrt():
     assert str(found).startswith("Profile of total effect (0 → 1) - direct effect (1 → 0), 95%")
 
 
+@pytest.mark.slow
 def test_a_target_that_is_flat_at_the_estimate():
     def shortfall(weights):
         return jax.nn.relu(0.46 - weights[1, 0]) ** 2
@@ -151,6 +153,7 @@ def test_positions_that_are_not_labels_warn_at_every_door():
 
 
 @pytest.mark.parametrize("kind", [None, "total order", "graphs"])
+@pytest.mark.slow
 def test_joint_pvalues(kind):
     model, admissible = fitted(kind)
     joint = model.joint_region(TOTAL, DIRECT)

@@ -28,6 +28,7 @@ def fitted(slopes):
 @pytest.mark.parametrize(
     ("slopes", "pieces"), [((0.5, 0.6), 1), ((0.5, 0.1), 2), ((-0.3, 0.02), 2), ((0.1, 0.1), 0)]
 )
+@pytest.mark.slow
 def test_fieller(slopes, pieces):
     model, fit = fitted(slopes)
     form = np.outer(slopes, slopes) - stats.t.isf(0.025, 97) ** 2 * fit.cov_params()[1:, 1:]
@@ -41,6 +42,7 @@ def test_fieller(slopes, pieces):
     np.testing.assert_allclose(model.target_profile(TOP / BOTTOM, psi).pvalue, pvalues, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_arithmetic_around_a_ratio():
     model, _ = fitted((0.5, 0.1))
     plain = np.ravel(model.target_region(TOP / BOTTOM).intervals)

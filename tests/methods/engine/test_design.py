@@ -182,6 +182,7 @@ def test_the_check_of_dependent_rows_allows_for_clusters():
 
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_coverage_in_both_directions_with_equal_variances(weighted):
     """Ignoring the clusters covers about 0.5, and ignoring the weights about 0."""
     forwards = backwards = 0

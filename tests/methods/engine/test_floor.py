@@ -42,6 +42,7 @@ def test_a_design_that_barely_differs_never_narrows_a_region(seed):
             assert outer[0] <= inner[0] + room and inner[-1] - room <= outer[-1]
 
 
+@pytest.mark.slow
 def test_two_residual_degrees_of_freedom():
     """The sandwich alone covers about 0.83 with weights, and 0.885 for the direct effect."""
     rng = np.random.default_rng(0)

@@ -52,6 +52,7 @@ def final_scale():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_squared_loss_is_least_squares(design):
     covariates = ["age", "school"] if list(design) == ["cluster"] else ["age"]
     data = reference.survey(0)[["x", "y", "a", "b", "age", *design.values()]]

@@ -86,6 +86,7 @@ def range_through_b(order, edges, centre, cov, dof):
 
 
 @pytest.mark.parametrize(("cluster", "weight"), [(None, None), ("school", "w"), (None, "w")])
+@pytest.mark.slow
 def test_a_mediated_effect_is_the_union_of_each_orderings_range(cluster, weight):
     ranges = [
         list(range_through_b(order, *one))

@@ -203,6 +203,7 @@ def test_precedences_and_regions_hold_in_true_graphs(errors, ratio):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("events", [1, 3, 10])
+@pytest.mark.slow
 def test_a_rare_cause_with_its_own_spread(events):
     """HC2 alone covers about 0.3, 0.8 and 0.9."""
     rng = np.random.default_rng(events)
@@ -260,6 +261,7 @@ def test_a_skewed_cause_that_scales_the_error_is_warned_of():
         model.region("x", "y")
 
 
+@pytest.mark.slow
 def test_heavy_tails_seldom_give_the_wrong_direction():
     """With the sample kurtosis as it is, about 8% do."""
     draws = (simulate(2, 510, effect=True, errors="lognormal", seed=s) for s in range(1000))

@@ -68,6 +68,7 @@ def test_a_small_set_with_a_huge_error_is_found_and_nothing_is_claimed():
 
 @quiet
 @pytest.mark.parametrize(("seed", "size"), [(0, 20), (1, 20), (2, 30)])
+@pytest.mark.slow
 def test_no_independent_climb_leaves_the_region(seed, size):
     data = factors(seed, size)
     ((low, high),) = jaxci.fit(data, **OPTIONS).region(0, 1).intervals
@@ -80,6 +81,7 @@ def test_no_independent_climb_leaves_the_region(seed, size):
 
 @quiet
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_search_reaches_the_hull_of_the_list_under_every_design(seed):
     rng = np.random.default_rng(seed)
     data = factors(seed, 13)

@@ -63,6 +63,7 @@ def test_the_outer_region_is_that_of_complete_graphs_at_the_largest_limit():
     ("kind", "method"),
     [("forbidden", "lrt"), ("forbidden", "slrt"), ("graphs", "lrt"), ("orders and more", "lrt")],
 )
+@pytest.mark.slow
 def test_every_answer_holds_the_exact_one(kind, method, limit):
     knowledge = KINDS[kind][0]
     exact = jaxci.fit(rows(0), method, knowledge=knowledge)

@@ -156,6 +156,7 @@ def test_different_units_are_warned_of_first_and_take_few_fits(pairs, most_gap, 
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.01])
+@pytest.mark.slow
 def test_all_sachs_pairs_are_exact_within_the_work_that_they_share(alpha):
     regions = jaxci.fit(jaxci.datasets.sachs(), alpha=alpha).regions()
     assert all(region.exact for region in regions.values())

@@ -10,6 +10,7 @@ from tests import precise
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("d", "beta"), [(12, 8.0), (10, 16.0)], ids=["grown", "all sets"])
+@pytest.mark.slow
 def test_a_condition_number_of_1e10(d, beta, seed):
     simulation = simulate(d, 200, beta=beta, density=0.9, seed=seed)
     rows, order = simulation.data.to_numpy(), simulation.order

@@ -41,6 +41,7 @@ def test_the_region_is_where_the_pvalue_is_at_least_alpha(method, known, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("forbidden", [[], [(2, 1)]])
+@pytest.mark.slow
 def test_the_profile_by_brute_force(seed, forbidden):
     n, psi = 60, np.array([-3.0, -0.5, 0.0, 0.3, 0.8, 2.0])
     cov, graphs = brute.covariance(simulate(4, n, seed=seed).data), brute.all_graphs(4)
