@@ -32,7 +32,7 @@ def table(d: int, n: int, seed: int, density: float = 0.5) -> np.ndarray:
 
 
 def seconds(rows: np.ndarray) -> float:
-    """Return the time of a fit and a region. A search that reaches a limit is an error."""
+    """Return the time of a fit and a region."""
     started = time.perf_counter()
     jaxci.fit(rows, "non_gaussian").region(0, 1)
     return time.perf_counter() - started
@@ -65,15 +65,21 @@ def main() -> None:
             ).split()
             times.append([np.median([seconds(rows) for _ in range(3)]), float(theirs)])
     ours, theirs = np.transpose(times)
-    sparse = [seconds(table(20, 1000, seed, density=0.1)) for seed in range(11)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sparse = [seconds(table(20, 1000, seed, density=0.1)) for seed in range(5)]
+    cut, unlisted = (
+        sum(words in str(one.message) for one in caught) for words in ("unordered", "safeguard")
+    )
     medium, large = (table(6, n, 0) for n in (10**5, 10**6))
     text = (
         f"At d = 10 and n = 1,000, a fit and a region take {1000 * np.median(ours):.0f} ms. That "
         f"is {np.median(theirs / ours):,.0f} times as fast as 100 resamples of "
         "`DirectLiNGAM.bootstrap` "
         f"in lingam {version} (median of 5 tables; at least {min(theirs / ours):,.0f}). Twenty "
-        f"variables with a tenth of all edges take {np.median(sparse):.2g} s (median of 11; at "
-        f"most {max(sparse):.2g} s). At d = 6, going from 100,000 rows to a million takes "
+        f"variables with a tenth of all edges take {np.median(sparse):.0f} s (median of 5; at "
+        f"most {max(sparse):.0f} s). Of those, {cut} reach the limit on the search, and {unlisted} "
+        "have too many adjustment sets to list. "
+        f"At d = 6, going from 100,000 rows to a million takes "
         f"{seconds(large) / seconds(medium):.1f} times as long, and the memory is "
         f"{peak(medium):.1f} and {peak(large):.1f} times the table's. {page.machine()}."
     )

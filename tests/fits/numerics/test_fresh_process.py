@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import sys, jax, numpy as np, jaxci
 from jax.sharding import NamedSharding, PartitionSpec
