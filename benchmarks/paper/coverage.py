@@ -12,18 +12,14 @@ _KEYS = ["method", "n", "effect", "density", "beta"]
 
 
 def table_one(experiment: Experiment) -> dict[str, str]:
-    """Return the table's two halves, and an overview of it."""
+    """Return an overview of the table, and its half with a true effect."""
     grid = {"d": 6, "n": SIZES, "beta": BETAS, "density": DENSITIES, "effect": (True, False)}
     summary = experiment.compare(grid)
     summary["paper"] = [COVERAGE.get(tuple(key), float("nan")) for key in summary[_KEYS].values]
-    return {
-        "overview": _overview(summary),
-        "coverage-effect": _half(summary, effect=True),
-        "coverage-no-effect": _half(summary, effect=False),
-    }
+    return {"overview": _overview(summary), "coverage-effect": _with_effect(summary)}
 
 
-def _half(summary: pd.DataFrame, *, effect: bool) -> str:
+def _with_effect(summary: pd.DataFrame) -> str:
     cells = summary.set_index(_KEYS)
     columns = list(itertools.product(DENSITIES, BETAS))
 
@@ -34,7 +30,7 @@ def _half(summary: pd.DataFrame, *, effect: bool) -> str:
     return page.table(
         ["method", "n", *(f"{DENSITY_NAMES[density]}, β = {beta}" for density, beta in columns)],
         [
-            [NAMES[method], n, *(entry(cells.loc[method, n, effect, *key]) for key in columns)]
+            [NAMES[method], n, *(entry(cells.loc[method, n, True, *key]) for key in columns)]
             for method in (*OURS, *RIVALS)
             for n in SIZES
         ],
