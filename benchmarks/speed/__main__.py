@@ -85,7 +85,7 @@ class Run:
             "bounds": [
                 partial(self._bounded, d, form)
                 for form in bounded.FORMS
-                for d in ((6, 10, 16) if "bounds" in form else (10,))
+                for d in ((6, 10, 16) if form.startswith("`bounds") else (10,))
             ],
             "first": [self._first_calls],
             "growth": [partial(self._growth, name) for name in GROWTH],

@@ -13,14 +13,16 @@ from benchmarks.speed.fits import CAUSE, EFFECT, Problem, median_seconds, simula
 from benchmarks.speed.regions import timed
 from jaxci.targets import TotalEffect
 
-Bounds = tuple[float, float] | None  # None stands for the limit on the sums of the rows
+Bounds = tuple[float, float] | None
 SIGNS, BOX = (0.0, np.inf), (-0.3, 0.6)
-# How each constraint is stated to `constrained_fit`, and the bounds that SLSQP gets for it.
-FORMS: dict[str, tuple[dict[str, Any], Bounds]] = {
-    "`bounds=(0, inf)`": ({"bounds": SIGNS}, SIGNS),
-    "`bounds=(-0.3, 0.6)`": ({"bounds": BOX}, BOX),
-    "`inequality=lambda B: B`": ({"inequality": lambda b: b}, SIGNS),
-    "`inequality=lambda B: 1 - B.sum(axis=1)`": ({"inequality": lambda b: 1 - b.sum(1)}, None),
+SUMS = {"inequality": lambda b: 1 - b.sum(1)}
+# How each constraint is stated to `constrained_fit`, and to `slsqp`.
+FORMS: dict[str, tuple[dict[str, Any], Bounds, bool]] = {
+    "`bounds=(0, inf)`": ({"bounds": SIGNS}, SIGNS, False),
+    "`bounds=(-0.3, 0.6)`": ({"bounds": BOX}, BOX, False),
+    "`inequality=lambda B: B`": ({"inequality": lambda b: b}, SIGNS, False),
+    "`inequality=lambda B: 1 - B.sum(axis=1)`": (SUMS, None, True),
+    "that, with `bounds=(0, inf)`": (SUMS | {"bounds": SIGNS}, SIGNS, True),
 }
 
 
@@ -61,7 +63,7 @@ def measure(d: int, form: str, data_sets: int) -> Comparison:
             cov, orders, psis = problem = draw_problem(d, seed)
             cells = [(cov, order, psi) for order in orders for psi in psis]
             rss = np.ravel(grid(*problem).rss)
-            theirs, times = np.transpose([timed(slsqp, *x, FORMS[form][1]) for x in cells])
+            theirs, times = np.transpose([timed(slsqp, *x, *FORMS[form][1:]) for x in cells])
             jax.block_until_ready(one(*cells[0]))
             loop = sum(timed(lambda x=x: jax.block_until_ready(one(*x)))[1] for x in cells)
             solved = np.isfinite(theirs)
@@ -71,7 +73,9 @@ def measure(d: int, form: str, data_sets: int) -> Comparison:
     return Comparison(*np.sum(rows, axis=0))
 
 
-def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds) -> float:
+def slsqp(
+    cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds, limit_sums: bool
+) -> float:
     """Return the RSS from one start with analytic gradients, or infinity if SLSQP finds none."""
     cov = cov[np.ix_(order, order)]
     cause, effect = np.argsort(order)[[CAUSE, EFFECT]]
@@ -97,10 +101,10 @@ def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds) -> flo
     lower = np.linalg.cholesky(cov)
     start = -(np.diag(lower)[:, None] * np.linalg.inv(lower))[edges]
     rules = [{"type": "eq", "fun": miss, "jac": miss_gradient}]
-    if bounds is None:
+    if limit_sums:
         sums = 1.0 * (edges.nonzero()[0] == np.arange(1, len(cov))[:, None])
         rules.append({"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums})
-    else:
+    if bounds:
         start = np.clip(start, *bounds)
     box = bounds and [bounds] * len(start)
     try:

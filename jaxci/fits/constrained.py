@@ -172,8 +172,12 @@ def _solve(
     valid &= jnp.all(jnp.isfinite(psi))
     psi = jnp.where(valid, psi, 0)
     chart = chart_of(cov, order, mask)
-    if inequality is None and bounds is None:
-        return spoil(fit_under(chart, target, psi), valid)
+    # Bounds that are written as an inequality go to their own solver too, unless the target may
+    # bend so strongly that it needs the general solver's estimate of the Hessian.
+    as_bounds = states_bounds(inequality) and (bounds is not None or is_multilinear(target))
+    margins = None if inequality is None or as_bounds else Partial(_margins, inequality)
+    if bounds is None and not as_bounds:
+        return spoil(fit_under(chart, target, psi, margins), valid)
 
     edges = chart.place[:, None] > chart.place[None, :]
     edges = edges if mask is None else edges & mask
@@ -181,12 +185,7 @@ def _solve(
         jnp.where(edges, jnp.asarray(side, cov.dtype), none)
         for side, none in zip(bounds or (-np.inf, np.inf), (-np.inf, np.inf), strict=True)
     )
-    # Bounds that are written as an inequality go to their own solver too, unless the target may
-    # bend so strongly that it needs the general solver's estimate of the Hessian.
-    if inequality is not None and not (states_bounds(inequality) and is_multilinear(target)):
-        limits = None if bounds is None else (low, high)
-        return spoil(fit_under(chart, target, psi, Partial(_margins, inequality, limits)), valid)
-    if inequality is not None:
+    if inequality is not None and as_bounds:
         # Unlike `bounds`, an inequality must hold for the zeros of the absent edges too.
         least, most = stated_bounds(inequality, cov)
         low, high = jnp.maximum(low, least), jnp.minimum(high, most)
@@ -194,16 +193,14 @@ def _solve(
         jnp.where(edges, low, jnp.maximum(low, 0)),
         jnp.where(edges, high, jnp.minimum(high, 0)),
     )
-    return spoil(fit_within(chart, cov, low, high, target, psi), valid)
+    return spoil(fit_within(chart, cov, (low, high), target, psi, margins), valid)
 
 
 _fit = compiled()(_solve)
 _hasty_fit = compiled(hasty=True)(_solve)
 
 
-def _margins(inequality: Function, bounds: tuple[Array, Array] | None, weights: Array) -> Array:
+def _margins(inequality: Function, weights: Array) -> Array:
     """Return by how much the constraints hold. An infinite margin is a constant of its sign."""
     margins = inequality(weights).ravel()
-    if bounds is not None:
-        margins = jnp.append(margins, jnp.stack([weights - bounds[0], bounds[1] - weights]))
     return jnp.where(jnp.isinf(margins), jnp.sign(margins), margins)

@@ -19,19 +19,21 @@ TOTAL = TotalEffect(0, 3)
 FULL = np.ones((4, 4))
 
 
-def slsqp(cov, edges, low, high, miss):
+def slsqp(cov, edges, low, high, miss, margins=lambda b: np.ones(1)):
     def fill(x):
         weights = np.zeros(edges.shape)
         weights[edges] = x
         return weights
 
     rule = {"type": "eq", "fun": lambda x: miss(fill(x))}
+    rules = [rule, {"type": "ineq", "fun": lambda x: margins(fill(x))}]
     box = list(zip(low[edges], high[edges], strict=True))
     drawn = np.random.default_rng(0).normal(size=(3, edges.sum()))
     results = [
-        minimize(lambda x: oracle.rss_of(fill(x), cov), x, constraints=rule, bounds=box, tol=1e-12)
+        minimize(lambda x: oracle.rss_of(fill(x), cov), x, constraints=rules, bounds=box, tol=1e-12)
         for x in np.clip(drawn, low[edges], high[edges])
     ]
+    results = [r for r in results if margins(fill(r.x)).min() > -1e-9]
     return min((r.fun for r in results if np.abs(rule["fun"](r.x)).max() < 1e-9), default=np.inf)
 
 
@@ -69,6 +71,41 @@ def test_a_batch_of_random_problems_agrees_with_scipy():
             weights = np.asarray(found.weights[k])
             assert ((low <= weights) & (weights <= high))[edges].all() and not weights[~edges].any()
     assert 20 < found.converged.sum() < 40
+
+
+def budgets(b, limit, xp=jnp):
+    """A limit on each row's sum, a curved one on all the weights, and one that is infinite."""
+    return xp.append(limit - b.sum(axis=1), xp.stack([2 * limit - xp.sum(b**2), np.inf - b[3, 0]]))
+
+
+def test_bounds_with_further_inequalities_agree_with_scipy():
+    def fit(cov, order, mask, low, high, psi):
+        options = {"mask": mask, "bounds": (low, high), "inequality": lambda b: budgets(b, 0.5)}
+        return constrained_fit(cov, order, TOTAL, psi, **options)
+
+    problems = [random_problem(seed) for seed in range(40)]
+    found = jax.jit(jax.vmap(fit))(*map(np.array, zip(*problems, strict=True)))
+    active = 0
+    for k, (cov, order, mask, low, high, psi) in enumerate(problems):
+        expected = slsqp(
+            cov,
+            oracle.allowed_edges(order) & mask,
+            low,
+            high,
+            lambda b, psi=psi: np.linalg.inv(np.eye(4) - b)[3, 0] - psi,
+            lambda b: budgets(b, 0.5, np)[:-1],
+        )
+        # SciPy can miss a solution, so ours must prove itself.
+        assert float(found.rss[k]) <= expected * (1 + 1e-7)
+        if found.converged[k]:
+            weights, edges = np.asarray(found.weights[k]), oracle.allowed_edges(order) & mask
+            assert ((low <= weights) & (weights <= high))[edges].all() and not weights[~edges].any()
+            assert np.linalg.inv(np.eye(4) - weights)[3, 0] == pytest.approx(psi, abs=1e-9)
+            assert float(found.rss[k]) == pytest.approx(oracle.rss_of(weights, cov), rel=1e-9)
+            least = budgets(weights, 0.5, np).min()
+            assert least > -1e-9
+            active += least < 1e-9
+    assert 10 < active < found.converged.sum()
 
 
 @pytest.mark.parametrize("units", [1.0, 1e4])
@@ -120,6 +157,20 @@ def test_a_product_that_is_flat_at_the_bounds_in_float32():
     target = MediatedEffect(0, 2, through=[1])
     found = constrained_fit(cov, range(3), target, np.float32(0.2), bounds=(0, np.inf))
     assert found.rss.dtype == np.float32 and float(found.rss) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_derivatives_with_respect_to_an_inequality_beside_bounds():
+    def outputs(x):
+        options = {"bounds": (x[1], None), "inequality": lambda b: budgets(b, x[2])}
+        found = constrained_fit(COV, ORDER, TOTAL, x[0], **options)
+        return jnp.append(found.rss, found.weights)
+
+    x = np.array([0.4, 0.18, 0.6])
+    expected = np.array([(outputs(x + h) - outputs(x - h)) / 2e-5 for h in 1e-5 * np.eye(3)])
+    assert (np.abs(expected[:, 0]) > 0.01).all()
+    first = jax.jit(jax.jacrev(outputs), compiler_options=oracle.QUICK)
+    np.testing.assert_allclose(first(x).T, expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ _MOST_GROWTH = 4.0  # of a step, relative to the point's distance from the unres
 
 
 class Bounded(NamedTuple):
-    """``target(B) == psi`` within a box."""
+    """``target(B) == psi`` within a box, or ``>=`` for the inequalities of the `face`."""
 
     box: Box
     target: Function
@@ -58,8 +58,8 @@ class _Merit(NamedTuple):
     scales: Array  # from the residuals to distances
     stiffness: Array
 
-    def at(self, cost: Array, residuals: Array) -> Array:
-        distances = self.scales * residuals
+    def at(self, cost: Array, misses: Array) -> Array:
+        distances = self.scales * misses
         pulls = PENALTY / 2 * times(self.stiffness, distances) - self.multipliers
         return cost / 2 + jnp.sum(distances * pulls)
 
@@ -133,11 +133,13 @@ def _iterate(problem: Bounded, state: _State) -> _State:
 
     # The merit carries the rounding error of the cost, and that of the target times its pull.
     merit = state.merit
-    pulls = jnp.abs(merit.multipliers) + PENALTY * jnp.abs(times(merit.stiffness, distances))
+    pulls = jnp.abs(merit.multipliers) + PENALTY * jnp.abs(
+        times(merit.stiffness, state.face.misses(distances))
+    )
     error = length * (tol.rounding * length + noise) + jnp.sum(pulls * rounding)
     allowed = last.value - SUFFICIENT_DECREASE * state.decrease + error
     finite = jnp.isfinite(jnp.sum(residuals) + jnp.sum(normals))
-    accepted = finite & (merit.at(cost, residuals) <= allowed)
+    accepted = finite & (merit.at(cost, state.face.misses(residuals)) <= allowed)
 
     # The Lagrangian's curvature along the last step, relative to that of the RSS alone.
     shares = jnp.where(scales > 0, merit.multipliers * merit.scales / scales, 0)
@@ -148,14 +150,15 @@ def _iterate(problem: Bounded, state: _State) -> _State:
     size = jnp.sqrt(jnp.abs(plan.square))
     share = jnp.minimum(1, _MOST_GROWTH * (length + box.scale) / size)
 
+    gains = jnp.sum(normals * plan.change[None], axis=(1, 2))
+    residuals, distances, ahead = map(plan.face.misses, (residuals, distances, distances + gains))
     constant = jnp.abs(residuals) <= problem.noise + tol.rounding * jnp.abs(problem.psi).ravel()
     feasible = jnp.all(
         jnp.where(scales > 0, jnp.abs(distances) <= tol.feasible * length + rounding, constant)
     )
     converged = feasible & plan.solved & (size <= rate * (tol.stationary * length + noise))
     miss = jnp.sqrt(jnp.sum(distances**2))
-    gains = jnp.sum(normals * plan.change[None], axis=(1, 2))
-    left = jnp.sqrt(jnp.sum((distances + gains) ** 2))
+    left = jnp.sqrt(jnp.sum(ahead**2))
     blocked = left > tol.half * miss + tol.feasible * length + noise  # the box is in the way
     hopeless = (miss - left <= tol.half * miss) | jnp.any((scales == 0) & ~constant)
     infeasible = ~feasible & plan.solved & hopeless
@@ -181,7 +184,7 @@ def _iterate(problem: Bounded, state: _State) -> _State:
     retry = state._replace(
         step=state.step / 3, square=state.square / 9, decrease=state.decrease / 3, ended=first
     )
-    state = select(accepted, moved, retry._replace(face=plan.face))
+    state = select(accepted, moved, retry._replace(face=plan.face._replace(slack=state.face.slack)))
     return state._replace(found=state.found._replace(iterations=last.iterations + 1))
 
 

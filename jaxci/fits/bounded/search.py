@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxci.fits.bounded import box as boxes
 from jaxci.fits.bounded.box import Box
@@ -26,7 +27,7 @@ from jaxci.fits.numerics.starts import (
     unsolved,
 )
 from jaxci.fits.numerics.tolerances import tolerances
-from jaxci.fits.targets.functions import is_built_in
+from jaxci.fits.targets.functions import is_built_in, is_multilinear
 
 _GENERIC_STARTS = 8
 _GENERIC_STARTS_OF_OWN = 24  # for a user's function, which can be rugged
@@ -34,36 +35,53 @@ _MOST_TURN = 0.25  # a nearly linear problem's solution is so near its linearisa
 
 
 def fit_within(
-    chart: Chart, cov: Array, low: Array, high: Array, target: Function, psi: Array
+    chart: Chart,
+    cov: Array,
+    bounds: tuple[Array, Array],
+    target: Function,
+    psi: Array,
+    inequality: Function | None,
 ) -> Fit:
     """Return the least-squares fit, with implicit derivatives. An absent edge has both bounds 0."""
+    low, high = bounds
+    built_in, extra = is_built_in(target), 0
+    generic = _GENERIC_STARTS if built_in and is_multilinear(inequality) else _GENERIC_STARTS_OF_OWN
+    if inequality is not None:
+        extra = jax.eval_shape(inequality, low).size
+        target, psi = Partial(_joined, target, inequality), jnp.pad(psi.ravel(), (0, extra))
     box = Box((cov + cov.T) / 2, chart.centre, low, high, chart.scale())
     fixed_chart, fixed, function, value = lax.stop_gradient((chart, box, target, psi))
     probe = generic_probe(fixed_chart, function)
     zero = fixed.clip(jnp.zeros_like(low))
     none = jnp.zeros((0, *low.shape), low.dtype)
     base = boxes.solve(fixed, boxes.all_held(fixed), zero, fixed.slope(zero), none, none[:, 0, 0])
+    face = base.face._replace(slack=jnp.ones(extra, bool))
     problem = Bounded(
-        fixed, function, value, probe.noise.ravel(), fixed.clip(zero + base.change), base.face
+        fixed, function, value, probe.noise.ravel(), fixed.clip(zero + base.change), face
     )
 
     # Only a built-in target that looks constant is sure to be so.
     misses = jnp.abs(probe.value - value) > probe.noise + tolerances(low).rounding * jnp.abs(value)
-    possible = ~jnp.any(probe.constant & misses & is_built_in(target))
+    possible = ~jnp.any((probe.constant & misses & built_in).ravel()[: psi.size - extra])
     possible &= jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf))
     finite = jnp.all(jnp.isfinite(probe.value - value)) & ~jnp.any(jnp.isnan(low) | jnp.isnan(high))
     blank = unsolved(problem.base)
     # Lanes run one at a time, since their numbers of steps and of exchanges vary widely.
-    search = best_of_starts(_attempt, _schedule(target), problem, blank, possible & finite, group=1)
+    search = best_of_starts(
+        _attempt, _schedule(generic), problem, blank, possible & finite, group=1
+    )
 
     live = problem._replace(box=box, target=target, psi=psi)
     weights = _with_derivatives(live, problem, search.best)
     return spoil(outcome(weights, chart.rss + box.cost(weights), search), finite)
 
 
-def _schedule(target: Function) -> list[Stage]:
+def _joined(target: Function, inequality: Function, weights: Array) -> Array:
+    return jnp.append(target(weights), inequality(weights))
+
+
+def _schedule(count: int) -> list[Stage]:
     """List the starts. A bound can hold a worse solution just where a linear problem has it."""
-    count = _GENERIC_STARTS if is_built_in(target) else _GENERIC_STARTS_OF_OWN
     return [
         Stage(1, lambda problem, search, k: problem.base),
         Stage(1, _interior),
@@ -128,8 +146,10 @@ def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
     fixed, solution = lax.stop_gradient((optimum.fixed, optimum.weights))
     residuals, normals, scales = linearise(fixed, solution)
     slope = fixed.box.slope(solution)
-    step = boxes.solve(fixed.box, fixed.face, solution, slope, normals, jnp.zeros_like(residuals))
-    scales, multipliers = (jnp.where(optimum.found, x, 0) for x in (scales, step.multipliers))
+    room = jnp.where(fixed.face.idle(len(scales)), jnp.maximum(residuals * scales, 0), 0)
+    step = boxes.solve(fixed.box, fixed.face, solution, slope, normals, room)
+    active = optimum.found & ~step.face.idle(len(scales))
+    scales, multipliers = (jnp.where(active, x, 0) for x in (scales, step.multipliers))
 
     box = optimum.live.box
     weights = unknowns[: solution.size].reshape(solution.shape)
