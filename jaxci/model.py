@@ -72,7 +72,7 @@ class Model:
         limits: Limits,
         loss: CheckedLoss | None = None,
     ) -> None:
-        rules = resolve(knowledge, sample.variables, sample.position)
+        rules = resolve(knowledge, sample.variables, sample.position_of_whole)
         self._analysis = analyse(method, Problem(sample, alpha, rules, limits, loss))
         self._sample = sample
 
@@ -538,7 +538,14 @@ class Model:
         pvalue, doubts = review.equal_variance_test()
         named = pd.Series(review.variances.variances, self._labels(), name="error variance")
         statistic = review.variances.statistic
-        return Check(statistic=statistic, pvalue=pvalue, variances=named, doubts=doubts)
+        is_assumed = getattr(self.method, "variance_ratio", 1) == 1
+        return Check(
+            statistic=statistic,
+            pvalue=pvalue,
+            variances=named,
+            doubts=doubts,
+            _is_assumed=is_assumed,
+        )
 
     @one_blas_thread()
     def precedence(self) -> Precedence:

@@ -2,7 +2,8 @@
 
 A straight line leaves the rest of a curved confounder in both residuals. Adding a few spline terms
 of a column shows how far the slope then moves. That matters if it moves an end of the region by a
-quarter of its width, and it is reported if the effect's curve is also firmly significant.
+quarter of its width, and it is reported if the effect's curve is also firmly significant. A column
+that has a spline already is judged in the same way, by finer terms: cosines of its ranks.
 """
 
 from functools import cached_property
@@ -25,10 +26,11 @@ _SHARE_OF_WIDTH = 0.25
 _LEAST_SHIFT = 0.01  # in residual deviations of the effect for one of the cause
 _CLEARLY_CURVED = 0.1  # what the cause's curve explains, as a share of what its line does
 _LEAST_CURVE = 0.01  # the same, as a share of the residual variance
+_FREQUENCIES = np.arange(1, 21).reshape(-1, 4)  # of the finer terms, in groups like the others
 
 
 class Curves:
-    """The spline terms of each numeric column that enters as a line. `sample` has all columns."""
+    """Groups of four further terms, each of a numeric column. `sample` has all columns."""
 
     def __init__(self, sample: Sample, main: Sample, known: np.ndarray) -> None:
         self._sample = sample
@@ -51,13 +53,19 @@ class Curves:
         plain = [
             k for k, name in enumerate(names) if not table.categorical[k] and names.index(name) == k
         ]
-        self._columns = np.array(plain) - sample.covariate_columns
-        self._is_curved = np.array([names[k] in sample.columns.curved for k in plain])
+        curved = [k for k in plain if names[k] in sample.columns.curved]
+        groups = np.append(plain, np.repeat(curved, len(_FREQUENCIES))).astype(int)
+        self._columns = groups - sample.covariate_columns
+        self._is_finer = np.arange(len(groups)) >= len(plain)
+        self._is_further = self._is_finer | ~np.isin(groups, curved)  # than the model's own terms
         z = values[plain] - values[plain].mean(axis=1, keepdims=True)
         z /= np.maximum(z.std(axis=1, keepdims=True), np.finfo(float).tiny)
         terms = np.stack([z, z, np.abs(z - 0.5), np.abs(z + 0.5)], axis=1)
         terms *= terms * terms
         terms[:, 0] = z * z
+        for k in curved:
+            ranks = (np.searchsorted(np.sort(values[k]), values[k]) + 0.5) / len(rows)
+            terms = np.vstack([terms, np.cos(np.pi * _FREQUENCIES[..., None] * ranks)])
         terms *= root
         self._sizes = np.vecdot(terms, terms)
 
@@ -83,8 +91,8 @@ class Curves:
         ends: np.ndarray,
         scales: np.ndarray,
         is_open: bool,
-    ) -> None:
-        """Judge some sets of a region, given their intervals, which include both of its ends.
+    ) -> bool:
+        """Judge some sets, whose intervals include the region's ends. Return whether that warns.
 
         `is_open` says that the order is not settled. A regression in the wrong order is curved even
         in a linear model, unless the errors are Gaussian. So the linear model must then fail too.
@@ -97,7 +105,7 @@ class Curves:
         for given, (least, most), scale in zip(sets, ends, scales, strict=True):
             basis = self._basis([*np.flatnonzero(given), cause, effect])
             shifts, curves, line = self._first_look(basis, pair)
-            adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & ~self._is_curved
+            adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & self._is_further
             needed = max(_SHARE_OF_WIDTH * (high - low) / scale, _LEAST_SHIFT)
             suspects = (
                 adjusted & (np.abs(shifts) > needed / 8) & (np.abs(shifts) @ adjusted > needed / 2)
@@ -113,30 +121,45 @@ class Curves:
                 if beyond > needed * scale:
                     moving |= dict.fromkeys(found)
                     moved = max(moved, beyond)
-            own = np.flatnonzero(self._columns == cause)
+            own = np.flatnonzero((self._columns == cause) & ~self._is_finer)
             is_large = (curves[own] > max(_CLEARLY_CURVED * line, _LEAST_CURVE)).any()
             bent.append(
                 is_large
                 and self._is_curve(own[0], basis, 1, adjusted & (curves > _LEAST_CURVE / 2))
             )
 
-        names = self._sample.rows().labels[-self._sample.d :], self._sample.rows().labels
+        labels = self._sample.rows().labels
+        cause_name, effect_name = (labels[k - self._sample.d] for k in pair)
         if moving and (not is_open or self._is_not_linear(list(moving), effect)):
-            labels = [names[1][self._columns[k] + self._sample.covariate_columns] for k in moving]
-            warn(
-                f"A straight line does not adjust for {listing(labels)}: allowing a curve moves an "
-                f"end of the region for {names[0][cause]!r} on {names[0][effect]!r} by about "
-                f"{moved:.2g}, so it may miss the true effect. Pass curved={labels!r} to the "
-                "method jaxci.Robust(math.inf), or transform the columns.",
-                AssumptionWarning,
+            straight = [k for k in moving if not self._is_finer[k]]
+            names = [labels[self._columns[k] - self._sample.d] for k in straight or moving]
+            names = list(dict.fromkeys(names))
+            if straight:
+                fault = f"A straight line does not adjust for {listing(names)}: allowing a curve"
+                remedy = (
+                    f"Pass curved={names!r} to the method jaxci.Robust(math.inf), or transform "
+                    "the columns."
+                )
+            else:
+                fault = f"The spline is too stiff to adjust for {listing(names)}: a finer curve"
+                remedy = (
+                    "Transform the columns, as by a logarithm, and give a threshold or a heap of "
+                    "zeros an indicator of its own."
+                )
+            message = (
+                f"{fault} moves an end of the region for {cause_name!r} on {effect_name!r} by "
+                f"about {moved:.2g}, so it may miss the true effect. {remedy}"
             )
         elif all(bent) and (not is_open or self._is_not_linear(own.tolist(), effect)):
-            warn(
-                f"The relation of {names[0][effect]!r} to {names[0][cause]!r} is clearly curved. "
+            message = (
+                f"The relation of {effect_name!r} to {cause_name!r} is clearly curved. "
                 "So the region is for an average slope, which depends on the values that the cause "
-                "takes in this table. Transform the cause, or cut it into a category.",
-                AssumptionWarning,
+                "takes in this table. Transform the cause, or cut it into a category."
             )
+        else:
+            return False
+        warn(message, AssumptionWarning)
+        return True
 
     def _basis(self, columns: list[int]) -> np.ndarray:
         """Return orthonormal directions for the columns in turn. The last are the residuals."""

@@ -92,18 +92,27 @@ def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float], al
         )
 
 
-def warn_if_slopes_rest_on_one_row(sample: Sample, dof: Mapping[int, float]) -> set[int]:
+def warn_if_slopes_rest_on_one_row(
+    sample: Sample, dof: Mapping[int, float], known: np.ndarray
+) -> set[int]:
     """Warn about regressors that have most of their variation in one row, and return them."""
     found = set()
+    owner = list(sample.columns.owner or range(sample.d))
+    before = known[owner][:, owner]
     for cause in (cause for cause, value in dof.items() if value < 3 and sample.n >= _FEW_CLUSTERS):
-        # Given the covariates alone, and then given all the other variables.
-        directions = np.stack([sample.factor[:, cause], np.linalg.inv(sample.factor)[cause]])
-        squares = (
-            np.vstack([block[:, -sample.d :] @ directions.T for block in sample.whitened_blocks()])
-            ** 2
+        # Given nothing, the least set, the greatest, the greatest less one variable, or all.
+        each = np.eye(sample.d, dtype=bool)
+        greatest = ~before[:, cause] & ~each[cause]
+        sets = [each[cause] & False, before[cause], greatest, *(greatest & ~each), ~each[cause]]
+        directions = np.array(
+            [
+                np.linalg.qr(sample.factor[:, [*np.flatnonzero(one), cause]])[0][:, -1]
+                for one in sets
+            ]
         )
-        shares = squares / squares.sum(axis=0)
-        shares = shares[:, int(shares[:, 0].max() <= 0.5)]
+        blocks = (block[:, -sample.d :] @ directions.T for block in sample.whitened_blocks())
+        shares = np.vstack(list(blocks)) ** 2 / sample.n
+        shares = shares[:, (shares.max(axis=0) > 0.5).argmax()]
         if shares.max() > 0.5:
             found.add(cause)
             index = sample.rows().index

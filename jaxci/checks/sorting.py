@@ -1,6 +1,7 @@
 """Tell a file that is merely sorted from one whose neighbouring rows depend on each other."""
 
 import numpy as np
+import pandas as pd
 
 from jaxci.sample.sample import Sample
 
@@ -16,6 +17,8 @@ def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, np.n
     rows = slice(None) if sample.selection is None else sample.selection
     values = sample.rows().values[rows].T
     fixed = sample.covariate_columns
+    if sample.columns.references:
+        values = _with_level_numbers(sample, values, rows)
     # A later key need be monotone only where the earlier ones are tied.
     groupings = [*(codes[rows] for codes in sample.levels.values())]
     if sample.clusters is not None:
@@ -56,6 +59,17 @@ def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, np.n
     if len(others):
         residuals = np.linalg.qr(residuals - given @ np.linalg.lstsq(given, residuals)[0])[0]
     return others, residuals.T * np.sqrt(sample.n) / root
+
+
+def _with_level_numbers(sample: Sample, values: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    """Replace each category's first indicator by its levels, numbered as they first appear."""
+    wide, values = sample.copies[0], values.copy()
+    columns = wide.rows().values[rows, -wide.d :]
+    for name in sample.columns.references:
+        own = [sample.columns.contrasts[cause] for cause in sample.causes(name)]
+        levels = columns[:, own] @ np.arange(1, len(own) + 1)
+        values[sample.covariate_columns + sample.position(name)] = pd.factorize(levels)[0]
+    return values
 
 
 def _clusters_are_sorted(clusters: np.ndarray, values: np.ndarray) -> bool:

@@ -50,6 +50,7 @@ class Check(Report):
     variances: pd.Series
     doubts: tuple[str, ...] = ()
     _dependence: str | None = None  # its strongest sign; None in the test of equal variances
+    _is_assumed: bool = True  # by the model's method
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each error variance beside their mean, and return the axes.
@@ -84,6 +85,8 @@ class Check(Report):
         return self._meaning().splitlines()
 
     def _meaning(self) -> str:
+        if not self._is_assumed:
+            return "The regions of this method do not rest on that assumption."
         if self.doubts:
             doubts = " and ".join(self.doubts).replace("uneven spread", "heteroscedasticity")
             return (

@@ -92,7 +92,9 @@ class Region:
         Returns
         -------
         dict
-            The attributes and `width`, ready for JSON.
+            The attributes and `width`, ready for JSON. If the estimate is just that of the least of
+            several adjustment sets, ``estimate_adjusted_for`` lists that set, and
+            ``estimate_range`` has the least and the greatest of all their estimates.
 
         Examples
         --------
@@ -101,6 +103,10 @@ class Region:
         >>> model.region(0, 1).to_dict()["includes_zero"]
         False
         """
+        basis = {}
+        if self._basis is not None:
+            given, *ends = self._basis
+            basis = {"estimate_adjusted_for": list(given), "estimate_range": ends}
         return {
             "cause": self.cause,
             "effect": self.effect,
@@ -114,6 +120,7 @@ class Region:
             "exact": self.exact,
             "gap": self.gap,
             "simultaneous": self.simultaneous,
+            **basis,
         }
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -32,7 +32,8 @@ def frame_of(regions: Iterable[Region]) -> pd.DataFrame:
         parts = reading.pieces(region) or [(np.nan, np.nan)]
         more = {"low": parts[0][0], "high": parts[-1][1], "sign": reading.sign(region)}
         records.append(region.to_dict() | more)
-    return pd.DataFrame(records, columns=_COLUMNS)
+    further = dict.fromkeys(key for record in records for key in record if key not in _COLUMNS)
+    return pd.DataFrame(records, columns=[*_COLUMNS, *further])
 
 
 class Regions(Mapping[tuple[Hashable, Hashable], Region]):

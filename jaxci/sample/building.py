@@ -55,6 +55,9 @@ def from_table(
     if levels:
         table = indicators.expand(table, selection, d)
     rows = slice(None) if selection is None else selection
+    if not center and (curved or table.level_names):
+        raise ValueError("A curve or a category needs an intercept, so leave center=True.")
+    _require_levels_in_all(table, parts)
     table, columns = expand(table, rows, n, d, list(dict.fromkeys(curved)))
 
     samples: list[Sample] = []
@@ -85,6 +88,19 @@ def _parts(design: Design) -> list[slice]:
         return [slice(None)]
     stops = np.cumsum(np.bincount(design.copies)).tolist()
     return list(map(slice, [0, *stops], stops))
+
+
+def _require_levels_in_all(table: Table, parts: list[slice]) -> None:
+    """Refuse a level of a variable that only some imputations have."""
+    for label, names in table.level_names.items():
+        column = table.values[:, table.labels.index(label)]
+        present = np.array([np.isin(np.arange(len(names)), column[part]) for part in parts])
+        partly = present.any(axis=0) & ~present.all(axis=0)
+        if partly.any():
+            raise DataError(
+                f"The level {names[partly.argmax()]!r} of {label!r} occurs in only "
+                "some imputations, so its slope cannot be pooled. Merge it with another level."
+            )
 
 
 def _sample(

@@ -16,6 +16,9 @@ def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarr
 
     The copy 0, which still has its holes, is left out. A row identifier becomes the index.
     """
+    in_index = [k for k in frame.index.names if str(k).casefold() in IMPUTATION_NAMES]
+    if in_index and in_index[0] not in frame.columns:
+        frame = frame.reset_index(in_index[0])
     labels = frame.columns.tolist()
     if name is None:
         for label in labels:

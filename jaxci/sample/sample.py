@@ -108,6 +108,16 @@ class Sample:
                     raise ValueError(f"Unknown level in {name!r}. {self._how_to_ask(category)}")
         return position(name, self.variables)
 
+    def position_of_whole(self, name: Hashable) -> int:
+        """Like `position`, but refuse a contrast."""
+        index = self.position(name)
+        if name in self.columns.contrasts:
+            raise ValueError(
+                f"{name!r} is one level of a category, and knowledge holds for all its levels. "
+                f"Name {self.variables[index]!r}, if that is what you know."
+            )
+        return index
+
     def pair(self, cause: Hashable, effect: Hashable) -> tuple[int, int]:
         """Return the index of a cause's column, and that of a different effect."""
         i = self.position(cause)

@@ -213,7 +213,7 @@ def _has_many_levels(column: pd.Series) -> bool:
 
 def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.ndarray]:
     """Return the levels of a variable and their numbers, unless it is no real category."""
-    levels = spellings(column)
+    levels = [same for same in spellings(column) if str(same[0]).strip()]  # a blank is missing
     names = [same[0] for same in levels]
     is_text = not isinstance(column.dtype, pd.CategoricalDtype)
     if is_text and pd.to_numeric(pd.Series(names), errors="coerce").notna().mean() > 0.5:

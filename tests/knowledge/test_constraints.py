@@ -182,8 +182,12 @@ def test_orders_and_joint_regions_obey_the_constraints():
 @pytest.mark.parametrize("method", ["lrt", "slrt", Robust(math.inf)], ids=str)
 @pytest.mark.parametrize(
     "constraint",
-    [{"bounds": {(0, 2): (2, 3)}}, {"inequality": lambda b: jnp.stack([b[2, 0] - 1, -b[2, 0]])}],
-    ids=["by the data", "by itself"],
+    [
+        {"bounds": {(0, 2): (2, 3)}},
+        {"bounds": {(0, 2): (500, 600)}},
+        {"inequality": lambda b: jnp.stack([b[2, 0] - 1, -b[2, 0]])},
+    ],
+    ids=["by the data", "by far", "by itself"],
 )
 def test_contradicted_constraints_are_said_and_left_out(method, constraint):
     with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge"):

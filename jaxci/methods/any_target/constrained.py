@@ -255,12 +255,15 @@ class _Fits:
 
     def _find_best(self) -> float:
         starts = np.vstack([self._best, self._draws])
+        # SLSQP's tolerance is absolute, and the fit can lie hundreds of standard errors away.
+        size = max(self._constraints(self._best)[0].min() ** 2, 1)
         found = self._least(
-            _half_square, starts[: 1 if self._restrictions.function is None else None]
+            lambda x: (x @ x / (2 * size), x / size),
+            starts[: 1 if self._restrictions.function is None else None],
         )
         if found is not None:
             self._best = found.point
-            return 2 * found.value * self._unit
+            return 2 * size * found.value * self._unit
 
         def violation(x: np.ndarray) -> tuple[float, np.ndarray]:
             margins, jacobian = self._constraints(x)

@@ -132,9 +132,8 @@ def bind_restrictions(rules: Rules, sample: Sample) -> tuple[Restrictions | None
     bounds = np.full((2, d, d), np.inf) if rules.bounds is None else rules.bounds
     side, effect, cause = np.isfinite(bounds).nonzero()
     names = sample.variables
-    # A category has no single weight, which `_parts` says.
-    stated = (DirectEffect(names[i], names[j]) for i, j in zip(cause, effect, strict=True))
-    parts: tuple[Part, ...] | None = tuple(_parts(one, sample)[0] for one in stated)
+    stated = zip(cause.tolist(), effect.tolist(), strict=True)
+    parts: tuple[Part, ...] | None = tuple(Part(pair, True, pair[0]) for pair in stated)
     counts = np.isfinite(bounds).sum(axis=0)
     most = int(np.triu(np.maximum(counts, counts.T)).sum())
     function = None
@@ -146,10 +145,27 @@ def bind_restrictions(rules: Rules, sample: Sample) -> tuple[Restrictions | None
         most += math.prod(shape)
         is_built_in = isinstance(rules.inequality, Expression)
         parts = (*(parts or ()), *_parts(rules.inequality, sample)) if is_built_in else None
+    _require_single_weights(parts, sample)
     reads = Quantity(Partial(_nothing), names, parts)
     return Restrictions(
         effect * d + cause, 1.0 - 2 * side, bounds[side, effect, cause], function, reads
     ), most
+
+
+def _require_single_weights(parts: Sequence[Part] | None, sample: Sample) -> None:
+    """Refuse constraints that could read an edge of a category, or one out of a curve."""
+    columns = sample.columns
+    edges = [part.pair for part in parts or () if part.direct]
+    for k, name in enumerate(sample.variables):
+        is_category = name in columns.references
+        touched = any(k == cause or (is_category and k == effect) for cause, effect in edges)
+        if (is_category or name in columns.curved) and (
+            touched or parts is None or len(edges) < len(parts)
+        ):
+            raise ValueError(
+                f"{name!r} is a category or curved, so its edges have no single weight. Bounds and "
+                "inequalities can then only be on the direct effects of other variables."
+            )
 
 
 def _nothing(weights: Array) -> Array:

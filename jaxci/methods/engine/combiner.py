@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from jaxci.methods.any_target.joint import JointTest
 from jaxci.methods.any_target.pool import Pool
 from jaxci.methods.any_target.quantity import Quantity, bind
 from jaxci.methods.base import Analysis, Answer, Basis, Joint, Pair, Settings, Verdicts, answer
-from jaxci.methods.engine.ellipsoids import EllipsoidPool, Equations, Stages
+from jaxci.methods.engine.ellipsoids import EllipsoidPool, Equations, NoSingleWeightError, Stages
 from jaxci.methods.engine.estimators import SIDES
 from jaxci.methods.engine.families import Candidates, Family, PartialOrder
 from jaxci.methods.engine.goals import Found, Tails
@@ -143,7 +142,7 @@ class Combiner(Analysis):
 
     def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
         if self.problem.restrictions is not None and self._has_path(pair):
-            with self._unless_too_many():
+            with self._unless_out_of_reach():
                 return self.target_profile(self._as_target(pair), psi)
         alpha = self.problem.alpha
         found = self.found(pair)
@@ -243,7 +242,7 @@ class Combiner(Analysis):
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in sorted(pairs):  # the pairs of one cause share work
                 if self.problem.restrictions is not None and self.directions(self.level, pair)[0]:
-                    with self._unless_too_many():
+                    with self._unless_out_of_reach():
                         pool = self._pool([self._as_target(pair)], count)
                         answers[pair] = self._as_far_as_tested(ranges.region(pool))
                         continue
@@ -258,12 +257,18 @@ class Combiner(Analysis):
         return [answers[pair] for pair in pairs]
 
     @contextmanager
-    def _unless_too_many(self) -> Iterator[None]:
+    def _unless_out_of_reach(self) -> Iterator[None]:
         """The adjustment sets are valid without the constraints, and need no list of orderings."""
         try:
             yield
         except SearchLimitError as error:
             warn(f"{error} This total effect leaves the constraints out.", SearchLimitWarning)
+        except NoSingleWeightError:
+            warn(
+                "This total effect leaves the constraints out, since a category or a curved "
+                "variable can lie on its paths, and has no single weight.",
+                SearchLimitWarning,
+            )
 
     def _basis(self, pair: Pair, found: Found) -> Basis | None:
         """Without a ranking of the orderings, the estimate is just that of the least set."""
@@ -278,16 +283,26 @@ class Combiner(Analysis):
         basis = Basis((*sample.covariates, *names), float(slopes.min()), float(slopes.max()))
         return basis if len(slopes) > 1 else None
 
-    def _warn_about_curves(self, pair: Pair, found: Found) -> None:
-        """Look at the sets at the region's ends, and at the greatest that was examined."""
+    def _warn_about_curves(self, pair: Pair, found: Found) -> bool:
+        """Look at the sets at the region's ends, and at the greatest. Return whether that warns."""
         if self.estimator.is_classical:
-            return
+            return False
         sets = found.examined
         rows = np.unique([*(SIDES * found.ends).argmax(axis=0), sets.given.sum(axis=1).argmax()])
         before = self.family.precedences(self.level)
         cause, effect = self.columns.variables_of(pair)
         is_open = not before[effect, cause] or (~before[cause] & ~before[:, cause]).sum() > 1
-        self._curves.warn(pair, sets.given[rows], found.ends[rows], sets.scale[rows], is_open)
+        ends = found.ends[rows]
+        return self._curves.warn(pair, sets.given[rows], ends, sets.scale[rows], is_open)
+
+    def _warn_about_curved_weights(self, pool: EllipsoidPool) -> None:
+        """Judge each weight that a target reads. A loss has the check of independence instead."""
+        if self.estimator.is_classical or not self.estimator.is_least_squares:
+            return
+        for pair, others in pool.regressions_read():
+            sets = ListedSets(self.effects, self.columns.of_sets(others[None], pair), pair)
+            if self._warn_about_curves(pair, sets.region(self.t_alpha)):
+                return
 
     @cached_property
     def _curves(self) -> Curves:
@@ -336,14 +351,22 @@ class Combiner(Analysis):
         return low, high, finished, proved
 
     def _pool(self, quantities: Sequence[Quantity], count: int = 1) -> Pool:
-        stages = Stages(self.family, self.share, self.source.trusts_best, count)
-        pool = EllipsoidPool(stages, Equations(self.estimator, quantities), quantities)
-        self.estimator.warn_about_slopes(self.problem, pool.least_dof)
+        pool = self._unconstrained(quantities, count)
+        self._warn_about_curved_weights(pool)
         return under(self.problem.restrictions, pool, self.problem.sample.n)
 
     def _constrained(self) -> ConstrainedPool:
         """Return the structures that differ for the constraints, each with its best fit."""
-        return cast(ConstrainedPool, self._pool(self.problem.constraints_read))
+        assert self.problem.restrictions is not None
+        pool = self._unconstrained(self.problem.constraints_read)
+        return ConstrainedPool(pool, self.problem.restrictions, self.problem.sample.n)
+
+    def _unconstrained(self, quantities: Sequence[Quantity], count: int = 1) -> EllipsoidPool:
+        stages = Stages(self.family, self.share, self.source.trusts_best, count)
+        equations = Equations(self.estimator, [*quantities, *self.problem.constraints_read])
+        pool = EllipsoidPool(stages, equations, quantities)
+        self.estimator.warn_about_slopes(self.problem, pool.least_dof)
+        return pool
 
     def _as_target(self, pair: Pair) -> Quantity:
         sample = self.problem.sample

@@ -25,6 +25,7 @@ from jaxci.fits.numerics.chart import Chart
 from jaxci.linalg import signed_root, upper_factor
 from jaxci.methods.any_target.pool import FITS_A_FAR_RANGE, Pool, most_structures
 from jaxci.methods.any_target.quantity import Quantity
+from jaxci.methods.base import Pair
 from jaxci.methods.engine.estimators import Estimator
 from jaxci.methods.engine.families import Family
 from jaxci.precision import LEAST_PVALUE, TIE
@@ -36,6 +37,10 @@ _BLOCK = 256  # structures
 _MOST_COST = 1e6
 _BYTES_A_NUMBER = 32  # of a chart, with the solvers' copies
 _MOST_KEPT = 2**25  # numbers, in the equations that are kept for other structures
+
+
+class NoSingleWeightError(ValueError):
+    """A target reads an edge of a category or of a curved variable."""
 
 
 class Stages(NamedTuple):
@@ -65,26 +70,37 @@ class _Equation(NamedTuple):
 class Equations:
     """Fits structures, and shares each equation among all that have it.
 
-    A weight is the slope of one column of its variable. Any others are adjusted for, unless they
-    are the spline of a target's cause or effect, which enters as itself.
+    A weight is the slope of one column of its variable, and any others are adjusted for. A curved
+    variable enters as itself only if all that is asked for is its total effect. Without its spline,
+    the curve would confound any other weight.
+
+    Attributes
+    ----------
+    column
+        For each variable, the column whose slope is its weight.
+    no_weight_out, no_weight_in
+        The variables whose edges, out and in, have no single weight that a target could read.
     """
 
     def __init__(self, estimator: Estimator, quantities: Sequence[Quantity] = ()) -> None:
         self.estimator = estimator
         sample = estimator.sample
-        self._owner = np.array(sample.columns.owner or range(sample.d))
-        self._column = np.arange(self._owner.max() + 1)  # whose slope is each variable's weight
-        self._further = np.arange(sample.d) >= len(self._column)
-        # These variables have no single weight that a target could read.
-        self.several = np.isin(self._column, self._owner[self._further])
+        columns = sample.columns
+        self._owner = np.array(columns.owner or range(sample.d))
+        self.column = np.arange(self._owner.max() + 1)
+        self._further = np.arange(sample.d) >= len(self.column)
+        self.no_weight_in = np.isin(self.column, self._owner[list(columns.contrasts.values())])
+        self.no_weight_out = self.no_weight_in | np.isin(self.column, self._owner[self._further])
+        is_one_total = len(quantities) == 1 and quantities[0].total_of is not None
         for part in (part for quantity in quantities for part in quantity.parts or ()):
-            cause, effect = part.pair
-            if not self.several[cause] and self._column[cause] != part.column:
+            cause = part.pair[0]
+            if not self.no_weight_out[cause] and self.column[cause] != part.column:
                 raise ValueError("A target can use just one level of a category.")
-            self._column[cause] = part.column
-            own = np.isin(self._owner, part.pair)
-            self._further[own] = (own & sample.columns.other_levels(part.column))[own]
-            self.several[[cause, effect]] = False
+            if is_one_total or self.no_weight_in[cause]:
+                self.column[cause] = part.column
+                own = self._owner == cause
+                self._further[own] = (own & columns.other_levels(part.column))[own]
+                self.no_weight_out[cause] = False
         self._signs = estimator.signs
         self.coupled = 0 if self._signs is None else len(self._signs)  # kinds of covariance
         self._kept: dict[tuple[int, bytes], _Equation] = {}
@@ -150,7 +166,7 @@ class Equations:
         kinds, count = self.estimator.kinds, last.shape[1] - 1
         if count:
             given = self._further & (self._owner == last[:, :-1, None]).any(axis=1)
-            found = self.estimator.regress(given, self._column[last], self.coupled > 0)
+            found = self.estimator.regress(given, self.column[last], self.coupled > 0)
             roots = upper_factor(found.root[..., :-1])
         for row, parents in enumerate(last[:, :-1]):
             weights = np.zeros(d)
@@ -190,6 +206,9 @@ class EllipsoidPool(Pool):
         )
         dof = _dof_of_weights_read(equations, structures, quantities)
         self.least_dof = dict(enumerate(dof.min(axis=(0, 1, 2))))  # by regressor
+        read = np.isfinite(dof).any(axis=2)
+        fullest = read.sum(axis=(1, 2)).argmax()
+        self._fullest = structures.edges[fullest], read[fullest]
 
         # A kind that couples the equations has the degrees of freedom of its own blocks.
         kinds = np.arange(-equations.coupled, dof.shape[2])
@@ -206,6 +225,13 @@ class EllipsoidPool(Pool):
     def _tested(self) -> np.ndarray:
         """The numerator's degrees of freedom in each chart's F test."""
         return np.broadcast_to(len(self.quantities) + self.near, self._dof.shape)
+
+    def regressions_read(self) -> Iterator[tuple[Pair, np.ndarray]]:
+        """Yield each weight's pair and other regressors, in the structure where most are read."""
+        edges, read = self._fullest
+        for effect, cause in np.argwhere(read).tolist():
+            others = edges[effect] & (np.arange(len(edges)) != cause)
+            yield (int(self._equations.column[cause]), effect), others
 
     def charts(self, rows: np.ndarray) -> Chart:
         return self._equations.charts(self.structures.take(rows), self._kinds[rows])
@@ -301,13 +327,14 @@ def _dof_of_weights_read(
             effect = np.where(structures.edges, np.abs(slopes), 0) * error
             largest = np.nan_to_num(effect).max(axis=(1, 2), keepdims=True)
             read |= ~(effect <= TIE * largest)
-    unreadable = equations.several & (read.any(axis=(0, 1)) | read.any(axis=(0, 2)))
+    unreadable = equations.no_weight_out & read.any(axis=(0, 1))
+    unreadable |= equations.no_weight_in & read.any(axis=(0, 2))
     if unreadable.any():
         name = equations.estimator.sample.variables[unreadable.argmax()]
-        raise ValueError(
+        raise NoSingleWeightError(
             f"The target depends on a weight of {name!r}, which has none, since it is a category "
             "or curved. Give knowledge that keeps it off the target's paths, or pass it as a "
-            "covariate."
+            "covariate. Of a curved cause, only the total effect is offered."
         )
     lone = np.isnan(dof).any(axis=2)
     if (read & lone).any():

@@ -41,8 +41,11 @@ def influence(
                 rest = TotalEffects(effects.estimator.without(unit), effects.work)
                 refitted = rest.sets(family, level, pair).region(alpha)
                 changes[unit] = refitted.examined_hull - found.examined_hull
-            except DataError:  # without this unit the slope cannot be estimated
-                changes[unit] = SIDES * np.inf
+            except DataError:
+                # Without this unit the slope cannot be estimated, or another's level is empty.
+                columns = sample.columns
+                if not columns.references or pair[0] in columns.contrasts.values():
+                    changes[unit] = SIDES * np.inf
             progress.show(done + 1)
     return changes
 

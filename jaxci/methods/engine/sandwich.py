@@ -184,7 +184,7 @@ class Sandwich(Estimator):
 
     def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:
         sample = self.sample
-        outlying = few_rows.warn_if_slopes_rest_on_one_row(sample, dof)
+        outlying = few_rows.warn_if_slopes_rest_on_one_row(sample, dof, problem.known)
         dof = {cause: value for cause, value in dof.items() if cause not in outlying}
         few_rows.warn_if_slopes_rest_on_few_clusters(sample, dof)
         if problem.residuals.uneven_spread and sample.dof >= departures.ROWS_FOR_SANDWICH:

@@ -14,7 +14,7 @@ from statsmodels.imputation.bayes_mi import MI
 import jaxci
 from jaxci import Knowledge, Robust
 from jaxci.study import simulate
-from jaxci.targets import DirectEffect, MediatedEffect
+from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
 from tests.methods.engine import reference
 
 quiet = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
@@ -94,8 +94,9 @@ def test_a_curved_variable_moves_as_one_and_enters_as_itself_in_its_own_pair():
     expected = reference.interval(data["y"], reference.columns(spline, [*"zabc", "x"]))
     np.testing.assert_allclose(sets.loc[[("z",)], ["low", "high"]], [expected])
     known = Knowledge(tiers=[["z"], ["x"], ["y"], ["other"]])
-    direct = fit(data, known, curved=["z", "x"]).target_region(DirectEffect("x", "y"))
-    np.testing.assert_allclose(direct.intervals, [expected], rtol=1e-6)
+    for curved, target in ((["z", "y"], DirectEffect), (["z", "x"], TotalEffect)):
+        found = fit(data, known, curved=curved).target_region(target("x", "y"))
+        np.testing.assert_allclose(found.intervals, [expected], rtol=1e-6)
     with pytest.raises(ValueError, match=r"weight of 'z'.*curved"):
         model.target_region(MediatedEffect("x", "y", ["z"]))
 
