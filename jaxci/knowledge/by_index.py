@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,7 +38,8 @@ def resolve(
     # An edge that the order rules out anyway need not be forbidden, or bounded.
     absent_by_bound = (bounds == 0).all(axis=0)
     forbidden = (matrix(knowledge.forbidden) | absent_by_bound) & ~before.T
-    if (forbidden & ((bounds[0] > 0) | (bounds[1] < 0))).any():
+    required = (bounds[0] > 0) | (bounds[1] < 0)
+    if (forbidden & required).any():
         raise ValueError(
             "The knowledge contradicts itself: a forbidden edge has a bound without 0."
         )
@@ -55,7 +57,7 @@ def resolve(
         orders = orders[agree(orders, before)]
     if knowledge.graphs is not None:
         graphs = np.unique([matrix(graph) for graph in knowledge.graphs], axis=0)
-        graphs = graphs[~(graphs & forbidden).any(axis=(1, 2))]
+        graphs = graphs[~((graphs & forbidden) | (~graphs & required)).any(axis=(1, 2))]
         found = [_an_order(graph | before, orders) for graph in graphs]
         graphs = graphs[np.array([order is not None for order in found], bool)]
         orders = np.array([order for order in found if order is not None])
@@ -63,6 +65,9 @@ def resolve(
         if not len(orders):
             raise ValueError("The knowledge contradicts itself: no candidate agrees with the rest.")
         forbidden &= allowed_edges(orders).any(axis=0) & (graphs is None)
+    unconstrained = None
+    if knowledge.bounds or knowledge.inequality is not None:
+        unconstrained = resolve(replace(knowledge, bounds=None, inequality=None), labels, index)
     return Rules(
         before=before if before.any() else None,
         forbidden=forbidden if forbidden.any() else None,
@@ -72,6 +77,7 @@ def resolve(
         description=_describe(knowledge),
         bounds=bounds if np.isfinite(bounds).any() else None,
         inequality=knowledge.inequality,
+        unconstrained=unconstrained,
     )
 
 

@@ -19,6 +19,7 @@ class Rules:
     bounds: np.ndarray | None = None  # (2, d, d): the least and the greatest direct effects
     inequality: Any = None  # a target, or a function of B, that is not negative
     most_near: int = 0  # the most constraints that can vary under one ordering, once that is known
+    unconstrained: "Rules | None" = None  # also without what the bounds imply of the graph
 
     @property
     def has_constraints(self) -> bool:

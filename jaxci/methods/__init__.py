@@ -62,11 +62,10 @@ def analyse(method: Method, problem: Problem) -> Analysis:
             "method's assumptions.",
             AssumptionWarning,
         )
-        problem = problem.without_constraints()
+        assert problem.rules.unconstrained is not None
         dropped = f"{problem.rules.description}, without the constraints, which the data contradict"
-        analysis = method._analyse(
-            replace(problem, rules=replace(problem.rules, description=dropped))
-        )
+        rules = replace(problem.rules.unconstrained, description=dropped)
+        analysis = method._analyse(replace(problem, rules=rules, restrictions=None))
     analysis.warn_about_assumptions()
     return analysis
 

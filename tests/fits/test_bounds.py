@@ -148,6 +148,15 @@ def test_a_rugged_target_gets_its_best_fit(name):
     assert found.rss == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize("psi", [0.001, 0.016])
+def test_a_long_path_is_not_lost_in_the_corner_where_it_is_flat(psi):
+    cov = symmetric([0.73, -0.16, 1.05, 0.74, -0.21, 2.22, -1.44, 1.22, -0.69, 5.14])
+    chain = np.eye(4, k=-1, dtype=bool)
+    expected = slsqp(cov, chain, 1e-4 * FULL, 9 * FULL, lambda b: np.log(b[chain].prod() / psi))
+    found = constrained_fit(cov, range(4), TOTAL, psi, mask=chain, bounds=(0, np.inf))
+    assert float(found.rss) == pytest.approx(expected, rel=1e-7)
+
+
 def test_a_product_that_is_flat_at_the_bounds_in_float32():
     cov = np.linalg.inv(np.array([[2, 1, 0], [1, 2, 1], [0, 1, 1]], np.float32))  # weights < 0
     edges = np.tri(3, k=-1) > 0

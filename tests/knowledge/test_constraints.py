@@ -196,6 +196,42 @@ def test_contradicted_constraints_are_said_and_left_out(method, constraint):
     assert model.region(0, 1) == plain.region(0, 1) and "contradict" in repr(model)
 
 
+@pytest.mark.parametrize("method", ["lrt", Robust(math.inf)], ids=str)
+def test_a_contradicted_bound_takes_its_order_with_it(method):
+    data = rows(0)
+    with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge"):
+        model = jaxci.fit(data, method, knowledge=Knowledge(bounds={(3, 0): (5, 6)}))
+    assert model.region(0, 3) == jaxci.fit(data, method).region(0, 3)
+
+
+def test_a_bound_is_contradicted_only_by_the_regions_own_test():
+    # At a weight of zero the statistic is 4.2, between the quantiles of χ²(1) and χ²(2).
+    cov = [[1, -0.145], [-0.145, 1 + 0.145**2]]
+    known = Knowledge(orders=[[0, 1]], bounds={(0, 1): (0, math.inf)})
+    model = jaxci.fit_covariance(cov, 200, knowledge=known)
+    reach = math.sqrt(2 * math.expm1(-2 * math.log(0.05) / 400))
+    assert model.region(0, 1).intervals[0] == pytest.approx((0, reach - 0.145), abs=1e-6)
+    assert 0 in model.region(1, 0)
+
+
+def test_the_other_branch_of_an_inequality_counts():
+    cov = np.array([[1, 0.1, 0.29], [0.1, 1.01, -0.071], [0.29, -0.071, 1.0941]])
+    known = Knowledge(orders=[[0, 1, 2]], inequality=DirectEffect(0, 1) * DirectEffect(1, 2))
+    residual = np.eye(3) - [[0, 0, 0], [0, 0, 0], [0.44, -0.113, 0]]  # obeys it
+    best = np.square(np.diagonal(np.linalg.cholesky(cov))).sum()
+    assert 600 * math.log(np.trace(residual @ cov @ residual.T) / best) < -2 * math.log(0.05)
+    model = jaxci.fit_covariance(cov, 200, knowledge=known)
+    assert 0.44 in model.target_region(DirectEffect(0, 2))
+    assert model.target_pvalue(DirectEffect(0, 2), 0.44) > 0.05
+
+
+def test_an_empty_inequality_is_none():
+    known = Knowledge(orders=[ORDER], inequality=lambda b: b[0, :0])
+    expected = jaxci.fit(rows(0), knowledge=Knowledge(orders=[ORDER])).region(0, 1)
+    found = jaxci.fit(rows(0), knowledge=known).region(0, 1)
+    np.testing.assert_allclose(found.intervals, expected.intervals, rtol=1e-6)
+
+
 def test_a_fit_that_stalls_is_no_rejection(monkeypatch):
     known = Knowledge(orders=[ORDER], bounds=POSITIVE)
     expected = jaxci.fit(rows(0), knowledge=known).region(0, 3)
@@ -225,6 +261,7 @@ def test_past_the_work_limit_a_region_is_still_given():
         *(({"bounds": {(0, 1): x}}, "two numbers") for x in (1, (1, 0), (0, None), (0, math.nan))),
         ({"bounds": {(0, 1): (1, 2), (1, 0): (1, 2)}}, "cycle"),
         ({"bounds": {(0, 1): (1, 2)}, "forbidden": [(0, 1)]}, "contradicts itself"),
+        ({"bounds": {(0, 1): (1, 2)}, "graphs": [[(1, 2)]]}, "contradicts itself"),
         ({"bounds": {(0, 7): (0, 1)}}, "Unknown variable"),
         ({"inequality": 0}, "must be a function"),
         ({"inequality": lambda b: b[9, 0]}, "index 9"),

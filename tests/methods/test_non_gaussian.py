@@ -204,3 +204,26 @@ def test_refusals():
         jaxci.fit_covariance(np.eye(2), 100, "non_gaussian")
     with pytest.raises(ValueError, match="fallback must be True or False"):
         NonGaussian(fallback="no")
+
+
+HEAPS = {
+    "two odd cells": lambda y, u: np.append([0.1, 1.1], y[2:].round()),
+    "jitter": lambda y, u: y.round() + 0.02 * u,
+    "partly rounded": lambda y, u: np.where(u < 0.3, y.round(), y),
+    "censored": lambda y, u: np.maximum(y, 0),
+}
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize("heap", HEAPS)
+def test_an_effect_with_heaps_is_not_taken_for_the_cause(heap):
+    rng = np.random.default_rng(0)
+    x, e = rng.normal(size=(2, 5000))
+    data = {"x": x, "y": HEAPS[heap](0.5 * x + e, rng.random(5000))}
+    assert jaxci.fit(data, jaxci.NonGaussian(fallback=False)).region("x", "y").intervals
+
+
+def test_a_peak_with_a_long_tail_is_no_heap():
+    x, e = np.random.default_rng(0).lognormal(0, 1.5, (2, 2000))
+    model = jaxci.fit({"x": x, "y": 0.5 * x + e}, jaxci.NonGaussian(fallback=False))
+    assert not model.region("y", "x").intervals

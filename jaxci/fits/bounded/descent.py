@@ -68,6 +68,7 @@ class _State(NamedTuple):
     found: Minimum  # the last accepted point; its value is the merit there
     merit: _Merit
     face: Face
+    residuals: Array
     pull: Array  # of the target on the weights there
     step: Array  # to be tried next
     square: Array  # its squared length
@@ -98,6 +99,7 @@ def descend(problem: Bounded, start: Array, known: Minimum) -> _Ending:
         unsolved(start),
         merit,
         problem.face,
+        rows,
         zeros,
         zeros,
         zero,
@@ -141,6 +143,11 @@ def _iterate(problem: Bounded, state: _State) -> _State:
     finite = jnp.isfinite(jnp.sum(residuals) + jnp.sum(normals))
     accepted = finite & (merit.at(cost, state.face.misses(residuals)) <= allowed)
 
+    # A product of weights is flat where two of them are held at zero, and there is no way back.
+    # So a step may end there only if it has come nearer to ψ, and not passed it.
+    is_trap = (scales == 0) & (residuals * (residuals - state.residuals) > problem.noise**2)
+    accepted &= first | ~jnp.any(is_trap & ~state.face.idle(len(scales)))
+
     # The Lagrangian's curvature along the last step, relative to that of the RSS alone.
     shares = jnp.where(scales > 0, merit.multipliers * merit.scales / scales, 0)
     bend = jnp.sum((_combine(shares, normals) - state.pull) * state.step) / state.square
@@ -151,6 +158,7 @@ def _iterate(problem: Bounded, state: _State) -> _State:
     share = jnp.minimum(1, _MOST_GROWTH * (length + box.scale) / size)
 
     gains = jnp.sum(normals * plan.change[None], axis=(1, 2))
+    values = residuals
     residuals, distances, ahead = map(plan.face.misses, (residuals, distances, distances + gains))
     constant = jnp.abs(residuals) <= problem.noise + tol.rounding * jnp.abs(problem.psi).ravel()
     feasible = jnp.all(
@@ -171,6 +179,7 @@ def _iterate(problem: Bounded, state: _State) -> _State:
         found=Minimum(weights, merit.at(cost, residuals), converged, last.iterations),
         merit=merit,
         face=plan.face,
+        residuals=values,
         pull=_combine(multipliers, normals),
         step=share * (box.clip(weights + plan.change) - weights),
         square=(share * size) ** 2,

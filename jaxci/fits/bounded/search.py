@@ -98,7 +98,10 @@ def _interior(problem: Bounded, search: Starts, k: Array) -> Array:
 def _generic(count: int, first: int, problem: Bounded, search: Starts, k: Array) -> Array:
     drawn = np.random.default_rng(0).normal(size=(count // 2, *problem.base.shape))
     drawn = np.stack([drawn, -drawn], axis=1).reshape(count, *problem.base.shape)
-    return _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), first + k))
+    start = _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), first + k))
+    # While there is no solution, the starts move out to the corners, where a path sum is extreme.
+    farther = jnp.where(search.best.converged, 1, 1 + 2 * (first + k)).astype(start.dtype)
+    return problem.base + farther * (start - problem.base)
 
 
 def _towards(problem: Bounded, search: Starts, direction: Array) -> Array:

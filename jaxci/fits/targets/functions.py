@@ -107,6 +107,12 @@ def is_multilinear(function: object) -> bool:
     return function.func not in (operator.mul, operator.truediv) and is_multilinear(function.args)
 
 
+def is_affine(function: object) -> bool:
+    """Whether a user's function is known to have the same derivative everywhere, as None has."""
+    program = getattr(function, "func", None)
+    return function is None or (isinstance(program, Program) and program.affine)
+
+
 def states_bounds(inequality: object) -> bool:
     """Whether an inequality is known to be bounds on single weights, as ``high - B`` is."""
     program = getattr(inequality, "func", None)

@@ -23,6 +23,7 @@ from jaxci.batches.stretches import analysis_settings
 from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.compiling import kernel
+from jaxci.fits.targets.functions import is_affine
 from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, blocks
 from jaxci.methods.any_target.quantity import Restrictions
 from jaxci.precision import AGREEMENT, ROUNDING, TIE
@@ -30,6 +31,7 @@ from jaxci.progress import Progress
 
 _FITS_A_STRUCTURE = 10  # its solves take about as long as so many batched fits
 _RANDOM_STARTS = 3
+_FURTHER_STARTS = 8  # under an inequality, whose fits can have several branches
 _FAR_POOLS = 2
 
 Values = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # at a point, with the Jacobian
@@ -83,6 +85,9 @@ class ConstrainedPool(Pool):
         self._cost = cost[self.rows]
         self.structures = inner.structures.take(self.rows)._replace(excess=excess[self.rows])
         self.is_complete = inner.is_complete and len(self.rows) == np.isfinite(cost).sum()
+        # A constant target has a degree of freedom fewer, unless that would leave it no value.
+        self._least_varying = 0
+        self._least_varying = int(not self.plausible(0).any())
 
     @property
     def has_stalled(self) -> bool:  # type: ignore[override]
@@ -126,6 +131,7 @@ class ConstrainedPool(Pool):
         return np.where(self.structures.excess <= excess, np.maximum(cost, 0), -1)
 
     def laws(self, varying: np.ndarray | int) -> np.ndarray:
+        varying = np.maximum(varying, 1) if self._least_varying else varying
         return np.asarray(self._inner.laws(self._spread(varying))[self.rows])
 
     def allowed(self, laws: np.ndarray) -> np.ndarray:
@@ -183,7 +189,12 @@ class _Fits:
         self._unit = float(chart.rss) / (len(chart.place) * n)  # the cost of a unit length
         self._centre = np.asarray(chart.centre)
         self._directions = _directions(chart) * math.sqrt(self._unit)
-        self._draws = np.random.default_rng(0).normal(size=(_RANDOM_STARTS, len(self._directions)))
+        further = 0 if is_affine(restrictions.function) else _FURTHER_STARTS
+        draws = np.random.default_rng(0).normal(
+            size=(_RANDOM_STARTS + further, len(self._directions))
+        )
+        self._draws, self._further = np.split(draws, [_RANDOM_STARTS])
+        self._rivals = np.zeros((0, len(self._directions)))  # the other local optima
         self._best = origin = np.zeros(len(self._directions))
         self.has_stalled = False
 
@@ -232,7 +243,10 @@ class _Fits:
                 return scale * (moved - value), scale * slope
 
             moves = [side * gradient, *(side * self._draws)]
-            starts = (self._best + radius * one / (np.linalg.norm(one) or 1) for one in moves)
+            starts = [self._best + radius * _normalised(one) for one in moves]
+            if len(self._further):
+                moves = [side * gradient, *self._further]
+                starts += [*self._rivals, *(radius * _normalised(one) for one in moves)]
             found = self._least(objective, starts, [("ineq", ball)], scale * (limit - value))
             self.has_stalled |= found is None
             end = limit if found is None else value + min(found.value, 0) / scale
@@ -249,21 +263,29 @@ class _Fits:
             found, jacobian = target(x)
             return (found - values) / sizes, jacobian / sizes[:, None]
 
-        starts = self._best + np.vstack([0 * self._best, self._draws])
-        found = self._least(_half_square, starts, [("eq", missed)]) if sizes.all() else None
+        def distance(x: np.ndarray) -> tuple[float, np.ndarray]:
+            misses, jacobian = missed(x)
+            return misses @ misses / 2, misses @ jacobian
+
+        starts = np.vstack([self._best, self._best + self._draws, self._rivals, 3 * self._further])
+        # SLSQP takes long to give up on equalities that the constraints rule out.
+        nearest = self._least(distance, starts, bound=0) if sizes.all() else None
+        if not sizes.all() or (nearest is not None and nearest.value > AGREEMENT):
+            return np.nan
+        found = self._least(_half_square, starts, [("eq", missed)])
         return np.nan if found is None else 2 * found.value * self._unit
 
     def _find_best(self) -> float:
         starts = np.vstack([self._best, self._draws])
         # SLSQP's tolerance is absolute, and the fit can lie hundreds of standard errors away.
         size = max(self._constraints(self._best)[0].min() ** 2, 1)
-        found = self._least(
-            lambda x: (x @ x / (2 * size), x / size),
-            starts[: 1 if self._restrictions.function is None else None],
-        )
-        if found is not None:
-            self._best = found.point
-            return 2 * size * found.value * self._unit
+        tried = np.vstack([starts, 3 * self._further]) if len(self._further) else starts[:1]
+        optima = [self._least(lambda x: (x @ x / (2 * size), x / size), [one]) for one in tried]
+        if found := sorted(filter(None, optima), key=itemgetter(1)):
+            points = np.array([one.point for one in found])
+            self._best = points[0]
+            self._rivals = points[np.sort(np.unique(points.round(2), True, axis=0)[1])[1:]]
+            return 2 * size * found[0].value * self._unit
 
         def violation(x: np.ndarray) -> tuple[float, np.ndarray]:
             margins, jacobian = self._constraints(x)
@@ -300,7 +322,8 @@ class _Fits:
         def values(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with analysis_settings():
                 found, jacobian = map(np.asarray, _linearised(function, self._at(x)))
-            return found, jacobian @ self._directions.T
+            with np.errstate(invalid="ignore"):  # outside the function's domain
+                return found, jacobian @ self._directions.T
 
         return _remembering(values)
 
@@ -332,6 +355,10 @@ def _directions(chart: Chart) -> np.ndarray:
     return np.asarray(flat[flat.any(axis=1)])
 
 
+def _normalised(vector: np.ndarray) -> np.ndarray:
+    return np.asarray(vector / (np.linalg.norm(vector) or 1))
+
+
 def _half_square(x: np.ndarray) -> tuple[float, np.ndarray]:
     return float(x @ x / 2), x
 
@@ -339,7 +366,7 @@ def _half_square(x: np.ndarray) -> tuple[float, np.ndarray]:
 @kernel
 def _linearised(function: Function, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     values = function(weights).ravel()
-    return values, jax.jacobian(function)(weights).reshape(len(values), -1)
+    return values, jax.jacobian(function)(weights).reshape(len(values), weights.size)
 
 
 def _remembering(values: Values) -> Values:

@@ -26,9 +26,13 @@ def solve(contenders: Contenders, rows: np.ndarray, points: np.ndarray) -> Costs
     exact[failed] = False
     for target in range(points.shape[1]):
         alone = contenders.free[rows, target] & (~both | failed)
-        found = _solve_one(contenders, target, rows[alone], points[alone, target])
-        amount[alone] = np.maximum(amount[alone], found.amount)
-        exact[alone] &= found.exact
+        # A grid repeats each value along its other axis.
+        (own, values), index = np.unique(
+            [rows[alone], points[alone, target]], axis=1, return_inverse=True
+        )
+        found = _solve_one(contenders, target, own.astype(int), values)
+        amount[alone] = np.maximum(amount[alone], found.amount[index])
+        exact[alone] &= found.exact[index]
     return Costs(amount, exact)
 
 

@@ -2,8 +2,11 @@
 
 If the errors are independent, every loss estimates the same slopes, also when they are skewed. The
 residuals are standardised by their median absolute deviation, first that of least squares and then
-that of Huber's fit, from which the user's loss starts. The leverages and the degrees of freedom are
-those of least squares, so the squared loss gives its results.
+that of Huber's fit, from which the user's loss starts. The leverages are those of least squares,
+and so are the degrees of freedom if the curvature is even, so the squared loss gives its results.
+
+An outcome whose values come in heaps, such as a binary one, cannot have independent errors. A loss
+would pull its slopes towards zero, so it is fitted by least squares.
 """
 
 from collections.abc import Iterator
@@ -20,7 +23,9 @@ from jaxci.methods.base import Pair
 from jaxci.methods.engine.estimators import Estimates, decompose
 from jaxci.methods.engine.sandwich import Sandwich
 from jaxci.methods.engine.units import clusters_by_size, without_own_fit
+from jaxci.names import listing
 from jaxci.precision import LEAST_FREEDOM
+from jaxci.sample.heaps import coarse_columns
 from jaxci.sample.sample import Sample
 
 _BATCH_CELLS = 2**22
@@ -35,6 +40,7 @@ class MEstimator(Sandwich):
     def __init__(self, sample: Sample, loss: CheckedLoss) -> None:
         super().__init__(sample)
         self._loss = loss
+        self._coarse = coarse_columns(sample)
         self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
 
     def on(self, sample: Sample) -> Self:
@@ -45,6 +51,12 @@ class MEstimator(Sandwich):
 
     def notes(self) -> Iterator[str]:
         yield f"the regressions use {self._loss.name}, which assumes independent errors"
+        if self._coarse.any():
+            names = dict.fromkeys(self.sample.variables[k] for k in np.flatnonzero(self._coarse))
+            yield f"as outcomes, {listing(names)} get least squares, since their values are coarse"
+
+    def is_apart(self, outcomes: np.ndarray) -> np.ndarray:
+        return np.asarray(self._coarse[outcomes])
 
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
         """The slope moves by about the unit's score, and the error loses that from its sum."""
@@ -55,7 +67,11 @@ class MEstimator(Sandwich):
         return max(_BATCH_CELLS // self._columns.size, 1)
 
     def regress_alike(self, columns: np.ndarray, count: int, by_unit: bool) -> Estimates:
-        plain = super().regress_alike(columns, count, by_unit=False)
+        is_coarse = self._coarse[columns[0, -1]]
+        plain = super().regress_alike(columns, count, by_unit and is_coarse)
+        if is_coarse:
+            places = np.argsort(self.units.order) if by_unit else slice(None)
+            return plain._replace(scores=plain.scores[..., places])
         sample = self.sample
         weights, root = self._weights, np.sqrt(self._weights)
         fixed = len(self._columns) - sample.d
@@ -100,7 +116,10 @@ class MEstimator(Sandwich):
         sandwich = upper_factor(scores.mT)
         roots[:, 0, :, :-1] = np.pad(sandwich, ((0, 0), (0, count + 1 - sandwich.shape[1]), (0, 0)))
         value = plain.value + np.pad(moves[..., 0], ((0, 0), (0, 1)))
-        return plain._replace(value=value, root=roots, scores=scores if by_unit else plain.scores)
+        # Each variance is divided by the squared curvature, which few rows can carry.
+        dof = plain.dof / (1 + 2 * plain.dof * unevenness[:, None, None] / sample.n)
+        dof = np.maximum(dof, np.minimum(plain.dof, 1))
+        return Estimates(value, plain.residual_dof, dof, roots, scores if by_unit else plain.scores)
 
     @cached_property
     def _columns(self) -> np.ndarray:

@@ -58,9 +58,10 @@ class Sandwich(Estimator):
     def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
         sizes = given.sum(axis=1)
         batches = []
-        for size in np.unique(sizes):
-            (rows,) = (sizes == size).nonzero()
-            most = self.batch_size(size + last.shape[1] - 1)
+        kinds = 2 * sizes + self.is_apart(last[:, -1])
+        for kind in np.unique(kinds):
+            (rows,) = (kinds == kind).nonzero()
+            most = self.batch_size(sizes[rows[0]] + last.shape[1] - 1)
             batches += np.split(rows, range(most, len(rows), most))
         parts = []
         for rows in batches:
@@ -71,6 +72,10 @@ class Sandwich(Estimator):
             return parts[0]
         order = np.argsort(np.concatenate(batches))
         return Estimates(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
+
+    def is_apart(self, outcomes: np.ndarray) -> np.ndarray:
+        """Return which outcomes must not share a batch with the others."""
+        return np.zeros(len(outcomes), bool)
 
     def batch_size(self, regressors: int) -> int:
         """Return how many regressions to fit at once."""

@@ -103,7 +103,7 @@ class RestrictedGraphAnalysis(RatioAnalysis):
     def contradicts_constraints(self) -> bool:
         with suppress(SearchLimitError):
             return (
-                self.problem.restrictions is not None and not self._constrained().plausible(0).any()
+                self.problem.restrictions is not None and not self._constrained().plausible(1).any()
             )
         return False
 

@@ -20,6 +20,7 @@ from scipy.special import stdtr, stdtrit
 
 from jaxci.knowledge.rules import Rules
 from jaxci.precision import LEAST_PVALUE
+from jaxci.sample.heaps import coarse_columns
 from jaxci.sample.sample import Sample
 from jaxci.search.orderings.space import FAR_WORK
 
@@ -29,7 +30,6 @@ _REACH = 20  # the kernel's half-width in cells, which is five standard deviatio
 _KERNEL = np.exp(-((np.arange(-_REACH, _REACH + 1) * _SPACING / _NOISE) ** 2) / 2)
 _KERNEL /= _KERNEL.sum()
 _MOST_RESIDUAL = 2000.0  # only a row with a tiny sampling weight can pass it
-_COARSE = 2 * _NOISE  # the noise does not smooth away a wider spacing of a column's values
 _BLOCK_CELLS = 2**15
 
 
@@ -63,18 +63,11 @@ class Entropies:
 
     @cached_property
     def coarse(self) -> np.ndarray:
-        """Which variables take widely spaced values, as binary and heavily rounded ones do.
+        """Which variables have their values in heaps, as binary and heavily rounded ones do.
 
         Their entropy is low whether or not they are causes, so it is no evidence that they are.
         """
-        sample = self._sample
-        rows = slice(None) if sample.selection is None else sample.selection
-        spacing = []
-        for column in sample.rows().values[:, -sample.d :].T:
-            values, counts = np.unique(column[rows], return_counts=True)
-            gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-            spacing.append(np.median(np.minimum(gaps[:-1], gaps[1:]).repeat(counts)))
-        return np.asarray(spacing >= _COARSE * np.linalg.norm(sample.factor, axis=0))
+        return coarse_columns(self._sample)
 
     def __call__(self, members: np.ndarray, most_work: float = np.inf) -> StepScores | None:
         """Score the steps out of sets of one size. Return None if that would pass `most_work`.

@@ -182,3 +182,37 @@ def test_a_fit_that_fails_gives_no_region():
         )
     with pytest.raises(ValueError, match="center=True"):
         fitted("huber", center=False)
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_a_binary_outcome_gets_least_squares(cluster):
+    rng = np.random.default_rng(2)
+    x = rng.uniform(-1, 1, 1000)
+    m = 1.0 * (rng.random(1000) < 0.3 + 0.1 * x)
+    data = {"x": x, "m": m, "y": m + rng.normal(size=1000)}
+    data |= {"g": rng.integers(40, size=1000)} if cluster else {}
+    options = {"knowledge": jaxci.Knowledge(tiers=[["x"], ["m"], ["y"]]), "cluster": cluster}
+    plain, huber, squared = (
+        jaxci.fit(data, jaxci.Robust(math.inf), loss=loss, **options)
+        for loss in (None, "huber", jnp.square)
+    )
+    assert huber.region("x", "m") == plain.region("x", "m") and "'m' get least" in repr(huber)
+    # The scores of both kinds of equation must list the units in one order.
+    through = jaxci.targets.MediatedEffect("x", "y", "m")
+    found, expected = (one.target_region(through).intervals for one in (squared, plain))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+def test_a_loss_whose_curvature_rests_on_few_rows_keeps_its_level():
+    def nearly_absolute(u):
+        return jnp.sqrt(u**2 + 1e-4)
+
+    covered = 0
+    known = jaxci.Knowledge(before=[(0, 1)])
+    for seed in range(200):
+        rows = np.random.default_rng(seed).normal(size=(200, 2)) @ [[1, 0.5], [0, 1]]
+        model = jaxci.fit(rows, jaxci.Robust(math.inf), knowledge=known, loss=nearly_absolute)
+        covered += 0.5 in model.region(0, 1)
+    assert stats.binomtest(covered, 200, 0.95, alternative="less").pvalue > 0.01

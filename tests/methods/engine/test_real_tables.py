@@ -98,7 +98,7 @@ def test_a_curved_variable_moves_as_one_and_enters_as_itself_in_its_own_pair():
         found = fit(data, known, curved=curved).target_region(target("x", "y"))
         np.testing.assert_allclose(found.intervals, [expected], rtol=1e-6)
     with pytest.raises(ValueError, match=r"weight of 'z'.*curved"):
-        model.target_region(MediatedEffect("x", "y", ["z"]))
+        fit(data, curved="z").target_region(MediatedEffect("x", "y", ["z"]))
 
 
 def trial(seed=0, n=400):
