@@ -20,7 +20,7 @@ def width(experiment: Experiment) -> dict[str, str]:
     axes[0, 0].set_yscale("log")
     axes[0, 0].set_yticks([0.1, 0.3, 1, 3], ["0.1", "0.3", "1", "3"])
     drawing.save(figure, experiment.output, "width", "Width: d = 6, β = 0.5, a true effect")
-    return {"width": _by(summary, "n", "width")}
+    return {}
 
 
 def zero(experiment: Experiment) -> dict[str, str]:
@@ -33,7 +33,7 @@ def zero(experiment: Experiment) -> dict[str, str]:
         drawing.curves(left, sizes, "n", "includes_zero", f"{name}, β = 0.5")
         drawing.curves(right, weights, "beta", "includes_zero", f"{name}, n = 500")
     drawing.save(figure, experiment.output, "zero", "Zero in the region: d = 6, a true effect")
-    return {"zero": _by(by_size, "n", "includes_zero")}
+    return {}
 
 
 def twelve(experiment: Experiment) -> dict[str, str]:
@@ -86,18 +86,17 @@ def variances(experiment: Experiment) -> dict[str, str]:
             drawing.curves(ax, cells, "variance_spread", "coverage", title)
     title = "Unequal error variances: d = 6, n = 500, β = 0.1; the black line is 0.95"
     drawing.save(figure, experiment.output, "variances", title)
-    return {"variances": _by(summary[summary.effect], "variance_spread", "coverage")}
+    return {"variances": _by_spread(summary[summary.effect])}
 
 
-def _by(summary: pd.DataFrame, x: str, y: str) -> str:
-    """Return a table of `y`: a row for each method, a column for each `x`, both densities."""
-    values = summary.set_index(["method", x, "density"])[y]
-    steps = summary[x].unique()
+def _by_spread(summary: pd.DataFrame) -> str:
+    """Return the coverage: a row for each method, a column for each spread, both densities."""
+    values = summary.set_index(["method", "variance_spread", "density"])["coverage"]
+    steps = summary["variance_spread"].unique()
     rows = [
         [NAMES[method]]
         + [" / ".join(f"{values[method, step, p]:.3f}" for p in DENSITIES) for step in steps]
         for method in summary.method.unique()
     ]
-    symbol = "n" if x == "n" else "v"
-    text = page.table(["density 0.5 / 0.9", *(f"{symbol} = {step:g}" for step in steps)], rows)
+    text = page.table(["density 0.5 / 0.9", *(f"v = {step:g}" for step in steps)], rows)
     return f"{text}\n\nFailed regions: {summary.failures.sum()} of {summary.replications.sum():,}."

@@ -75,9 +75,11 @@ def test_huber_agrees_with_statsmodels():
     leverage = np.vecdot(DESIGN, np.linalg.pinv(DESIGN).T)
     scores = np.linalg.solve(hessian, DESIGN.T * np.clip(u, -1.345, 1.345) / np.sqrt(1 - leverage))
     dof = reference.own_error(DATA[1], DESIGN)[2]
+    # The share of the residuals in the quadratic part is an estimate too.
+    lost = 2 * (1 / np.mean(np.abs(u) <= 1.345) - 1) / 300
     margin = max(
-        stats.t.isf(0.025, dof) * scale * np.linalg.norm(scores[-1]),
-        stats.t.isf(0.025, 297) * fit.bse[-1],
+        stats.t.isf(0.025, 1 / (1 / dof + lost)) * scale * np.linalg.norm(scores[-1]),
+        stats.t.isf(0.025, 1 / (1 / 297 + lost)) * fit.bse[-1],
     )
     model = fitted("huber")
     expected = [fit.params[-1] + margin * np.array([-1, 1])]
@@ -175,11 +177,10 @@ def test_a_fit_that_fails_gives_no_region():
     data.loc[0, 1] = 1e3
     with pytest.raises(jaxci.ConvergenceError, match="outliers included"):
         fitted(lambda u: u**2 + jnp.sqrt(400 - u**2), data).region(0, 1)
-    x = np.arange(100) % 2 * (np.arange(100) < 20)
+    x = np.repeat(np.linspace(-1, 1, 50), 2)
+    y = x + np.tile([-0.3, 0.3], 50) * (np.arange(100) < 30)  # the other rows lie on the line
     with pytest.raises(jaxci.DataError, match="no robust scale"):
-        jaxci.fit({"x": x, "y": np.arange(100) < 9}, Robust(math.inf), loss="huber").region(
-            "x", "y"
-        )
+        jaxci.fit({"x": x, "y": y}, Robust(math.inf), loss="huber").region("x", "y")
     with pytest.raises(ValueError, match="center=True"):
         fitted("huber", center=False)
 
