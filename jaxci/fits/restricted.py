@@ -283,5 +283,4 @@ def _by_path_sum(
     found = found._replace(point=point, value=jnp.sum(point**2))
     tangent = linearise(constraints, chart.origin())
     linear = -tangent.distances[0] * tangent.normals[0]
-    no = jnp.array(False)
-    return Descent(found, linear, jnp.zeros_like(unit), tangent.stuck, no, ~found.converged)
+    return Descent(found, linear, jnp.zeros_like(unit), tangent.stuck, ~found.converged)

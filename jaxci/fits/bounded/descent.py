@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxci.fits.bounded import box as boxes
 from jaxci.fits.bounded.box import Box, Face
-from jaxci.fits.general.gauss_newton import MERGED, NEAR, PENALTY, most_iterations
+from jaxci.fits.general.gauss_newton import MERGED, MOST_GROWTH, NEAR, PENALTY, most_iterations
 from jaxci.fits.numerics.chart import Function
 from jaxci.fits.numerics.descents import SUFFICIENT_DECREASE
 from jaxci.fits.numerics.linear_algebra import times
@@ -21,7 +21,6 @@ from jaxci.fits.numerics.starts import Minimum, select, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 
 _STRICTER = 4  # the factor by which the penalty is raised
-_MOST_GROWTH = 4.0  # of a step, relative to the point's distance from the unrestricted fit
 
 
 class Bounded(NamedTuple):
@@ -155,7 +154,7 @@ def _iterate(problem: Bounded, state: _State) -> _State:
     plan = boxes.solve(box, state.face, weights, rate * slope, normals, distances)
     multipliers = plan.multipliers / rate
     size = jnp.sqrt(jnp.abs(plan.square))
-    share = jnp.minimum(1, _MOST_GROWTH * (length + box.scale) / size)
+    share = jnp.minimum(1, MOST_GROWTH * (length + box.scale) / size)
 
     gains = jnp.sum(normals * plan.change[None], axis=(1, 2))
     values = residuals

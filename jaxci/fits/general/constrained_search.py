@@ -45,6 +45,7 @@ _MOST_STEEPENING = 0.5  # in the logarithm of a gradient's length
 
 _GENERIC_STARTS = 12
 _INTERIOR_STARTS = 4
+_MOST_WORK = 200_000  # steps times constraints, after which doubt brings no further start
 _GROUP = 32  # lanes; Gauss-Newton takes about as many steps in each, so few of them wait
 _BOUNDED_GROUP = 1  # under inequalities a step is costly, and their number varies widely
 
@@ -109,11 +110,12 @@ def _schedule(constraints: Constraints) -> list[Stage]:
     return [
         Stage(1, _unrestricted),
         Stage(2, partial(_generic, 0)),
-        Stage(_INTERIOR_STARTS if bounded else 0, _interior, _in_doubt),
+        # Bounds can hold a solution where a linear problem would have it, beside a better one.
+        Stage(bounded * 1, partial(_interior, 0)),
+        Stage(bounded * (_INTERIOR_STARTS - 1), partial(_interior, 1), _in_doubt),
         Stage(_GENERIC_STARTS - 2, partial(_generic, 2), _in_doubt),
         Stage(0 if _built_in(constraints) else d * (d - 1), _one_weight, _rugged),
-        # Bounds can hold a solution where a linear problem would have it, beside a better one.
-        Stage(d, _mirrored, _solved if bounded else _solved_in_doubt),
+        Stage(d, _mirrored, _solved_in_doubt),
     ]
 
 
@@ -126,12 +128,12 @@ def _generic(first: int, constraints: Constraints, search: Starts, k: Array) -> 
     return _at(_radius(constraints, search) * direction)
 
 
-def _interior(constraints: Constraints, search: Starts, k: Array) -> Start:
+def _interior(first: int, constraints: Constraints, search: Starts, k: Array) -> Start:
     """Step inside the inequalities first, less far for each k.
 
     On their boundary a target can be flat, as a product of weights is when they are held at zero.
     """
-    radius = _radius(constraints, search)
+    radius, k = _radius(constraints, search), first + k
     point = radius * generic_direction(constraints.chart, _GENERIC_STARTS, k)
     return Start(point, radius * 0.3 ** k.astype(radius.dtype))
 
@@ -156,15 +158,11 @@ def _radius(constraints: Constraints, search: Starts) -> Array:
 
 
 def _in_doubt(constraints: Constraints, search: Starts) -> Array:
-    return search.doubt >= _CURVED
-
-
-def _solved(constraints: Constraints, search: Starts) -> Array:
-    return search.best.converged
+    return (search.doubt >= _CURVED) & _is_affordable(constraints, search)
 
 
 def _solved_in_doubt(constraints: Constraints, search: Starts) -> Array:
-    return (search.doubt >= _CURVED) & search.best.converged
+    return _in_doubt(constraints, search) & search.best.converged
 
 
 def _rugged(constraints: Constraints, search: Starts) -> Array:
@@ -173,7 +171,12 @@ def _rugged(constraints: Constraints, search: Starts) -> Array:
     Where no start converges although there is a slope, ψ is most likely out of range, and more
     starts would only be slow.
     """
-    return (search.doubt == _FLAT) | ((search.doubt >= _RIVALS) & search.best.converged)
+    is_rugged = (search.doubt == _FLAT) | ((search.doubt >= _RIVALS) & search.best.converged)
+    return is_rugged & _is_affordable(constraints, search)
+
+
+def _is_affordable(constraints: Constraints, search: Starts) -> Array:
+    return search.best.iterations <= _MOST_WORK // len(constraints.noise)
 
 
 def _built_in(constraints: Constraints) -> bool:

@@ -16,6 +16,7 @@ from jaxci.fits.numerics.linear_algebra import entry, times
 from jaxci.fits.numerics.tolerances import tolerances
 
 _EXCHANGES_A_ROW = 3  # a limit against cycles from rounding; each row usually needs one at most
+_MOST_PULL = 1e5  # of an equality against the inequalities, relative to the largest violation
 
 
 class Constraints(NamedTuple):
@@ -178,14 +179,16 @@ def _active_set(
     multiplier would turn negative. Each exchange changes the pseudo-inverse of the active rows by a
     matrix of rank one, so nothing is factorised, and the work grows only linearly with the rows.
 
-    If the rows contradict one another, the inequalities win: an equality in the way is given up,
-    and keeps the multiplier that it had reached.
+    If the rows contradict one another, or nearly so, the inequalities win: an equality is given up
+    once its multiplier reaches a limit, as in the elastic mode of Gill, Murray and Saunders (2005),
+    doi:10.1137/S0036144504446096.
     """
     usable = jnp.any(normals != 0, axis=1)
     if equalities.tolist() == [True]:
         return _ActiveSet(levels[0] * normals[0], jnp.where(usable, levels, 0), usable, normals)
     tol = tolerances(normals)
-    last_resort = float(jnp.finfo(normals.dtype).max)
+    violations = jnp.where(equalities, jnp.abs(levels), levels)
+    limit = _MOST_PULL * jnp.max(jnp.where(usable, violations, 0))
     rows = jnp.arange(len(levels), dtype=jnp.int32)
 
     def urgency(found: _ActiveSet, given_up: Array) -> Array:
@@ -205,14 +208,15 @@ def _active_set(
         needed = (entry(levels, row) - jnp.sum(normal * found.point)) / square
 
         # How far the entering multiplier can grow before each active row has to leave.
-        yields = (jnp.abs(shares) > tol.half) & ~jnp.any(entering & equalities)
+        yields = (jnp.abs(shares) > tol.feasible) & ~jnp.any(entering & equalities)
+        to_limit = jnp.maximum(limit + jnp.sign(shares) * found.multipliers, 0) / jnp.abs(shares)
         room = jnp.where(shares > tol.feasible, found.multipliers / shares, jnp.inf)
-        room = jnp.where(equalities, jnp.where(yields, last_resort, jnp.inf), room)
+        room = jnp.where(equalities, jnp.where(yields, to_limit, jnp.inf), room)
         blocking = lax.argmin(room, 0, jnp.int32)
         most = entry(room, blocking)
         enters = independent & (needed <= most)
         leaving = (rows == blocking) & ~enters & (most < jnp.inf)
-        growth = jnp.where(enters, needed, jnp.where(most < last_resort, most, 0))
+        growth = jnp.where(enters, needed, jnp.where(most < jnp.inf, most, 0))
 
         # Greville's formulas, for one row more or one fewer.
         exchanged = shares - entering.astype(shares.dtype)

@@ -35,6 +35,7 @@ NEAR = 0.01  # relative to the point's length
 _MOST_CONTRADICTIONS = 8  # points with an inconsistent linearisation, in one descent
 PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
 MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
+MOST_GROWTH = 4.0  # of a step, relative to the point's distance from the unrestricted fit
 _MOST_DOUBLINGS = 6  # of a start on which the constraints are flat
 
 
@@ -99,7 +100,9 @@ class _QuasiNewton(NamedTuple):
         regular = (projection.shortfall == 0) & (margin == 0)
         response = jnp.where(regular, (force - point) / jnp.linalg.norm(step), 0)
         learnt = _QuasiNewton(factor, projection.multipliers * weights, force, response)
-        return _Plan(step, jnp.sum(move**2), projection, weights), learnt
+        reach = MOST_GROWTH * (jnp.linalg.norm(point) + constraints.chart.scale())
+        share = jnp.minimum(1, reach / jnp.linalg.norm(step))
+        return _Plan(share * step, share * jnp.sum(move**2), projection, weights), learnt
 
     def _updated(self, tangent: Tangent, step: Array) -> Array:
         """Return L after the BFGS update, in its product form."""
@@ -129,8 +132,7 @@ class Descent(NamedTuple):
     linear: Array  # the solution of the constraints as linearised at the start
     steepening: Array  # the largest change in the logarithm of a gradient's length, start to end
     stuck: Array  # whether the start itself gave no direction
-    infeasible: Array  # whether it ended where no step reduces the violation
-    stalled: Array  # whether it gave up, without such a sign that the constraints cannot be met
+    stalled: Array  # whether it gave up, without a sign that the constraints cannot be met
 
 
 class _Merit(NamedTuple):
@@ -190,7 +192,7 @@ def solve_and_retry(constraints: Constraints, start: Start, known: Minimum) -> D
     """
     descent = solve(constraints, start, known)
     first = descent.found
-    stalled = ~first.converged & ~descent.infeasible & jnp.isfinite(first.value)
+    stalled = descent.stalled & jnp.isfinite(first.value)
 
     def retry(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
         # The descent must read the loop's state, or the compiler would move it out of the loop.
@@ -256,7 +258,7 @@ def _descend(
     flat = ~(found.value < jnp.inf) & end.flat
     hopeless = end.infeasible | flat | (end.contradictions >= _MOST_CONTRADICTIONS)
     stalled = ~found.converged & ~hopeless
-    return Descent(found, first.linear, steepening, first.stuck, end.infeasible, stalled)
+    return Descent(found, first.linear, steepening, first.stuck, stalled)
 
 
 def _iterate(
@@ -269,8 +271,11 @@ def _iterate(
     point = last.point + state.step
     tangent = linearise(constraints, point)
     length = jnp.linalg.norm(point)
-    noise = jnp.max(rounding_error(constraints, tangent))
+    errors = rounding_error(constraints, tangent)
+    noise = jnp.max(errors)
+    # The merit carries the rounding error of the cost, and that of each row times its pull.
     merit_noise = length * (tol.rounding * length + noise)
+    merit_noise += jnp.sum(jnp.abs(state.merit.multipliers) * errors)
     allowed = last.value + SUFFICIENT_DECREASE * state.slope + merit_noise
     accepted = ~tangent.stuck & (state.merit.at(constraints, point, tangent.residuals) <= allowed)
     miss = jnp.linalg.norm(tangent.residuals[: constraints.psi.size])
@@ -314,11 +319,12 @@ def _iterate(
     # A start that is flat or not finite is moved out or in.
     outwards = jnp.all(jnp.isfinite(tangent.residuals))
     elsewhere = jnp.where(outwards, 2 * point, point / 4) - start.point
+    no_start = (length == 0) | (last.iterations >= _MOST_DOUBLINGS)
     retry = state._replace(
         step=jnp.where(lost, elsewhere, state.step / 3),
         slope=state.slope / 3,
         flat=outwards,
-        ended=lost & ((length == 0) | (last.iterations >= _MOST_DOUBLINGS)),
+        ended=jnp.where(lost, no_start, jnp.linalg.norm(state.step) <= tol.eps * length),
     )
     state = select(accepted, moved, retry)
     state = state._replace(found=state.found._replace(iterations=last.iterations + 1))

@@ -75,7 +75,7 @@ def compiled(
 def _options_for(arrays: list[Any]) -> tuple[str, ...]:
     """Return the names of the options that suit a call on these arrays."""
     # JAX refuses options on an inner `jit`, where even a constant becomes a tracer.
-    if any(map(_is_staged, (*arrays, jax.device_put(False)))):
+    if any(map(_is_staged, (*arrays, jax.lax.stop_gradient(False)))):
         return ()
     # A caller's batch can be large, and then repays the optimisation.
     batched = any(isinstance(array, jax.core.Tracer) for array in arrays)

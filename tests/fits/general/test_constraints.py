@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize, nnls
 
 from jaxci import constrained_fit
+from jaxci.study import simulate
 from jaxci.targets import MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
 
@@ -216,3 +217,15 @@ def test_an_infeasible_fit_ends_early():
     assert 0 < bounded_fit(COV, complete, 0.0, 9.0, -0.2).iterations < 150
     no_path = complete & (np.arange(4) < 3)[:, None]
     assert bounded_fit(COV, no_path, 0.0, 9.0, 0.5).iterations == 0
+
+
+@pytest.mark.slow
+def test_a_curved_inequality_on_every_weight_ends_soon_at_the_edge_of_the_range():
+    # At these values a product of weights is held at zero, so rows are nearly dependent.
+    cov = np.cov(simulate(8, 1000, effect=True).data.T)
+    problem = cov, np.array([0, 2, 3, 4, 5, 6, 7, 1]), TotalEffect(0, 1)
+    for psi in (-0.2, 0.0):
+        found = constrained_fit(*problem, psi, inequality=lambda b: b + b**3)
+        expected = constrained_fit(*problem, psi, bounds=(0, np.inf))
+        assert found.rss == pytest.approx(float(expected.rss), rel=1e-7)
+        assert found.iterations < 4000  # the limit on the work, and one more start
