@@ -1,8 +1,8 @@
 """Test whether each error of an ordering is independent of all that comes before it.
 
-Each residual is tested for a curved mean, by polynomials in the ranks of the fitted values. Its
-absolute value is tested for a trend or a curve in those ranks, and in the ranks of each earlier
-residual. The variances are sandwich ones.
+Each residual is tested for a curved mean and for a changing skewness, by polynomials in the ranks
+of the fitted values. Its absolute value is tested for a trend or a curve in those ranks, and in the
+ranks of each earlier residual. The variances are sandwich ones.
 """
 
 from typing import NamedTuple
@@ -55,10 +55,18 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
         name = sample.variables[variable]
         if place > sample.center:
             of_fitted = _shapes(upper[:place, place] @ before, root)
-            for shape in of_fitted[1:] - of_fitted[1:] @ before.T @ before:
+            # The odd part of the characteristic function is bounded, and smooth in the slopes.
+            skew = np.sin(2 * np.sqrt(n) * error / root)
+            skew = (skew - np.average(skew, weights=root**2)) * root
+            # These are orthogonal to the regressors, so the estimated slopes do not move them.
+            for degree, shape in enumerate(of_fitted - of_fitted @ before.T @ before, start=1):
                 if shape @ shape > AGREEMENT * n:
-                    clause = f"the mean of {name!r} is curved in its possible causes"
-                    findings.append((_score(sample, shape * error), clause))
+                    if degree > 1:
+                        clause = f"the mean of {name!r} is curved in its possible causes"
+                        findings.append((_score(sample, shape * error), clause))
+                    # A heteroscedastic pair, fitted backwards, can show little else.
+                    clause = f"the skewness of {name!r} follows its possible causes"
+                    findings.append((_score(sample, shape * skew), clause))
             size = np.abs(error) - root * (np.abs(error) @ root / n)
             # Under skewness, the estimated slopes move the absolute residuals.
             moved = np.sign(error) @ root**2 / n * error

@@ -152,6 +152,13 @@ def test_dependent_errors_fall_back_on_the_knowledge():
         assert jaxci.fit(data, NonGaussian(fallback=False)).precedence()
 
 
+def test_a_bow_tie_whose_reverse_fit_shows_only_in_its_skewness():
+    x, e = np.random.default_rng(0).normal(size=(2, 3000))
+    data = np.column_stack([x, 0.9 * x + np.sqrt(0.25 + 0.75 * x**2) * e])
+    with pytest.warns(jaxci.AssumptionWarning, match="skewness of 0 follows"):
+        assert 0 in jaxci.fit(data, "non_gaussian").region(1, 0)
+
+
 def test_false_knowledge_leaves_no_ordering():
     backwards = Knowledge(before=[(1, 0)])
     with pytest.warns(jaxci.AssumptionWarning, match="No ordering that the knowledge allows"):
