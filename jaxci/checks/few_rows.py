@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, stdtr
@@ -20,6 +21,14 @@ _MOST_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders 
 _FEW_CLUSTERS = 10
 _FEW_ROWS = 30
 _FEW_CLUSTERS_FOR_A_CAUSE = 6  # a Gaussian cause counts a third of the clusters that it varies over
+
+
+class Slope(NamedTuple):
+    """The regression in which a regressor's slope has the fewest degrees of freedom."""
+
+    dof: float
+    outcome: int
+    given: np.ndarray  # the mask of the other regressors
 
 
 def warn_if_few_for_lrt(sample: Sample, rules: Rules) -> None:
@@ -92,41 +101,27 @@ def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float], al
         )
 
 
-def warn_if_slopes_rest_on_one_row(
-    sample: Sample, dof: Mapping[int, float], known: np.ndarray
-) -> set[int]:
-    """Warn about regressors that have most of their variation in one row, and return them."""
-    found = set()
-    owner = list(sample.columns.owner or range(sample.d))
-    before = known[owner][:, owner]
-    for cause in (cause for cause, value in dof.items() if value < 3 and sample.n >= _FEW_CLUSTERS):
-        # Given nothing, the least set, the greatest, the greatest less one variable, or all.
-        each = np.eye(sample.d, dtype=bool)
-        greatest = ~before[:, cause] & ~each[cause]
-        sets = [each[cause] & False, before[cause], greatest, *(greatest & ~each), ~each[cause]]
-        directions = np.array(
-            [
-                np.linalg.qr(sample.factor[:, [*np.flatnonzero(one), cause]])[0][:, -1]
-                for one in sets
-            ]
-        )
-        blocks = (block[:, -sample.d :] @ directions.T for block in sample.whitened_blocks())
-        shares = np.vstack(list(blocks)) ** 2 / sample.n
-        shares = shares[:, (shares.max(axis=0) > 0.5).argmax()]
-        if shares.max() > 0.5:
-            found.add(cause)
-            index = sample.rows().index
-            row = (index if sample.selection is None else index[sample.selection])[
-                [shares.argmax()]
-            ]
-            warn(
-                f"One row carries {shares.max():.0%} of the variation of "
-                f"{sample.variables[cause]!r}: the row {listing(row.tolist())}. That leaves its "
-                f"slope {dof[cause]:.1f} degrees of freedom, so the region is wide. Check the "
-                "value for a slip or a code, and look at model.influence().",
-                AssumptionWarning,
-            )
-    return found
+def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: Slope) -> bool:
+    """Warn if one row has most of what the other regressors leave of a cause. Return whether."""
+    if not slope.dof < 3 or sample.n < _FEW_CLUSTERS:  # such a row leaves fewer
+        return False
+    direction = np.linalg.qr(sample.factor[:, [*np.flatnonzero(slope.given), cause]])[0][:, -1]
+    blocks = [block[:, -sample.d :] @ direction for block in sample.whitened_blocks()]
+    shares = np.concatenate(blocks) ** 2 / sample.n
+    if shares.max() <= 0.5:
+        return False
+    index = sample.rows().index
+    row = (index if sample.selection is None else index[sample.selection])[[shares.argmax()]]
+    others = dict.fromkeys(sample.variables[k] for k in np.flatnonzero(slope.given))
+    given = f", given {listing(others, most=6)}" * bool(others)
+    warn(
+        f"One row carries {shares.max():.0%} of the variation of {sample.variables[cause]!r}"
+        f"{given}: the row {listing(row.tolist())}. That leaves its slope {slope.dof:.1f} degrees "
+        "of freedom, so the region is wide. Check the row for a slip or a code, and look at "
+        "model.influence().",
+        AssumptionWarning,
+    )
+    return True
 
 
 def _largest_regression(sample: Sample, rules: Rules) -> int:

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxci.checks.curves import Curves
+from jaxci.checks.few_rows import Slope
 from jaxci.checks.independence import Independence, check_independence
 from jaxci.errors import AssumptionWarning, SearchLimitError, SearchLimitWarning, warn
 from jaxci.fits.targets.built_in import TotalEffect
@@ -203,7 +204,7 @@ class Combiner(Analysis):
         if sets is None:
             return None
         found = sets.region(self.t_alpha)
-        self.estimator.warn_about_slopes(self.problem, {pair[0]: found.least_dof})
+        self.estimator.warn_about_slopes(self.problem, {pair[0]: found.weakest(pair[1])})
         self._warn_about_curves(pair, found)
         return found
 
@@ -238,7 +239,7 @@ class Combiner(Analysis):
     def _regions(self, pairs: Sequence[Pair], zero_level: float, count: int) -> list[Answer]:
         """Return the regions, of which `count` divide the second stage's alpha among them."""
         answers = {}
-        least_dof: dict[int, float] = {}  # by cause
+        weakest: dict[int, Slope] = {}  # by cause
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in sorted(pairs):  # the pairs of one cause share work
                 if self.problem.restrictions is not None and self.directions(self.level, pair)[0]:
@@ -251,9 +252,11 @@ class Combiner(Analysis):
                 answers[pair] = self.answer(pair, found, zero_level)
                 if found is not None:
                     self._warn_about_curves(pair, found)
-                    least_dof[pair[0]] = min(found.least_dof, least_dof.get(pair[0], np.inf))
+                    slope = found.weakest(pair[1])
+                    if slope.dof <= weakest.get(pair[0], slope).dof:
+                        weakest[pair[0]] = slope
                 progress.show(len(answers))
-        self.estimator.warn_about_slopes(self.problem, least_dof)
+        self.estimator.warn_about_slopes(self.problem, weakest)
         return [answers[pair] for pair in pairs]
 
     @contextmanager
@@ -300,7 +303,7 @@ class Combiner(Analysis):
         if self.estimator.is_classical or not self.estimator.is_least_squares:
             return
         for pair, others in pool.regressions_read():
-            sets = ListedSets(self.effects, self.columns.of_sets(others[None], pair), pair)
+            sets = ListedSets(self.effects, others[None], pair)
             if self._warn_about_curves(pair, sets.region(self.t_alpha)):
                 return
 
@@ -365,7 +368,7 @@ class Combiner(Analysis):
         stages = Stages(self.family, self.share, self.source.trusts_best, count)
         equations = Equations(self.estimator, [*quantities, *self.problem.constraints_read])
         pool = EllipsoidPool(stages, equations, quantities)
-        self.estimator.warn_about_slopes(self.problem, pool.least_dof)
+        self.estimator.warn_about_slopes(self.problem, pool.weakest)
         return pool
 
     def _as_target(self, pair: Pair) -> Quantity:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxci.checks import few_rows
+from jaxci.checks.few_rows import Slope
 from jaxci.linalg import signed_root, upper_factor
 from jaxci.methods.base import Pair, Problem
 from jaxci.methods.engine.estimators import Estimates, Estimator
@@ -34,8 +35,8 @@ class _Composite(Estimator):
     def warn(self, problem: Problem, method: str, tails_matter: bool) -> None:
         self.parts[0].warn(problem, method, tails_matter)
 
-    def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:
-        self.parts[0].warn_about_slopes(problem, dof)
+    def warn_about_slopes(self, problem: Problem, slopes: Mapping[int, Slope]) -> None:
+        self.parts[0].warn_about_slopes(problem, slopes)
 
     def _regress_each(self, given: np.ndarray, last: np.ndarray, by_unit: bool) -> list[Estimates]:
         return [part.regress(given, last, by_unit) for part in self.parts]
@@ -83,13 +84,12 @@ class Pooled(_Composite):
         drop, factor = np.mean([part.without_each_unit(given, pair) for part in self.parts], axis=0)
         return drop, factor
 
-    def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:
+    def warn_about_slopes(self, problem: Problem, slopes: Mapping[int, Slope]) -> None:
         """Few imputations lower the degrees of freedom too, so those of one copy are judged."""
-        d = self.sample.d
         own = {}
-        for cause in dof:
-            last = np.array([[cause, (cause + 1) % d]])
-            own[cause] = float(self.parts[0].regress(np.zeros((1, d), bool), last).dof.min())
+        for cause, slope in slopes.items():
+            found = self.parts[0].regress(slope.given[None], np.array([[cause, slope.outcome]]))
+            own[cause] = slope._replace(dof=float(found.dof.min()))
         super().warn_about_slopes(problem, own)
 
     def notes(self) -> Iterator[str]:
@@ -138,6 +138,6 @@ class TwoWay(_Composite):
         super().warn(problem, method, tails_matter)
         few_rows.warn_if_few_units(self.parts[1].sample)
 
-    def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:
+    def warn_about_slopes(self, problem: Problem, slopes: Mapping[int, Slope]) -> None:
         fewer = min(self.parts[:2], key=lambda part: part.sample.effective_units)
-        fewer.warn_about_slopes(problem, dof)
+        fewer.warn_about_slopes(problem, slopes)

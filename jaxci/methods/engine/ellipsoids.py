@@ -20,6 +20,7 @@ import numpy as np
 from scipy.special import betainccinv, betaincinv, fdtrc
 
 from jaxci.batches.charts import CHUNK, gradients
+from jaxci.checks.few_rows import Slope
 from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.chart import Chart
 from jaxci.linalg import signed_root, upper_factor
@@ -105,6 +106,12 @@ class Equations:
         self.coupled = 0 if self._signs is None else len(self._signs)  # kinds of covariance
         self._kept: dict[tuple[int, bytes], _Equation] = {}
         self._size = 0
+
+    def regression(self, edges: np.ndarray, cause: int, effect: int) -> tuple[Pair, np.ndarray]:
+        """Return the pair of columns behind one weight of a graph, and the other regressors."""
+        pair = int(self.column[cause]), effect
+        others = edges[effect] & (np.arange(len(edges)) != cause)
+        return pair, self.estimator.sample.columns.of_sets(others, pair)
 
     def weights(self, structures: Structures) -> np.ndarray:
         """Return the first structure's weights."""
@@ -205,8 +212,13 @@ class EllipsoidPool(Pool):
             level, self.work if far is None else self.work // FITS_A_FAR_RANGE
         )
         dof = _dof_of_weights_read(equations, structures, quantities)
-        self.least_dof = dict(enumerate(dof.min(axis=(0, 1, 2))))  # by regressor
-        read = np.isfinite(dof).any(axis=2)
+        least = dof.min(axis=2)
+        read = np.isfinite(least)
+        self.weakest: dict[int, Slope] = {}  # by the column of each regressor that is read
+        for cause in np.flatnonzero(read.any(axis=(0, 1))).tolist():
+            row, effect = divmod(int(least[..., cause].argmin()), least.shape[1])
+            pair, others = equations.regression(structures.edges[row], cause, effect)
+            self.weakest[pair[0]] = Slope(float(least[row, effect, cause]), effect, others)
         fullest = read.sum(axis=(1, 2)).argmax()
         self._fullest = structures.edges[fullest], read[fullest]
 
@@ -230,8 +242,7 @@ class EllipsoidPool(Pool):
         """Yield each weight's pair and other regressors, in the structure where most are read."""
         edges, read = self._fullest
         for effect, cause in np.argwhere(read).tolist():
-            others = edges[effect] & (np.arange(len(edges)) != cause)
-            yield (int(self._equations.column[cause]), effect), others
+            yield self._equations.regression(edges, cause, effect)
 
     def charts(self, rows: np.ndarray) -> Chart:
         return self._equations.charts(self.structures.take(rows), self._kinds[rows])

@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn, Self
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxci.checks.few_rows import Slope
 from jaxci.errors import DataError
 from jaxci.linalg import factor_rows_after, upper_factor
 from jaxci.methods.base import Pair, Problem
@@ -173,7 +174,7 @@ class Estimator(ABC):
     def warn(self, problem: Problem, method: str, tails_matter: bool) -> None:  # noqa: B027
         """Say where the data speak against the standard errors."""
 
-    def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:  # noqa: B027
+    def warn_about_slopes(self, problem: Problem, slopes: Mapping[int, Slope]) -> None:  # noqa: B027
         """Warn about regressors whose slopes rest on few units, given their degrees of freedom."""
 
     def refuse_lone_cluster(self, variable: int) -> NoReturn:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
+from jaxci.checks.few_rows import Slope
 from jaxci.methods.base import Answer, answer
 from jaxci.methods.engine.estimators import SIDES, Regressions, t_quantile
 from jaxci.methods.engine.families import SetPvalues
@@ -42,10 +43,11 @@ class Found(NamedTuple):
         """The least and the greatest end of an examined set."""
         return np.array([self.ends.min(), self.ends.max()])
 
-    @property
-    def least_dof(self) -> float:
-        """The fewest degrees of freedom of the two sets that reach lowest and highest."""
-        return float(self.examined.dof[(SIDES * self.ends).argmax(axis=0)].min())
+    def weakest(self, effect: int) -> Slope:
+        """Of the two sets that reach lowest and highest, that with fewer degrees of freedom."""
+        rows = (SIDES * self.ends).argmax(axis=0)
+        dof = self.examined.dof[rows].min(axis=1)
+        return Slope(float(dof.min()), effect, self.examined.given[rows[dof.argmin()]])
 
     def as_answer(self, zero: bool, estimate: float) -> Answer:
         """Return the region."""

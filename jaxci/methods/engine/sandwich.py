@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxci.checks import departures, few_rows
+from jaxci.checks.few_rows import Slope
 from jaxci.linalg import root_of
 from jaxci.methods.base import Pair, Problem
 from jaxci.methods.engine.estimators import (
@@ -187,10 +188,13 @@ class Sandwich(Estimator):
         )
         departures.warn_if_dependent(problem.sample, problem.residuals, takes_clusters=True)
 
-    def warn_about_slopes(self, problem: Problem, dof: Mapping[int, float]) -> None:
+    def warn_about_slopes(self, problem: Problem, slopes: Mapping[int, Slope]) -> None:
         sample = self.sample
-        outlying = few_rows.warn_if_slopes_rest_on_one_row(sample, dof, problem.known)
-        dof = {cause: value for cause, value in dof.items() if cause not in outlying}
+        dof = {
+            cause: slope.dof
+            for cause, slope in slopes.items()
+            if not few_rows.warn_if_slope_rests_on_one_row(sample, cause, slope)
+        }
         few_rows.warn_if_slopes_rest_on_few_clusters(sample, dof)
         if problem.residuals.uneven_spread and sample.dof >= departures.ROWS_FOR_SANDWICH:
             few_rows.warn_if_slopes_rest_on_few_rows(sample, dof, problem.alpha)

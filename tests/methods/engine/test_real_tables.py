@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import warnings
 
 import numpy as np
@@ -396,4 +397,4 @@ def test_the_estimate_is_shown_with_what_it_adjusts_for():
 def test_one_outlying_value_of_the_cause_is_named():
     data = confounded(0, 300, np.negative).set_axis(map("r{}".format, range(300)))
     data.loc["r17", "x"] = 999
-    assert "of 'x': the row 'r17'" in said(lambda: fit(data).region("x", "y"))
+    assert re.search("of 'x'.*: the row 'r17'", said(lambda: fit(data).region("x", "y")))

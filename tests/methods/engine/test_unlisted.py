@@ -1,6 +1,7 @@
 """Too many adjustment sets to list: what the search finds, and what it may claim."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -56,11 +57,12 @@ def test_a_small_set_with_a_huge_error_is_found_and_nothing_is_claimed():
     model = jaxci.fit(data, **OPTIONS)
     with pytest.warns(jaxci.SearchLimitWarning, match="not proved.*could be too narrow") as caught:
         region = model.region(0, 1)
+    assert re.search("72% .* given 2, 4, 5: the row 7", " ".join(str(w.message) for w in caught))
     assert interval(data, [2, 4, 6, 16, 18])[1] == pytest.approx(1.719, abs=1e-3)
     # Fitting all 2^20 sets gives these ends.
     np.testing.assert_allclose(region.intervals, [(-1.237617, 3.153273)], rtol=1e-6)
     assert 1.719 in region and not region.exact and region.gap == math.inf
-    assert "not proved" in str(region) and "conservative" not in f"{region}{caught[0].message}"
+    assert "not proved" in str(region) and "conservative" not in f"{region}{caught[-1].message}"
     with pytest.warns(jaxci.SearchLimitWarning, match="could be too small"):
         profile = model.profile(0, 1, [3.1, 4.0])
     assert profile.pvalue[0] >= 0.05 > profile.pvalue[1] and not profile.exact.any()
