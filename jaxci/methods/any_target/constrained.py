@@ -5,7 +5,7 @@ smaller model than holding them as inequalities, so q more degrees of freedom ar
 are counted whose unrestricted value lies less than √(log n) standard errors inside the bound
 (Andrews and Soares, 2010, doi:10.3982/ECTA7502).
 
-Ranges without the constraints, from the batched solver, decide which structures matter. Each of
+Fits without the constraints, from the batched solvers, decide which structures matter. Each of
 those is then solved by SciPy's SLSQP from several starts. A fit that stalls counts as if it had no
 constraints, which can only widen a region.
 """
@@ -24,12 +24,13 @@ from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.compiling import kernel
 from jaxci.fits.targets.functions import is_affine
-from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, blocks
+from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, blocks, costs_on
 from jaxci.methods.any_target.quantity import Restrictions
 from jaxci.precision import AGREEMENT, ROUNDING, TIE
 from jaxci.progress import Progress
 
-_FITS_A_STRUCTURE = 10  # its solves take about as long as so many batched fits
+_FITS_A_STRUCTURE = 10  # its best fit takes about as long as so many batched fits
+_FITS_A_VALUE = 100  # the same, for testing one value on it
 _RANDOM_STARTS = 3
 _FURTHER_STARTS = 8  # under an inequality, whose fits can have several branches
 _FAR_POOLS = 2
@@ -66,7 +67,8 @@ class ConstrainedPool(Pool):
         self._inner = inner
         self._restrictions = restrictions
         self._n = n
-        self.quantities, self.alpha, self.work = inner.quantities, inner.alpha, inner.work
+        self.quantities, self.alpha = inner.quantities, inner.alpha
+        self.work = inner.work // _FITS_A_VALUE
         self.edge, self.is_bounded = inner.edge, inner.is_bounded
 
         fits = []
@@ -110,6 +112,17 @@ class ConstrainedPool(Pool):
             self._fits[row].cost_of(function, one) for row, one in zip(rows, values, strict=True)
         ]
         return np.asarray(np.maximum(found - self._cost[rows], 0))
+
+    def cost_bounds(self, rows: np.ndarray, psi: np.ndarray) -> np.ndarray | None:
+        """Without the constraints, a value costs no more."""
+        inner = self._inner
+        if not 0 < len(rows) * len(psi) <= inner.work // WORK_A_FIT:
+            return None
+        cost = inner.cost_bounds(self.rows[rows], psi)
+        if cost is None:
+            cells = self.rows[rows].repeat(len(psi)), np.tile(psi, len(rows))
+            cost = costs_on(inner, self.quantities[0].function, *cells).reshape(-1, len(psi)).T
+        return np.asarray(cost - self._cost[rows])
 
     def range_bounds(self, rows: np.ndarray, slack: np.ndarray) -> np.ndarray | None:
         if not len(rows):

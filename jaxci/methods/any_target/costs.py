@@ -5,7 +5,7 @@ import numpy as np
 from jaxci.fits.numerics.chart import Function
 from jaxci.fits.targets.functions import stack
 from jaxci.methods.any_target.contenders import Contenders, Costs
-from jaxci.methods.any_target.pool import Pool, blocks, ranges_on
+from jaxci.methods.any_target.pool import Pool, costs_on, ranges_on
 from jaxci.precision import AGREEMENT
 
 _BISECTIONS = 36  # of a radius, which is then known to about 1e-11 of the largest
@@ -19,7 +19,7 @@ def solve(contenders: Contenders, rows: np.ndarray, points: np.ndarray) -> Costs
     both = contenders.free[rows].sum(axis=1) == 2
     if both.any():
         function = stack(*(quantity.function for quantity in pool.quantities))
-        amount[both] = _fit(pool, function, rows[both], points[both])
+        amount[both] = costs_on(pool, function, rows[both], points[both])
     # Where that failed, the cost of either constraint by itself is a lower bound.
     failed = np.isnan(amount)
     amount[failed] = 0
@@ -41,7 +41,7 @@ def _solve_one(contenders: Contenders, target: int, rows: np.ndarray, values: np
     pool = contenders.pool
     function = pool.quantities[target].function
     slack = contenders.slack[rows]
-    amount = _fit(pool, function, rows, values)
+    amount = costs_on(pool, function, rows, values)
     exact = np.ones(len(rows), bool)
     doubtful = np.isnan(amount)
     if target in contenders.edge_ranges:
@@ -55,20 +55,18 @@ def _solve_one(contenders: Contenders, target: int, rows: np.ndarray, values: np
     return Costs(amount, exact)
 
 
-def _fit(pool: Pool, function: Function, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    amount = np.empty(len(rows))
-    for part in blocks(pool, len(rows)):
-        amount[part] = pool.costs(rows[part], function, values[part])
-    return amount
-
-
 def _bisect(
     pool: Pool, function: Function, rows: np.ndarray, values: np.ndarray, slack: np.ndarray
 ) -> Costs:
     """Find the least slack whose range contains each value. This is slow, but needs no slope."""
+    found = Costs(slack.copy(), np.zeros(len(rows), bool))
+    # Most such values are out of reach, which one range for each structure shows.
+    distinct, first, index = np.unique(rows, return_index=True, return_inverse=True)
+    low, high = (ends[index] for ends in ranges_on(pool, distinct, function, slack[first]))
+    reached = (low <= values) & (values <= high)
+    rows, values, exact = rows[reached], values[reached], np.isfinite(low[reached])
     inner = np.zeros(len(rows))
-    outer = np.sqrt(slack)
-    exact = np.zeros(len(rows), bool)
+    outer = np.sqrt(slack[reached])
     for _ in range(_BISECTIONS):
         middle = (inner + outer) / 2
         low, high = ranges_on(pool, rows, function, middle**2)
@@ -77,5 +75,5 @@ def _bisect(
         exact = np.where(holds, np.isfinite(low), exact)
         outer = np.where(holds, middle, outer)
         inner = np.where(holds, inner, middle)
-    never_held = outer == np.sqrt(slack)
-    return Costs(np.where(never_held, slack, inner**2), exact)
+    found.amount[reached], found.exact[reached] = inner**2, exact
+    return found

@@ -171,6 +171,14 @@ def ranges_on(pool: Pool, rows: np.ndarray, function: Function, slack: np.ndarra
     )
 
 
+def costs_on(pool: Pool, function: Function, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return what it costs each structure to give a function its value; NaN if the fit failed."""
+    amount = np.empty(len(rows))
+    for part in blocks(pool, len(rows)):
+        amount[part] = pool.costs(rows[part], function, values[part])
+    return amount
+
+
 def require_finite(value: np.ndarray, orders: np.ndarray, quantity: Quantity) -> None:
     """Refuse a target that has no value in the best fit of one of these plausible orderings."""
     if not np.isfinite(value).all():
