@@ -16,7 +16,7 @@ CASES = [
     *itertools.product(("lrt", "slrt", "two_stage", "partial", "robust"), [False]),
     *itertools.product(("lrt", "two_stage", "robust"), [True]),
 ]
-WITH_TARGETS = ("lrt", "slrt", "robust")
+WITH_TARGETS = ("lrt", "slrt", "two_stage", "robust")
 
 
 def replicate(beta: float, seed: int) -> simulation.Rows:

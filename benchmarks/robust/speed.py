@@ -61,9 +61,32 @@ def peak_over_table(values: np.ndarray) -> float:
     return peak / values.nbytes
 
 
+def reports_on_a_wide_table() -> str:
+    """Time a region, and then the reports that share its search, on heavy-tailed factor data."""
+    rng = np.random.default_rng(0)
+    ratios, seconds = [], []
+    for _ in range(5):
+        values = rng.standard_t(3, (152, 5)) @ rng.normal(size=(5, 56))
+        values += 0.5 * rng.standard_t(3, values.shape)
+        values[:, 1] += 3 * values[:, 0]
+        model = jaxci.fit(values, UNBOUNDED, knowledge=jaxci.Knowledge(before=[(0, 1)]))
+        times = [time.perf_counter()]
+        for call in (model.region, model.adjustments, model.confounding):
+            str(call(0, 1))
+            times.append(time.perf_counter())
+        seconds.append(times[1] - times[0])
+        ratios.append((times[3] - times[0]) / seconds[-1])
+    return (
+        f"With 152 rows and 56 columns a region takes {np.median(seconds):.1f} s, and with "
+        f"`adjustments` and `confounding` {np.median(ratios):.1f} times as long (at most "
+        f"{max(ratios):.1f} in five tables)."
+    )
+
+
 def main() -> None:
     """Rewrite the table."""
     warnings.simplefilter("ignore", jaxci.AssumptionWarning)
+    warnings.simplefilter("ignore", jaxci.SearchLimitWarning)
     sets = [given for k in range(11) for given in itertools.combinations(range(2, 12), k)]
     large = jaxci.study.simulate(12, 10**6, effect=True).data.to_numpy()
     small = large[:1000]
@@ -97,7 +120,7 @@ def main() -> None:
     note = (
         f"One region allocates at most {peak_over_table(large[:100_000]):.1f} times the table's "
         f"size at n = 100,000, and {peak_over_table(large):.1f} times at n = 1,000,000. "
-        f"{page.machine()}."
+        f"{reports_on_a_wide_table()} {page.machine()}."
     )
     page.rewrite(page.DOCS / "performance.md", {"robust": f"{table}\n\n{note}"})
 

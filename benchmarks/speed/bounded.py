@@ -17,12 +17,13 @@ Bounds = tuple[float, float] | None
 SIGNS, BOX = (0.0, np.inf), (-0.3, 0.6)
 SUMS = {"inequality": lambda b: 1 - b.sum(1)}
 # How each constraint is stated to `constrained_fit`, and to `slsqp`.
-FORMS: dict[str, tuple[dict[str, Any], Bounds, bool]] = {
-    "`bounds=(0, inf)`": ({"bounds": SIGNS}, SIGNS, False),
-    "`bounds=(-0.3, 0.6)`": ({"bounds": BOX}, BOX, False),
-    "`inequality=lambda B: B`": ({"inequality": lambda b: b}, SIGNS, False),
-    "`inequality=lambda B: 1 - B.sum(axis=1)`": (SUMS, None, True),
-    "that, with `bounds=(0, inf)`": (SUMS | {"bounds": SIGNS}, SIGNS, True),
+FORMS: dict[str, tuple[dict[str, Any], Bounds, str]] = {
+    "`bounds=(0, inf)`": ({"bounds": SIGNS}, SIGNS, ""),
+    "`bounds=(-0.3, 0.6)`": ({"bounds": BOX}, BOX, ""),
+    "`inequality=lambda B: B`": ({"inequality": lambda b: b}, SIGNS, ""),
+    "`inequality=lambda B: 1 - B.sum(axis=1)`": (SUMS, None, "sums"),
+    "that, with `bounds=(0, inf)`": (SUMS | {"bounds": SIGNS}, SIGNS, "sums"),
+    "`inequality=lambda B: 0.36 - B**2`": ({"inequality": lambda b: 0.36 - b**2}, None, "squares"),
 }
 
 
@@ -73,9 +74,7 @@ def measure(d: int, form: str, data_sets: int) -> Comparison:
     return Comparison(*np.sum(rows, axis=0))
 
 
-def slsqp(
-    cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds, limit_sums: bool
-) -> float:
+def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds, limited: str) -> float:
     """Return the RSS from one start with analytic gradients, or infinity if SLSQP finds none."""
     cov = cov[np.ix_(order, order)]
     cause, effect = np.argsort(order)[[CAUSE, EFFECT]]
@@ -101,9 +100,13 @@ def slsqp(
     lower = np.linalg.cholesky(cov)
     start = -(np.diag(lower)[:, None] * np.linalg.inv(lower))[edges]
     rules = [{"type": "eq", "fun": miss, "jac": miss_gradient}]
-    if limit_sums:
+    if limited == "sums":
         sums = 1.0 * (edges.nonzero()[0] == np.arange(1, len(cov))[:, None])
         rules.append({"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums})
+    if limited == "squares":
+        rules.append(
+            {"type": "ineq", "fun": lambda x: 0.36 - x**2, "jac": lambda x: np.diag(-2 * x)}
+        )
     if bounds:
         start = np.clip(start, *bounds)
     box = bounds and [bounds] * len(start)

@@ -84,6 +84,12 @@ def test_no_module_reaches_itself():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
 
 
+def test_every_module_is_imported_or_public():
+    public = re.findall(r"^from (\.[\w.]+) import", (ROOT / "jaxci/__init__.pyi").read_text(), re.M)
+    used = {f"jaxci{name}" for name in public}.union(*GRAPH.values())
+    assert [m for m in MODULES if m not in used and not MODULES[m].name.startswith("__")] == []
+
+
 def test_no_module_imports_a_private_name():
     for module, path in MODULES.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

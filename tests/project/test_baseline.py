@@ -49,9 +49,11 @@ def test_the_benchmark_of_fits_compares_equal_answers():
 def test_slsqp_solves_the_bounded_fits():
     # The effect of 0 on 1 is 0.5 at an RSS of 2. The other ordering allows none.
     cov = np.array([[1.0, 0.5], [0.5, 1.25]])
-    for bounds, expected in ((bounded.SIGNS, [np.inf, 2.25, 3]), (None, [2.49, 2.25, np.inf])):
-        found = [
-            bounded.slsqp(cov, np.array([0, 1]), psi, bounds, not bounds) for psi in (-0.2, 1, 1.5)
-        ]
+    for *form, expected in (
+        (bounded.SIGNS, "", [np.inf, 2.25, 3]),
+        (None, "sums", [2.49, 2.25, np.inf]),
+        (None, "squares", [2.49, np.inf, np.inf]),
+    ):
+        found = [bounded.slsqp(cov, np.array([0, 1]), psi, *form) for psi in (-0.2, 1, 1.5)]
         np.testing.assert_allclose(found, expected)
-        assert bounded.slsqp(cov, np.array([1, 0]), 1.0, bounds, not bounds) == np.inf
+        assert bounded.slsqp(cov, np.array([1, 0]), 1.0, *form) == np.inf
