@@ -28,7 +28,8 @@ def slsqp(cov, edges, low, high, miss, margins=lambda b: np.ones(1)):
     rule = {"type": "eq", "fun": lambda x: miss(fill(x))}
     rules = [rule, {"type": "ineq", "fun": lambda x: margins(fill(x))}]
     box = list(zip(low[edges], high[edges], strict=True))
-    drawn = np.random.default_rng(0).normal(size=(3, edges.sum()))
+    # From few starts SLSQP can miss every feasible point, depending on the processor's rounding.
+    drawn = np.random.default_rng(0).normal(size=(16, edges.sum()))
     results = [
         minimize(lambda x: oracle.rss_of(fill(x), cov), x, constraints=rules, bounds=box, tol=1e-12)
         for x in np.clip(drawn, low[edges], high[edges])
