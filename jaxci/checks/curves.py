@@ -2,22 +2,23 @@
 
 A straight line leaves the rest of a curved confounder in both residuals. Adding a few spline terms
 of a column shows how far the slope then moves. That matters if it moves an end of the region by a
-quarter of its width, and it is reported if the effect's curve is also firmly significant. A column
-that has a spline already is judged in the same way, by finer terms: cosines of its ranks.
+quarter of its width. It is reported if the effect's curve in a column is also firmly significant,
+or else the move that all the columns' curves make together. A column that has a spline already is
+judged in the same way, by finer terms: cosines of its ranks.
 """
 
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import betaincc
+from scipy.special import betaincc, stdtr
 
 from jaxci.checks import FIRM
 from jaxci.checks.independence import check_independence
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.knowledge.rules import Rules
 from jaxci.names import listing
-from jaxci.precision import AGREEMENT, TIE
+from jaxci.precision import AGREEMENT, LEAST_FREEDOM, TIE
 from jaxci.sample.sample import Sample
 from jaxci.search.orderings.entropies import Entropies
 
@@ -80,6 +81,7 @@ class Curves:
         else:
             fixed = fixed / np.sqrt(sample.n)
             self._variables, self._factor = variables / np.sqrt(sample.n), sample.factor
+        self._leverage = np.square(fixed).sum(axis=0)
         self._terms = terms - terms @ fixed.T @ fixed
         self._cross = self._terms @ self._variables.T
         self._own = self._terms @ self._terms.mT
@@ -104,7 +106,7 @@ class Curves:
         bent = []
         for given, (least, most), scale in zip(sets, ends, scales, strict=True):
             basis = self._basis([*np.flatnonzero(given), cause, effect])
-            shifts, curves, line = self._first_look(basis, pair)
+            shifts, curves, line = self._first_look(basis, effect)
             adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & self._is_further
             needed = max(_SHARE_OF_WIDTH * (high - low) / scale, _LEAST_SHIFT)
             suspects = (
@@ -115,6 +117,8 @@ class Curves:
                 for k in np.flatnonzero(suspects).tolist()
                 if self._is_curve(k, basis, adjusted.sum())
             ]
+            if abs(shifts @ adjusted) > needed / 2 and self._moves_slope(adjusted, basis):
+                found = sorted({*found, *self._carrying(shifts * adjusted, needed, len(basis))})
             if found:
                 shift = self._shift(found, basis) * scale
                 beyond = max(low - least - shift, most + shift - high)
@@ -130,7 +134,7 @@ class Curves:
 
         labels = self._sample.rows().labels
         cause_name, effect_name = (labels[k - self._sample.d] for k in pair)
-        if moving and (not is_open or self._is_not_linear(list(moving), effect)):
+        if moving and (not is_open or self._is_not_linear(list(moving), pair)):
             straight = [k for k in moving if not self._is_finer[k]]
             names = [labels[self._columns[k] - self._sample.d] for k in straight or moving]
             names = list(dict.fromkeys(names))
@@ -150,7 +154,7 @@ class Curves:
                 f"{fault} moves an end of the region for {cause_name!r} on {effect_name!r} by "
                 f"about {moved:.2g}, so it may miss the true effect. {remedy}"
             )
-        elif all(bent) and (not is_open or self._is_not_linear(own.tolist(), effect)):
+        elif all(bent) and (not is_open or self._is_not_linear(own.tolist(), pair)):
             message = (
                 f"The relation of {effect_name!r} to {cause_name!r} is clearly curved. "
                 "So the region is for an average slope, which depends on the values that the cause "
@@ -166,19 +170,55 @@ class Curves:
         basis, upper = np.linalg.qr(self._factor[:, columns])
         return np.asarray((basis * np.where(np.diagonal(upper) < 0, -1, 1)).T)
 
-    def _first_look(
-        self, basis: np.ndarray, pair: tuple[int, int]
-    ) -> tuple[np.ndarray, np.ndarray, float]:
+    def _fit_terms(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each column's terms times the last two residuals, and the slopes of the two."""
+        along = self._cross @ basis.T
+        left = self._own - along[..., :-1] @ along[..., :-1].mT
+        left += (TIE * self._sizes + np.finfo(float).tiny)[..., None] * np.eye(left.shape[1])
+        return along[..., -2:], np.linalg.solve(left, along[..., -2:])
+
+    def _first_look(self, basis: np.ndarray, effect: int) -> tuple[np.ndarray, np.ndarray, float]:
         """Return how each column's terms move the slope, and the share of u that they explain.
 
         Also return what the cause's line explains, in the same units.
         """
-        along = self._cross @ basis.T
-        left = self._own - along[..., :-1] @ along[..., :-1].mT
-        left += (TIE * self._sizes + np.finfo(float).tiny)[..., None] * np.eye(left.shape[1])
-        products = along[..., -2:].mT @ np.linalg.solve(left, along[..., -1:])
-        line, residual = basis[-2:] @ self._factor[:, pair[1]]
+        along, slopes = self._fit_terms(basis)
+        products = along.mT @ slopes[..., -1:]
+        line, residual = basis[-2:] @ self._factor[:, effect]
         return -products[:, 0, 0], products[:, 1, 0], float((line / residual) ** 2)
+
+    def _moves_slope(self, columns: np.ndarray, basis: np.ndarray) -> bool:
+        """Test the one term that biases the slope: the cause's own curves in the marked columns.
+
+        That finds many slight curves, and one in few rows. The term is made without the effect, so
+        choosing it costs no level. Its variance is the largest of HC3, the classical and, with
+        clusters, the score test's.
+        """
+        rows = basis @ self._variables
+        given, residual = rows[:-1], rows[-1]
+        term = np.tensordot(self._fit_terms(basis)[1][..., 0] * columns[:, None], self._terms)
+        term -= given @ term @ given
+        size, dof = np.linalg.norm(term), len(term) - self._leverage.sum() - len(basis)
+        if size < AGREEMENT or dof < 1:
+            return False
+        term /= size
+        slope = term @ residual
+        freedom = np.maximum(1 - self._leverage - (given**2).sum(axis=0) - term**2, LEAST_FREEDOM)
+        scores = term * (residual - slope * term) / freedom
+        variance = max(scores @ scores, (1 - slope**2) / dof, np.finfo(float).tiny)
+        if self._sample.clusters is not None:
+            sums = np.bincount(self._sample.clusters[0][self._rows], term * residual)
+            variance = max(variance, sums @ sums)
+        return bool(2 * stdtr(dof, -abs(slope) / np.sqrt(variance)) < FIRM)
+
+    def _carrying(self, shifts: np.ndarray, needed: float, regressors: int) -> list[int]:
+        """Return the fewest columns that leave little of the total shift, if the rows allow."""
+        total = abs(shifts.sum())
+        shifts = shifts * np.sign(shifts.sum())
+        order = np.argsort(-shifts)
+        count = 1 + np.argmax(total - shifts[order].cumsum() < max(needed / 4, total / 10))
+        spare = len(self._rows) - self._leverage.sum() - regressors
+        return list(order[: min(count, max(int(spare / 2) // self._terms.shape[1], 1))].tolist())
 
     def _is_curve(
         self, column: int, basis: np.ndarray, tests: int, besides: np.ndarray | None = None
@@ -212,16 +252,21 @@ class Curves:
         design = np.vstack([terms, rows[:-1]])
         return float(np.linalg.lstsq(design.T, rows[-1], rcond=AGREEMENT)[0][-1])
 
-    def _is_not_linear(self, columns: list[int], effect: int) -> bool:
+    def _is_not_linear(self, columns: list[int], pair: tuple[int, int]) -> bool:
         """Whether the likeliest ordering has dependent errors, or one of these curves."""
+        cause, effect = pair
         order, is_dependent = self._likeliest
         if is_dependent or effect not in order:
             return True
         earlier = order[: order.index(effect)]
         owner = self._sample.columns.owner or range(self._sample.d)
-        basis = self._basis([*(k for k, one in enumerate(owner) if one in earlier), effect])
-        among = [k for k in columns if self._columns[k] < 0 or self._columns[k] in earlier]
-        return any(self._is_curve(k, basis, len(self._columns)) for k in among)
+        given = [k for k, one in enumerate(owner) if one in earlier]
+        basis = self._basis([*sorted(given, key=lambda k: k == cause), effect])
+        is_earlier = (self._columns < 0) | np.isin(self._columns, earlier)
+        if any(self._is_curve(k, basis, len(self._columns)) for k in columns if is_earlier[k]):
+            return True
+        adjusted = is_earlier & (self._columns != cause) & self._is_further
+        return cause in given and self._moves_slope(adjusted, basis)
 
     @cached_property
     def _likeliest(self) -> tuple[list[int], bool]:

@@ -53,6 +53,27 @@ def test_a_curved_confounder_is_named_with_its_remedy(covariates, n):
         assert said(lambda: fit(data, covariates=covariates, curved="z").region("x", "y")) == ""
 
 
+@pytest.mark.parametrize("open_variable", [False, True])
+def test_many_slight_curves_are_named_together(open_variable):
+    rng = np.random.default_rng(0)
+    z = pd.DataFrame(rng.normal(size=(2000, 20))).add_prefix("z")
+    u, e, other = rng.normal(size=(3, 2000))
+    bend = 0.07 * (z**2).sum(axis=1)
+    data = z.assign(x=bend + u, y=0.5 * (bend + u) + bend + e)
+    data = data.assign(other=other) if open_variable else data
+    message = said(lambda: fit(data, covariates=list(z)).region("x", "y"))
+    named = [name for name in z if repr(name) in message]
+    assert 0.5 in fit(data, covariates=list(z), curved=named).region("x", "y")
+
+
+def test_a_strong_curve_is_found_in_few_rows():
+    messages = [
+        said(lambda s=seed: fit(confounded(s, 75), covariates=["z", "other"]).region("x", "y"))
+        for seed in range(40)
+    ]
+    assert sum("does not adjust for 'z'" in one for one in messages) >= 35
+
+
 @quiet
 @pytest.mark.parametrize("curve", [np.square, np.abs, np.exp, lambda z: np.sin(2 * z)])
 def test_a_spline_restores_the_coverage(curve):
