@@ -15,7 +15,7 @@ from jaxci.files.covariance import find_matrix
 from jaxci.files.formats import Content, Dataset, Grid, Mark, check_decimal, load
 from jaxci.files.layout import Column, variables, warn_left_out
 from jaxci.files.printed import FaultyMatrix
-from jaxci.names import as_names, position
+from jaxci.names import IMPUTATION_NAMES, as_names, position
 from jaxci.options import check_count
 
 _IS_MATRIX = (
@@ -183,6 +183,14 @@ def _chosen(labels: Sequence[Hashable], request: Request) -> list[int]:
     places = [position(name, texts, "column") for name in names]
     if not request.columns:
         return list(range(len(labels)))
+    for name in texts:
+        if name.casefold() in IMPUTATION_NAMES and not request.keeps(name):
+            warn(
+                f"The column {name!r} was left out, but seems to number stacked imputations. As "
+                "independent rows, they would give a region that is far too narrow. Read it too, "
+                f"and pass imputation={name!r} to jaxci.fit.",
+                DataWarning,
+            )
     return list(dict.fromkeys(places + [k for k, name in enumerate(texts) if request.keeps(name)]))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxci.errors import DataError
+from jaxci.errors import DataError, DataWarning, warn
 from jaxci.names import listing, position, require_distinct
 
 
@@ -166,6 +166,14 @@ def _clusters(column: pd.Series, name: Hashable) -> tuple[np.ndarray, pd.Index]:
         raise DataError(
             f"The cluster labels in {name!r} must be text, numbers or dates ({error})."
         ) from None
+    stored = np.asarray(labels)
+    if stored.dtype.kind == "f" and (np.spacing(np.abs(stored)) > 1).any():
+        warn(
+            f"The cluster labels in {name!r} are too long for floating-point numbers, so several "
+            f"may have merged into one of these {len(labels):,}. Read them as text, as with "
+            "read_table's categorical=[...].",
+            DataWarning,
+        )
     blank = [k for k, label in enumerate(labels) if isinstance(label, str) and not label.strip()]
     return np.where(np.isin(numbers, blank), -1, numbers), pd.Index(
         labels, name=name, tupleize_cols=False

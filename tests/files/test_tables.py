@@ -247,3 +247,11 @@ def test_an_identifier_is_returned(read):
     for subject in [np.arange(1001.0, 1008.0), ["1", "2", "3", "4a", "4b", "5", "6"]]:
         table = TABLE.assign(subject=subject)
         assert_frame_equal(read(table.to_csv(index=False)), table)
+
+
+def test_leaving_out_the_number_of_the_imputation_is_warned_of(tmp_path):
+    path = tmp_path / "stacked.csv"
+    pd.concat([TABLE.assign(**{".imp": k}) for k in (1, 2)]).to_csv(path, index=False)
+    with pytest.warns(DataWarning, match=r"'\.imp' was left out.*far too narrow"):
+        assert list(read_table(path, columns=["dose", "count"])) == ["dose", "count"]
+    assert list(read_table(path, columns=["dose", ".imp"])) == ["dose", ".imp"]

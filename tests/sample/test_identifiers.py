@@ -92,3 +92,13 @@ def test_long_cluster_labels_in_polars_stay_apart(kind):
     )
     with warnings.catch_warnings(action="ignore", category=jaxci.AssumptionWarning):
         assert "60 in g" in repr(jaxci.fit(table, "robust", cluster="g"))
+
+
+def test_long_cluster_labels_that_were_read_as_numbers_are_warned_of(tmp_path):
+    x, y = np.random.default_rng(0).normal(size=(2, 800))
+    path = tmp_path / "long.csv"
+    pd.DataFrame({"x": x, "y": y, "g": 10**17 + np.arange(800) % 400}).to_csv(path, index=False)
+    with pytest.warns(DataWarning, match="'g' are too long.*these 26.*categorical"):
+        from_table(jaxci.read_table(path), cluster="g")
+    sample = from_table(jaxci.read_table(path, categorical=["g"]), cluster="g")
+    assert len(sample.clusters[1]) == 400
