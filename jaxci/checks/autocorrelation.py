@@ -24,10 +24,11 @@ class Echo(NamedTuple):
     lag: int
 
 
-def distant_echo(residuals: np.ndarray) -> Echo | None:
+def distant_echo(residuals: np.ndarray, trends: np.ndarray | None = None) -> Echo | None:
     """Seek autocorrelation at a lag above 1, as with seasons, or waves stacked in one file.
 
     Only the residuals' signs are used, since two outliers would look like an echo at their lag.
+    The signs of a binary or skewed column can follow `trends`, (rows, terms), that its mean lacks.
     """
     d, n = residuals.shape
     lags = np.arange(2, n // 2 + 1)
@@ -35,6 +36,8 @@ def distant_echo(residuals: np.ndarray) -> Echo | None:
         return None
     signs = np.sign(residuals).astype(np.float32)
     signs -= signs.mean(axis=1, keepdims=True)
+    if trends is not None:
+        signs -= (trends[:n] @ np.linalg.lstsq(trends[:n], signs.T)[0]).T
     length = fft.next_fast_len(n + lags[-1], real=True)  # padded, so that no lag wraps around
     spectra = fft.rfft(signs, length)
     products = fft.irfft(np.square(np.abs(spectra)).sum(axis=0), length)[lags]

@@ -85,8 +85,8 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     neighbours = None if sample.clusters else worst(*_test_neighbours(means, sample))
     dependent = neighbours or _dependence(sample, kept, order)
     if dependent and (unsorted := without_sorting(sample, order)) is not None:
-        variables, residuals = unsorted
-        dependent = _dependence(sample, residuals, variables, True) if len(variables) else None
+        variables, residuals, trends = unsorted
+        dependent = _dependence(sample, residuals, variables, trends) if len(variables) else None
     return Residuals(
         kurtosis=(kurtosis + heavy * error)[places],
         heavy_tails=worst(kurtosis, heavy),
@@ -103,15 +103,18 @@ def _evidence(sample: Sample) -> float:
 
 
 def _dependence(
-    sample: Sample, residuals: np.ndarray, variables: np.ndarray, from_lag_one: bool = False
+    sample: Sample, residuals: np.ndarray, variables: np.ndarray, trends: np.ndarray | None = None
 ) -> Finding | None:
-    """Seek autocorrelation. With clusters, only pairs of rows that share no cluster count."""
-    echo = distant_echo(residuals[:, :_ECHO_ROWS])
+    """Seek autocorrelation. With clusters, only pairs of rows that share no cluster count.
+
+    A sorted file has `trends`. Its residuals are uneven along them, so their products decide.
+    """
+    echo = distant_echo(residuals[:, :_ECHO_ROWS], trends)
     if sample.clusters is not None:
         second = sample.design.second and sample.design.second.clusters_of(sample.selection)
         echo = across_clusters(residuals, sample.clusters[0], echo, second[0] if second else None)
-    elif from_lag_one:
-        echo = across_clusters(residuals, np.arange(sample.n), None) or echo
+    elif trends is not None:
+        echo = across_clusters(residuals, np.arange(sample.n), echo)
     return echo and Finding(int(variables[echo.place]), echo.correlation, echo.lag)
 
 

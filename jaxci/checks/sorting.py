@@ -5,11 +5,13 @@ import pandas as pd
 
 from jaxci.sample.sample import Sample
 
-_DEGREE = 12  # of the polynomial in a key's ranks
+# The polynomial in a key's ranks has a higher degree with more rows, which show a smaller misfit.
+_ROWS_A_DEGREE = 50
+_DEGREES = (12, 32)
 
 
-def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the variables that are no sort keys, and their residuals given the keys' curves.
+def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """Return the variables that are no sort keys, their residuals given some curves, and those.
 
     The residuals have one row a variable, and a mean square of 1. None says that no variable is a
     key, so that sorting explains nothing.
@@ -52,13 +54,14 @@ def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, np.n
     whitened = sample.whitened_rows()
     root = np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights)
     ranks = (np.searchsorted(np.sort(one), one) / sample.n for one in curves)
-    terms = [np.polynomial.legendre.legvander(2 * one - 1, _DEGREE) for one in ranks]
+    degree = int(np.clip(sample.n // _ROWS_A_DEGREE, *_DEGREES))
+    terms = [np.polynomial.legendre.legvander(2 * one - 1, degree) for one in ranks]
     given = np.hstack([*terms, np.transpose(curves)]) * root[:, None]
     given = np.hstack([whitened[:, : -sample.d], given / np.linalg.norm(given, axis=0)])
     residuals = whitened[:, -sample.d :] @ sample.factor[:, others]
     if len(others):
         residuals = np.linalg.qr(residuals - given @ np.linalg.lstsq(given, residuals)[0])[0]
-    return others, residuals.T * np.sqrt(sample.n) / root
+    return others, residuals.T * np.sqrt(sample.n) / root, np.hstack(terms)
 
 
 def _with_level_numbers(sample: Sample, values: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
