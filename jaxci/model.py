@@ -23,6 +23,7 @@ from jaxci.fits.targets.built_in import (
     TotalEffect,
     describe,
     in_full,
+    parts,
 )
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
@@ -43,6 +44,7 @@ from jaxci.results.confounding import Confounding
 from jaxci.results.joint import JointRegion
 from jaxci.results.precedence import Precedence
 from jaxci.results.profile import Profile, Surface, profile_of
+from jaxci.results.reading import TOTAL_EFFECT
 from jaxci.results.region import Region, region_of
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
@@ -719,13 +721,17 @@ class Model:
     def _subject(self, pair: Pair | None) -> dict[str, Any]:
         """Return the fields that say what a result is about, and how it was made."""
         cause, effect = (None, None) if pair is None else map(self._sample.name_of, pair)
-        return {"cause": cause, "effect": effect, "alpha": self.alpha, "method": self.method.name}
+        fields = {"cause": cause, "effect": effect, "alpha": self.alpha, "method": self.method.name}
+        against = self._sample.against([cause])
+        return fields | {"target": TOTAL_EFFECT + against} if against else fields
 
     def _target_subject(self, target: TargetLike) -> dict[str, Any]:
+        known = parts(target) if isinstance(target, Expression) else ()
+        against = self._sample.against(part.cause for part in known)
         if isinstance(target, Target):
             pair = self._sample.pair(target.cause, target.effect)
-            return self._subject(pair) | {"target": describe(target)}
-        return self._subject(None) | {"target": _in_full(target, "target")}
+            return self._subject(pair) | {"target": describe(target) + against}
+        return self._subject(None) | {"target": _in_full(target, "target") + against}
 
 
 def _in_full(target: TargetLike, unnamed: str) -> str:

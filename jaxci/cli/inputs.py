@@ -12,7 +12,7 @@ from jaxci.cli.arguments import Options
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import tetrad
 from jaxci.files.cells import as_name
-from jaxci.files.column_types import spellings
+from jaxci.files.column_types import two_levels
 from jaxci.files.covariance import Matrix, find_matrix, read_matrix, warn_of_knowledge
 from jaxci.files.formats import load
 from jaxci.files.layout import warn_left_out
@@ -150,7 +150,7 @@ def _require_numbers(variables: pd.DataFrame) -> None:
     others = [
         label
         for label, column in variables.select_dtypes(exclude="float").items()
-        if not (holds_text_or_categories(column) and len(spellings(column)) <= 2)
+        if not (holds_text_or_categories(column) and (column.nunique() < 2 or two_levels(column)))
     ]
     if others:
         levels = [text[:40] for text in variables[others[0]].dropna().astype(str).unique()]

@@ -138,17 +138,28 @@ def two_levels(column: pd.Series) -> dict[object, int] | None:
     return {value: int(_word(value) != _word(values[0])) for value in values}
 
 
-def spellings(column: pd.Series) -> list[list[Hashable]]:
-    """Return the levels of a column of text or categories, each as the values that spell it.
+def many_levels(column: pd.Series) -> list[Hashable]:
+    """Return the levels of a column of text or categories, without any blank one.
 
-    Categories keep their order. In text, a reference level comes first.
+    Categories keep their order. In text, a reference level comes first. Spellings are kept apart,
+    since AA, Aa and aa are three genotypes, and merged levels would leave a confounder unadjusted.
     """
     if column.dtype == "category":
-        return [[value] for value in column.cat.remove_unused_categories().cat.categories.tolist()]
-    levels: dict[str, list[Hashable]] = {}
-    for spelling in column.value_counts().index.tolist():
-        levels.setdefault(_word(spelling), []).append(spelling)
-    return sorted(levels.values(), key=lambda same: _rank(same[0], set()))
+        levels = column.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        levels = sorted(column.dropna().unique().tolist(), key=lambda level: _rank(level, set()))
+    return [level for level in levels if str(level).strip()]
+
+
+def warn_of_spellings(levels: list[Hashable], label: Hashable) -> None:
+    """Name the levels that may be one."""
+    words = Counter(map(_word, levels))
+    if alike := [level for level in levels if words[_word(level)] > 1]:
+        warn(
+            f"Column {label!r} has levels that look alike, and were kept apart: {listing(alike)}. "
+            "Give them one spelling if they mean the same, or else make the column categorical.",
+            DataWarning,
+        )
 
 
 def as_zero_and_one(column: pd.Series) -> np.ndarray | None:

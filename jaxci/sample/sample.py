@@ -1,7 +1,7 @@
 """The validated sample that every method starts from."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -106,6 +106,11 @@ class Sample:
             for category in self.columns.references:
                 if name.startswith(f"{category}="):
                     raise ValueError(f"Unknown level in {name!r}. {self._how_to_ask(category)}")
+            if "=" in name and (whole := name.partition("=")[0]) in self.variables:
+                raise ValueError(
+                    f"Use {whole!r} in place of {name!r}. It holds numbers, or just two levels, "
+                    "which were read as 0 and 1. Only a category with more has causes by level."
+                )
         return position(name, self.variables)
 
     def position_of_whole(self, name: Hashable) -> int:
@@ -139,6 +144,11 @@ class Sample:
         """Return the name of a variable or of a contrast."""
         contrasts = (name for name, place in self.columns.contrasts.items() if place == column)
         return next(contrasts, None) or self.variables[column]
+
+    def against(self, causes: Iterable[Hashable]) -> str:
+        """Return words for the levels that any contrasts among these causes are compared with."""
+        owners = (self.variables[self.position(k)] for k in causes if k in self.columns.contrasts)
+        return "".join(f" against {k}={self.columns.references[k]}" for k in dict.fromkeys(owners))
 
     def pairs(self) -> list[tuple[Hashable, Hashable]]:
         """Return the names of every cause and effect."""

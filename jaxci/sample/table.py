@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci.errors import DataError
-from jaxci.files.column_types import as_zero_and_one, spellings, two_levels
+from jaxci.files.column_types import as_zero_and_one, many_levels, two_levels, warn_of_spellings
 from jaxci.names import as_names, is_identifier_name, listing, position, require_distinct
 
 # Doubles are often sums of several terms, or were printed with 15 digits on their way here.
@@ -206,15 +206,12 @@ def _level_numbers(column: pd.Series) -> np.ndarray:
 
 
 def _has_many_levels(column: pd.Series) -> bool:
-    return (
-        holds_text_or_categories(column) and len(spellings(column)) > 2 and not two_levels(column)
-    )
+    return holds_text_or_categories(column) and column.nunique() > 2 and not two_levels(column)
 
 
 def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.ndarray]:
     """Return the levels of a variable and their numbers, unless it is no real category."""
-    levels = [same for same in spellings(column) if str(same[0]).strip()]  # a blank is missing
-    names = [same[0] for same in levels]
+    names = many_levels(column)
     is_text = not isinstance(column.dtype, pd.CategoricalDtype)
     if is_text and pd.to_numeric(pd.Series(names), errors="coerce").notna().mean() > 0.5:
         remedy = (
@@ -229,7 +226,9 @@ def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.nd
             "the rows. If it labels groups of rows, give it to cluster=..., or pass it as a "
             "covariate for fixed effects."
         )
-    codes = {value: code for code, same in enumerate(levels) for value in same}
+    if is_text:
+        warn_of_spellings(names, label)
+    codes = {name: code for code, name in enumerate(names)}  # a blank is missing
     return names, column.astype(object).map(codes).to_numpy(float, na_value=np.nan)
 
 
@@ -239,7 +238,7 @@ def _numbers(column: pd.Series, label: Hashable) -> np.ndarray:
         if (binary := as_zero_and_one(column)) is not None:
             return binary
         levels = column.dropna().unique().tolist()
-        if len(spellings(column)) == 1:
+        if len(levels) == 1:
             raise DataError(
                 f"Constant column: {label!r}. All its values are {listing(levels)}, so it says "
                 "nothing about effects. Drop it."

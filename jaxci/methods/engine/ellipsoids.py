@@ -96,7 +96,11 @@ class Equations:
         for part in (part for quantity in quantities for part in quantity.parts or ()):
             cause = part.pair[0]
             if not self.no_weight_out[cause] and self.column[cause] != part.column:
-                raise ValueError("A target can use just one level of a category.")
+                raise ValueError(
+                    "A target can use just one level of a category, since a variable has one "
+                    "weight an edge. To compare two levels, make the column categorical, with one "
+                    "of them first. For several at once, use model.regions(simultaneous=True)."
+                )
             if is_one_total or self.no_weight_in[cause]:
                 self.column[cause] = part.column
                 own = self._owner == cause

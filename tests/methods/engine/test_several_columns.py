@@ -88,6 +88,11 @@ def test_bounds_beside_several_columns():
     [
         (lambda t: fit(t, Knowledge(forbidden=[("arm=B", "y")])), "one level of a category"),
         (lambda t: fit(t, Knowledge(bounds={("x", "arm"): (0, 1)})), "no single weight"),
+        (lambda t: fit(t.assign(arm=t.arm == "C")).region("arm=C", "y"), "Use 'arm' in place of"),
+        (
+            lambda t: fit(t).target_region(TotalEffect("arm=C", "y") - TotalEffect("arm=B", "y")),
+            "To compare two levels",
+        ),
         (lambda t: fit(t, center=False), "needs an intercept"),
         (lambda t: fit(t.assign(arm=t.arm.mask(t.index < 9, " "))), "9 in 'arm'"),
         (lambda t: fit(pd.concat({1: t, 2: t}, names=[".imp"])), "stacked imputations"),
@@ -108,6 +113,51 @@ def test_refusals(call, message):
 def test_a_file_sorted_by_a_category_is_not_warned_of():
     data = trial().sort_values("arm", ascending=False, kind="stable")
     assert "from one row to the next" not in said(lambda: fit(data))
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_file_sorted_by_the_outcome_of_a_category_is_not_warned_of(binary):
+    for seed in range(10):
+        data = trial(seed, 2000).sort_values("y")
+        data = data.assign(arm=data.arm == "C") if binary else data
+        assert "independent" not in said(lambda data=data: fit(data))
+
+
+@quiet
+@pytest.mark.parametrize("levels", [["AA", "Aa", "aa"], ["AA", "Aa", "aa", "B", "C"]])
+def test_levels_that_differ_only_in_case_are_all_adjusted_for(levels):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(len(levels), size=500)
+    x = codes + rng.normal(size=500)
+    data = {"z": np.array(levels)[codes], "x": x, "y": 0.5 * x + codes + rng.normal(size=500)}
+    with pytest.warns(jaxci.DataWarning, match="kept apart: 'AA', 'Aa', 'aa'"):
+        model = fit(data, Knowledge(tiers=TIERS))
+    expected = fit(data, covariates=["z"]).region("x", "y")
+    np.testing.assert_allclose(model.region("x", "y").intervals, expected.intervals)
+
+
+@quiet
+def test_every_result_names_the_reference_level():
+    data = trial()
+    model = fit(data, Knowledge(tiers=[["x"], ["arm"], ["y"]]))
+    direct = DirectEffect("arm=C", "y")
+    results = [
+        model.region("arm=C", "y").to_dict(),
+        model.regions(),
+        model.profile("arm=C", "y", [3.0]).target,
+        model.adjustments("arm=C", "y"),
+        model.confounding("arm=C", "y"),
+        model.target_region(direct),
+        model.target_region(2 * direct),
+    ]
+    assert all("against arm=A" in str(result) for result in results)
+    assert "against" not in str(model.region("x", "y"))
+    without_a = fit(
+        data.assign(w=data.arm != "A", arm=data.arm.mask(data.x > 2, "D")), sample_weight="w"
+    )
+    assert "against arm=B" in str(without_a.region("arm=C", "y"))
+    reordered = data.astype({"arm": pd.CategoricalDtype([*"BAC"])})
+    assert "against arm=B" in str(fit(reordered).region("arm=C", "y"))
 
 
 @quiet
