@@ -74,6 +74,19 @@ def test_a_batch_of_random_problems_agrees_with_scipy():
     assert 20 < found.converged.sum() < 40
 
 
+def test_whether_a_fit_exists_does_not_depend_on_the_covariance():
+    # Only a path whose weights have the signs +, +, − reaches ψ, as 0.5, 1 and −2 do.
+    low, high = -np.inf * FULL, np.inf * FULL
+    low[1, 0], low[3, 1], low[2, 1], high[1, 0], high[3, 2] = 0, 0, -0.5, 0.5, 0.2
+    weights = np.tril(np.random.default_rng(1).choice([-1, 0, 1, 2], (200, 4, 4)), -1)
+    paths = np.linalg.inv(np.eye(4) - weights)
+
+    def fit(cov):
+        return constrained_fit(cov, range(4), MediatedEffect(0, 3, [1]), -1.0, bounds=(low, high))
+
+    assert jax.vmap(fit)(paths @ paths.mT).converged.all()
+
+
 def budgets(b, limit, xp=jnp):
     """A limit on each row's sum, a curved one on all the weights, and one that is infinite."""
     return xp.append(limit - b.sum(axis=1), xp.stack([2 * limit - xp.sum(b**2), np.inf - b[3, 0]]))

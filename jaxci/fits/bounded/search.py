@@ -31,6 +31,7 @@ from jaxci.fits.targets.functions import is_built_in, is_multilinear
 
 _GENERIC_STARTS = 8
 _GENERIC_STARTS_OF_OWN = 24  # for a user's function, which can be rugged
+_SIGNED_STARTS = 16  # follow those, if a start fails or two disagree
 _MOST_TURN = 0.25  # a nearly linear problem's solution is so near its linearisation's, relatively
 
 
@@ -86,7 +87,7 @@ def _schedule(count: int) -> list[Stage]:
         Stage(1, lambda problem, search, k: problem.base),
         Stage(1, _interior),
         Stage(2, partial(_generic, count, 0)),
-        Stage(count - 2, partial(_generic, count, 2), _in_doubt),
+        Stage(count - 2 + _SIGNED_STARTS, partial(_generic, count, 2), partial(_in_doubt, count)),
     ]
 
 
@@ -96,12 +97,19 @@ def _interior(problem: Bounded, search: Starts, k: Array) -> Array:
 
 
 def _generic(count: int, first: int, problem: Bounded, search: Starts, k: Array) -> Array:
-    drawn = np.random.default_rng(0).normal(size=(count // 2, *problem.base.shape))
-    drawn = np.stack([drawn, -drawn], axis=1).reshape(count, *problem.base.shape)
-    start = _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), first + k))
+    """Start in a generic direction from the best fit in the box, and after `count`, from zero.
+
+    A path's sign is the product of its weights' signs, and the best fit can be far from the ones
+    that ψ needs. Those later starts are reflected at the bounds, since products are flat at zero.
+    """
+    k, shape = first + k, problem.base.shape
+    drawn = np.random.default_rng(0).normal(size=((count + _SIGNED_STARTS) // 2, *shape))
+    drawn = np.stack([drawn, -drawn], axis=1).reshape(-1, *shape)
+    start = _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), k))
     # While there is no solution, the starts move out to the corners, where a path sum is extreme.
-    farther = jnp.where(search.best.converged, 1, 1 + 2 * (first + k)).astype(start.dtype)
-    return problem.base + farther * (start - problem.base)
+    farther = jnp.where(search.best.converged, 1, 1 + 2 * (k % count)).astype(start.dtype)
+    move = farther * (start - problem.base)
+    return jnp.where(k < count, problem.base + move, 2 * problem.box.clip(move) - move)
 
 
 def _towards(problem: Bounded, search: Starts, direction: Array) -> Array:
@@ -112,8 +120,9 @@ def _towards(problem: Bounded, search: Starts, direction: Array) -> Array:
     return problem.base + jnp.sqrt(square) * unit
 
 
-def _in_doubt(problem: Bounded, search: Starts) -> Array:
-    return search.doubt > 0
+def _in_doubt(count: int, problem: Bounded, search: Starts) -> Array:
+    """The doubt is 1 if the target bends, and 2 if a start failed or two disagree."""
+    return search.doubt > jnp.where(search.made < 2 + count, 0, 1)
 
 
 def _attempt(problem: Bounded, search: Starts, start: Array) -> Attempt:
@@ -123,8 +132,9 @@ def _attempt(problem: Bounded, search: Starts, start: Array) -> Attempt:
     # The first start must end about where its linearisation did, and the others where it did.
     reach = problem.square(linear - problem.base)
     straight = problem.square(found.point - linear) <= _MOST_TURN**2 * reach
-    plain = jnp.where(search.made == 0, straight, jnp.abs(found.value - best.value) <= margin)
-    return Attempt(found, margin, ~(plain & found.converged), stalled)
+    agrees = found.converged & ((search.made == 0) | (jnp.abs(found.value - best.value) <= margin))
+    doubt = jnp.where(agrees, jnp.where((search.made > 0) | straight, 0, 1), 2)
+    return Attempt(found, margin, doubt, stalled)
 
 
 class _Optimum(NamedTuple):
