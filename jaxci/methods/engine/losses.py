@@ -29,6 +29,7 @@ from jaxci.sample.heaps import coarse_columns
 from jaxci.sample.sample import Sample
 
 _BATCH_CELLS = 2**22
+_MOST_WIDENING = 50
 
 
 class MEstimator(Sandwich):
@@ -97,6 +98,7 @@ class MEstimator(Sandwich):
                 "The loss must be finite and smooth at all the residuals, outliers included, and "
                 "curved at most of them. Try loss='huber'."
             )
+        widening = self._for_exact_fits(second, span.shape[1], columns[:, -1])
 
         design = span @ self._columns * (root / np.sqrt(sample.n))  # orthonormal over the rows
         hessian = design * second[:, None] @ design.mT
@@ -104,13 +106,13 @@ class MEstimator(Sandwich):
         inverse = np.linalg.inv(upper[:, -count - 1 : -1, -count - 1 : -1]) / np.sqrt(sample.n)
         moves = inverse @ (design[:, -count:] @ ((start - residual) * root)[..., None])
         gradients = self._by_unit(design, first * scale * root, plain.residual_dof)
-        scores = inverse @ np.linalg.inv(hessian)[:, -count:] @ gradients
+        scores = inverse @ np.linalg.inv(hessian)[:, -count:] @ gradients * widening[:, None, None]
 
         # Under independent errors, the working model needs only another error variance. The last
         # factor is Huber's correction for small samples.
         ratio = np.sqrt((first * scale) ** 2 @ weights / (start**2 @ weights)) / curvature
         unevenness = (second / curvature[:, None] - 1) ** 2 @ weights / sample.n
-        ratio *= 1 + len(hessian[0]) / sample.n * unevenness
+        ratio *= widening * (1 + len(hessian[0]) / sample.n * unevenness)
         roots = plain.root.copy()
         roots[:, 1, :, :-1] *= ratio[:, None, None]
         sandwich = upper_factor(scores.mT)
@@ -138,6 +140,22 @@ class MEstimator(Sandwich):
                 "equal, so they have no robust scale for the loss. Leave loss out."
             )
         return np.asarray(scale)
+
+    def _for_exact_fits(self, second: np.ndarray, count: int, outcomes: np.ndarray) -> np.ndarray:
+        """Return the factors on the errors that let the curvature be twice the other rows' at most.
+
+        A fit can put one residual for each of its `count` regressors where a sharp loss bends most.
+        """
+        allowed = 2 * np.sort(second, axis=1)[:, :-count].mean(axis=1)
+        curvature = second.mean(axis=1)
+        if (sharp := curvature >= _MOST_WIDENING * allowed).any():
+            raise ValueError(
+                f"In a regression of {self.sample.variables[outcomes[sharp][0]]!r}, the loss has "
+                "hardly any curvature but in the few rows that are fitted exactly, so there are no "
+                "standard errors. Use a loss that bends over a wider range of residuals, such as "
+                "'huber' or optax.log_cosh."
+            )
+        return np.asarray(np.maximum(curvature / allowed, 1))
 
     def _by_unit(self, design: np.ndarray, slopes: np.ndarray, dof: np.ndarray) -> np.ndarray:
         """Return the units' gradients, inflated for leverage: (regressions, regressors, units)."""

@@ -206,14 +206,20 @@ def test_a_binary_outcome_gets_least_squares(cluster):
 
 
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
-def test_a_loss_whose_curvature_rests_on_few_rows_keeps_its_level():
+@pytest.mark.parametrize(("softness", "tables"), [(1e-4, 200), (1e-6, 60), (1e-10, 20)])
+def test_a_loss_whose_curvature_rests_on_few_rows_keeps_its_level(softness, tables):
     def nearly_absolute(u):
-        return jnp.sqrt(u**2 + 1e-4)
+        return jnp.sqrt(u**2 + softness)
 
-    covered = 0
+    missed = refused = 0
     known = jaxci.Knowledge(before=[(0, 1)])
-    for seed in range(200):
+    for seed in range(tables):
         rows = np.random.default_rng(seed).normal(size=(200, 2)) @ [[1, 0.5], [0, 1]]
         model = jaxci.fit(rows, jaxci.Robust(math.inf), knowledge=known, loss=nearly_absolute)
-        covered += 0.5 in model.region(0, 1)
-    assert stats.binomtest(covered, 200, 0.95, alternative="less").pvalue > 0.01
+        try:
+            missed += 0.5 not in model.region(0, 1)
+        except (ValueError, jaxci.ConvergenceError) as error:
+            assert "'huber'" in str(error)
+            refused += 1
+    assert missed <= stats.binom.isf(0.01, tables - refused, 0.05)
+    assert softness < 1e-4 or refused <= 5
