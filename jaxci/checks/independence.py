@@ -15,6 +15,9 @@ from jaxci.checks import FIRM
 from jaxci.precision import AGREEMENT
 from jaxci.sample.sample import Sample
 
+# Times √n. With more, each fitted value holds enough of its own row's error for the tests to see.
+_FEW_COVARIATES = 0.5
+
 
 class Independence(NamedTuple):
     """The strongest sign of dependence in one ordering, with a p-value that allows for the rest."""
@@ -82,6 +85,8 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
     if not findings:
         return Independence(variances)
     statistic, finding = max(findings)
+    if fixed > _FEW_COVARIATES * np.sqrt(n):
+        finding += ", though estimating so many fixed effects can by itself make it look so"
     pvalue = 2 * len(findings) * stdtr(max(sample.effective_units - 1, 1), -statistic)
     return Independence(variances, statistic, min(float(pvalue), 1.0), finding)
 

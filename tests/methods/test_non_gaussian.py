@@ -166,6 +166,12 @@ def test_false_knowledge_leaves_no_ordering():
     assert set(model.precedence()) == {(1, 0)}
 
 
+def test_a_rejection_beside_many_fixed_effects_names_them():
+    data = draw(3, 1000).data.assign(unit=pd.Categorical(np.arange(1000) // 5))
+    with pytest.warns(jaxci.AssumptionWarning, match="so many fixed effects"):
+        jaxci.fit(data, "non_gaussian", covariates=["unit"])
+
+
 def test_covariates_candidates_and_designs():
     drawn = draw(3, 1500, density=1)
     rng = np.random.default_rng(0)
