@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import jaxci
+from benchmarks import optima
 from jaxci import Knowledge, Robust
 from jaxci.methods.any_target import constrained
 from jaxci.study import simulate
@@ -100,6 +101,31 @@ def test_the_lrt_by_brute_force(seed, bounds, orders):
         assert profile.exact[1:4].all()
     for (cause, effect), (least, most) in bounds.items():
         assert least - 1e-9 <= model.weights.loc[effect, cause] <= most + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize("seed", [1042, 1055, 1082, *range(4)])
+def test_random_bounds_against_many_starts(seed):
+    # In the first three, a few generic starts all end on the same wrong face of the box.
+    problem = optima.draw(4, seed)
+    np.testing.assert_allclose(problem.region().intervals[0], problem.reference(), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize(
+    ("method", "high", "pvalue"), [("lrt", 0.0234, 0.13), (Robust(math.inf), 0.0258, 0.13)], ids=str
+)
+def test_a_product_gets_away_from_two_weights_that_are_held_at_zero(method, high, pvalue):
+    rng = np.random.default_rng(115)
+    n = rng.choice([20, 50, 200])
+    weights = np.zeros((4, 4))
+    weights[np.tril_indices(4, -1)] = rng.choice([0, 0, 0, 0.2, -0.2, 0.5], size=6)
+    data = rng.normal(size=(n, 4)) @ np.linalg.inv(np.eye(4) - weights).T
+    bounds = dict.fromkeys([(1, 2), (1, 3), (2, 3)], (0, math.inf)) | {(0, 1): (-math.inf, 0)}
+    model = jaxci.fit(data, method, knowledge=Knowledge(orders=[range(4)], bounds=bounds))
+    target = MediatedEffect(0, 3, [1, 2])
+    assert model.target_region(target).intervals[0][1] == pytest.approx(high, abs=1e-4)
+    assert model.target_pvalue(target, 0.01) == pytest.approx(pvalue, abs=0.005)
 
 
 @pytest.mark.parametrize("method", ["lrt", "slrt", Robust(math.inf), "two_stage"], ids=str)

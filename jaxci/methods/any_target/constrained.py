@@ -6,8 +6,8 @@ are counted whose unrestricted value lies less than √(log n) standard errors i
 (Andrews and Soares, 2010, doi:10.3982/ECTA7502).
 
 Fits without the constraints, from the batched solvers, decide which structures matter. Each of
-those is then solved by SciPy's SLSQP from several starts. A fit that stalls counts as if it had no
-constraints, which can only widen a region.
+those is then solved by SciPy's SLSQP from several starts, some of them from a survey. A fit that
+stalls counts as if it had no constraints, which can only widen a region.
 """
 
 import itertools
@@ -26,6 +26,7 @@ from jaxci.fits.numerics.compiling import kernel
 from jaxci.fits.targets.functions import is_affine
 from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, blocks, costs_on
 from jaxci.methods.any_target.quantity import Restrictions
+from jaxci.methods.any_target.survey import FITS, promising, survey
 from jaxci.precision import AGREEMENT, ROUNDING, TIE
 from jaxci.progress import Progress
 
@@ -33,6 +34,7 @@ _FITS_A_STRUCTURE = 10  # its best fit takes about as long as so many batched fi
 _FITS_A_VALUE = 100  # the same, for testing one value on it
 _RANDOM_STARTS = 3
 _FURTHER_STARTS = 8  # under an inequality, whose fits can have several branches
+_FARTHEST = 30  # standard errors, out to which a value that no start has reached is sought
 _FAR_POOLS = 2
 
 Values = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # at a point, with the Jacobian
@@ -247,6 +249,7 @@ class _Fits:
         def ball(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return np.array([radius**2 - x @ x]) / (2 * radius), -x[None] / radius
 
+        surveyed, seen = self._survey(function, radius)
         ends = []
         for side, limit in zip((-1, 1), outer, strict=True):
             scale = -side * radius / size
@@ -257,6 +260,7 @@ class _Fits:
 
             moves = [side * gradient, *(side * self._draws)]
             starts = [self._best + radius * _normalised(one) for one in moves]
+            starts += promising(surveyed, -side * seen[:, 0])
             if len(self._further):
                 moves = [side * gradient, *self._further]
                 starts += [*self._rivals, *(radius * _normalised(one) for one in moves)]
@@ -280,13 +284,33 @@ class _Fits:
             misses, jacobian = missed(x)
             return misses @ misses / 2, misses @ jacobian
 
-        starts = np.vstack([self._best, self._best + self._draws, self._rivals, 3 * self._further])
-        # SLSQP takes long to give up on equalities that the constraints rule out.
-        nearest = self._least(distance, starts, bound=0) if sizes.all() else None
-        if not sizes.all() or (nearest is not None and nearest.value > AGREEMENT):
+        def fitted(starts: Any) -> float:
+            # SLSQP takes long to give up on equalities that the constraints rule out.
+            nearest = self._least(distance, starts, bound=0)
+            if nearest is not None and nearest.value > AGREEMENT:
+                return np.inf
+            found = self._least(_half_square, starts, [("eq", missed)])
+            return np.inf if found is None else math.sqrt(2 * found.value)
+
+        if not sizes.all():
             return np.nan
-        found = self._least(_half_square, starts, [("eq", missed)])
-        return np.nan if found is None else 2 * found.value * self._unit
+        length = fitted(
+            np.vstack([self._best, self._best + self._draws, self._rivals, 3 * self._further])
+        )
+        least = np.linalg.norm(self._best)
+        while True:
+            # A better fit would lie within the sphere through the best one so far.
+            most = least + _FARTHEST if math.isinf(length) else length
+            surveyed, seen = self._survey(function, np.linspace(least, most, FITS))
+            misses = np.linalg.norm((seen - values) / sizes, axis=1)
+            last, length = length, min(length, fitted(promising(surveyed, misses)))
+            if length >= last * (1 - AGREEMENT):
+                return np.nan if math.isinf(length) else length**2 * self._unit
+
+    def _survey(self, function: Function, radii: Any) -> tuple[np.ndarray, np.ndarray]:
+        return survey(
+            function, self._restrictions, self._centre, self._directions, self._best, radii
+        )
 
     def _find_best(self) -> float:
         starts = np.vstack([self._best, self._draws])
