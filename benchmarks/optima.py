@@ -9,6 +9,7 @@ from scipy import linalg, optimize, stats
 
 import jaxci
 from benchmarks import page, simulation
+from jaxci.process import one_blas_thread
 from jaxci.targets import MediatedEffect, TotalEffect
 
 _STARTS = 40
@@ -33,6 +34,8 @@ class Problem(NamedTuple):
         mediated = MediatedEffect(0, d - 1, range(1, d - 1))
         return model.target_region(mediated if self.is_mediated else TotalEffect(0, d - 1))
 
+    @one_blas_thread()
+    @np.errstate(all="ignore")  # SLSQP can run far away
     def reference(self) -> np.ndarray:
         """Return the ends that SLSQP finds for the test written out; NaN if it finds no fit."""
         n, d = self.data.shape
@@ -75,9 +78,10 @@ class Problem(NamedTuple):
         return np.array([min(values, default=np.nan), max(values, default=np.nan)])
 
     def shortfall(self) -> float:
-        """Return the share of the reference's width that the region lacks at its worse end."""
+        """Return what the region lacks at its worse end, as a share of the width of both."""
         (least, most), ends = self.reference(), np.ravel(self.region().intervals)
-        return float(np.max([ends[0] - least, most - ends[-1], 0]) / (most - least + 1e-9))
+        lacking = np.max([ends[0] - least, most - ends[-1], 0])
+        return float(lacking / (np.ptp([least, most, *ends]) + 1e-9))
 
 
 def draw(d: int, seed: int) -> Problem:
