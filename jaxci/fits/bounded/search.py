@@ -29,9 +29,8 @@ from jaxci.fits.numerics.starts import (
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in, is_multilinear
 
-_GENERIC_STARTS = 8
-_GENERIC_STARTS_OF_OWN = 24  # for a user's function, which can be rugged
-_SIGNED_STARTS = 16  # follow those, if a start fails or two disagree
+_STARTS = 24  # in generic directions; a user's function can be rugged, and gets all from the base
+_STARTS_FROM_BASE = 8  # for a built-in target
 _MOST_TURN = 0.25  # a nearly linear problem's solution is so near its linearisation's, relatively
 
 
@@ -46,7 +45,7 @@ def fit_within(
     """Return the least-squares fit, with implicit derivatives. An absent edge has both bounds 0."""
     low, high = bounds
     built_in, extra = is_built_in(target), 0
-    generic = _GENERIC_STARTS if built_in and is_multilinear(inequality) else _GENERIC_STARTS_OF_OWN
+    generic = _STARTS_FROM_BASE if built_in and is_multilinear(inequality) else _STARTS
     if inequality is not None:
         extra = jax.eval_shape(inequality, low).size
         target, psi = Partial(_joined, target, inequality), jnp.pad(psi.ravel(), (0, extra))
@@ -87,7 +86,7 @@ def _schedule(count: int) -> list[Stage]:
         Stage(1, lambda problem, search, k: problem.base),
         Stage(1, _interior),
         Stage(2, partial(_generic, count, 0)),
-        Stage(count - 2 + _SIGNED_STARTS, partial(_generic, count, 2), partial(_in_doubt, count)),
+        Stage(_STARTS - 2, partial(_generic, count, 2), partial(_in_doubt, count)),
     ]
 
 
@@ -103,7 +102,7 @@ def _generic(count: int, first: int, problem: Bounded, search: Starts, k: Array)
     that ψ needs. Those later starts are reflected at the bounds, since products are flat at zero.
     """
     k, shape = first + k, problem.base.shape
-    drawn = np.random.default_rng(0).normal(size=((count + _SIGNED_STARTS) // 2, *shape))
+    drawn = np.random.default_rng(0).normal(size=(_STARTS // 2, *shape))
     drawn = np.stack([drawn, -drawn], axis=1).reshape(-1, *shape)
     start = _towards(problem, search, entry(jnp.asarray(drawn, problem.base.dtype), k))
     # While there is no solution, the starts move out to the corners, where a path sum is extreme.
@@ -122,7 +121,9 @@ def _towards(problem: Bounded, search: Starts, direction: Array) -> Array:
 
 def _in_doubt(count: int, problem: Bounded, search: Starts) -> Array:
     """The doubt is 1 if the target bends, and 2 if a start failed or two disagree."""
-    return search.doubt > jnp.where(search.made < 2 + count, 0, 1)
+    # Weights that cannot be negative have no other signs to offer.
+    needs_signs = (search.doubt > 1) & jnp.any(problem.box.low < 0)
+    return jnp.where(search.made < 2 + count, search.doubt > 0, needs_signs)
 
 
 def _attempt(problem: Bounded, search: Starts, start: Array) -> Attempt:
