@@ -58,8 +58,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         )
     header = ["method", "β", "single regions", "simultaneous", "times as wide", "joint"]
     count = cells.size().min()
-    error = (0.95 * 0.05 / count) ** 0.5
-    note = f"{count:,} data sets a row. A coverage near 0.95 has a standard error of {error:.3f}."
+    note = f"{count:,} data sets a row."
     return {"together": f"{page.table(header, lines)}\n\n{note}"}
 
 

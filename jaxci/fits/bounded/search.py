@@ -29,8 +29,8 @@ from jaxci.fits.numerics.starts import (
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.targets.functions import is_built_in, is_multilinear
 
-_STARTS = 24  # in generic directions; a user's function can be rugged, and gets all from the base
-_STARTS_FROM_BASE = 8  # for a built-in target
+_STARTS = 24  # in generic directions
+_STARTS_FROM_BASE = 8  # of those, for a built-in target; a user's can be rugged, and gets all
 _MOST_TURN = 0.25  # a nearly linear problem's solution is so near its linearisation's, relatively
 
 
