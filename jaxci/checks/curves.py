@@ -82,6 +82,7 @@ class Curves:
             fixed = fixed / np.sqrt(sample.n)
             self._variables, self._factor = variables / np.sqrt(sample.n), sample.factor
         self._leverage = np.square(fixed).sum(axis=0)
+        self._dof = len(rows) - self._leverage.sum()  # left by the mean and the covariates
         self._terms = terms - terms @ fixed.T @ fixed
         self._cross = self._terms @ self._variables.T
         self._own = self._terms @ self._terms.mT
@@ -198,7 +199,7 @@ class Curves:
         given, residual = rows[:-1], rows[-1]
         term = np.tensordot(self._fit_terms(basis)[1][..., 0] * columns[:, None], self._terms)
         term -= given @ term @ given
-        size, dof = np.linalg.norm(term), len(term) - self._leverage.sum() - len(basis)
+        size, dof = np.linalg.norm(term), self._dof - len(basis)
         if size < AGREEMENT or dof < 1:
             return False
         term /= size
@@ -217,8 +218,8 @@ class Curves:
         shifts = shifts * np.sign(shifts.sum())
         order = np.argsort(-shifts)
         count = 1 + np.argmax(total - shifts[order].cumsum() < max(needed / 4, total / 10))
-        spare = len(self._rows) - self._leverage.sum() - regressors
-        return list(order[: min(count, max(int(spare / 2) // self._terms.shape[1], 1))].tolist())
+        most = max(int((self._dof - regressors) / 2) // self._terms.shape[1], 1)
+        return list(order[: min(count, most)].tolist())
 
     def _is_curve(
         self, column: int, basis: np.ndarray, tests: int, besides: np.ndarray | None = None

@@ -4,6 +4,8 @@ A sum of products of weights has local optima on many faces of a box, and is fla
 are held at zero. Starts in generic directions often all end at the same wrong one.
 """
 
+from functools import lru_cache
+
 import jax
 import numpy as np
 
@@ -44,10 +46,7 @@ def survey(
         along = moves @ best / square
         return np.asarray(np.sqrt(along**2 + room / square) - along)[:, None]
 
-    # A high power leaves a move to few weights, such as those of one path.
-    rng = np.random.default_rng(0)
-    moves = rng.normal(size=(FITS, len(best)))
-    moves *= np.abs(moves) ** rng.uniform(0, _MOST_POWER, (FITS, 1))
+    moves = _moves(len(best))
     inverse = np.linalg.pinv(directions)
     for _ in range(_ROUNDS):
         moves = ((best + moves * to_sphere(moves)) @ directions).clip(low, high) @ inverse - best
@@ -70,6 +69,14 @@ def promising(points: np.ndarray, scores: np.ndarray) -> list[np.ndarray]:
         chosen.append(points[0])
         points = points[np.linalg.norm(points - points[0], axis=1) > apart]
     return chosen
+
+
+@lru_cache(4)
+def _moves(size: int) -> np.ndarray:
+    """Return fixed directions. A high power leaves one to few weights, such as those of a path."""
+    rng = np.random.default_rng(0)
+    moves = rng.normal(size=(FITS, size))
+    return np.asarray(moves * np.abs(moves) ** rng.uniform(0, _MOST_POWER, (FITS, 1)))
 
 
 @kernel
