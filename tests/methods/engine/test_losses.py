@@ -222,4 +222,4 @@ def test_a_loss_whose_curvature_rests_on_few_rows_keeps_its_level(softness, tabl
             assert "'huber'" in str(error)
             refused += 1
     assert missed <= stats.binom.isf(0.01, tables - refused, 0.05)
-    assert softness < 1e-4 or refused <= 5
+    assert softness < 1e-4 or not refused
