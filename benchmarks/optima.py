@@ -1,8 +1,9 @@
-"""How often a region under random bounds falls short of SciPy's best from many starts."""
+"""How often a range under random bounds falls short of SciPy's best from many starts."""
 
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, stats
@@ -24,21 +25,42 @@ class Problem(NamedTuple):
     high: np.ndarray
     is_mediated: bool  # whether the effect of the first variable on the last leaves out their edge
 
-    def region(self) -> jaxci.Region:
-        """Return the LRT's region."""
+    def limit(self) -> float:
+        """Return the LRT's limit on the RSS, with a degree of freedom for each bound that is near.
+
+        That is about the limit of the second test.
+        """
+        n, d = self.data.shape
+        centre, errors, rss = self._unrestricted()
+        margins = np.array([centre - self.low, self.high - centre])
+        near = (margins <= math.sqrt(math.log(n)) * errors).sum()
+        return rss * math.exp(stats.chi2.isf(0.05, 1 + near) / (d * n))
+
+    def ends(self) -> np.ndarray:
+        """Return the ends that `constrained_interval` finds. A region calls the same solver."""
         d = self.data.shape[1]
-        effects, causes = np.tril_indices(d, -1)
-        edges = zip(causes.tolist(), effects.tolist(), strict=True)
-        bounds = dict(zip(edges, zip(self.low, self.high, strict=True), strict=True))
-        model = jaxci.fit(self.data, knowledge=jaxci.Knowledge(orders=[range(d)], bounds=bounds))
+        bounds = np.zeros((2, d, d))
+        bounds[:, *np.tril_indices(d, -1)] = self.low, self.high
         mediated = MediatedEffect(0, d - 1, range(1, d - 1))
-        return model.target_region(mediated if self.is_mediated else TotalEffect(0, d - 1))
+        target = mediated if self.is_mediated else TotalEffect(0, d - 1)
+        cov = np.cov(self.data.T, bias=True)
+        with jax.enable_x64():
+            found = jaxci.constrained_interval(cov, range(d), target, self.limit(), None, [*bounds])
+        return np.array([found.low, found.high])
+
+    def _unrestricted(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the weights below the diagonal, their standard errors, and the RSS."""
+        (n, d), cov = self.data.shape, np.cov(self.data.T, bias=True)
+        inverses = [np.linalg.inv(cov[:j, :j]) for j in range(1, d)]
+        centre = np.concatenate([one @ cov[: len(one), len(one)] for one in inverses])
+        rss = np.sum(np.diag(np.linalg.cholesky(cov)) ** 2)
+        return centre, np.sqrt(np.concatenate([*map(np.diag, inverses)]) * rss / (d * n)), rss
 
     @one_blas_thread()
     @np.errstate(all="ignore")  # SLSQP can run far away
     def reference(self) -> np.ndarray:
-        """Return the ends that SLSQP finds for the test written out; NaN if it finds no fit."""
-        n, d = self.data.shape
+        """Return the ends that SLSQP finds within `limit`; NaN if it finds no fit."""
+        d = self.data.shape[1]
         cov, edges = np.cov(self.data.T, bias=True), np.tri(d, k=-1, dtype=bool)
 
         def residual(x: np.ndarray) -> np.ndarray:
@@ -56,15 +78,11 @@ class Problem(NamedTuple):
             value = paths[-1, 0] + self.is_mediated * residual(x)[-1, 0]
             return scale * value, scale * slopes[edges]
 
-        inverses = [np.linalg.inv(cov[:j, :j]) for j in range(1, d)]
-        centre = np.concatenate([one @ cov[: len(one), len(one)] for one in inverses])
-        errors = np.sqrt(np.concatenate([*map(np.diag, inverses)]) * rss(centre) / (d * n))
-        margins = np.array([centre - self.low, self.high - centre])
-        near = (margins <= math.sqrt(math.log(n)) * errors).sum()
-        slack = rss(centre) * math.expm1(stats.chi2.isf(0.05, 1 + near) / (d * n))
+        centre, errors, least = self._unrestricted()
+        slack = self.limit() - least
         accepted = {
             "type": "ineq",
-            "fun": lambda x: 1 - (rss(x) - rss(centre)) / slack,
+            "fun": lambda x: 1 - (rss(x) - least) / slack,
             "jac": lambda x: 2 * (residual(x) @ cov)[edges] / slack,
         }
         options = {"jac": True, "bounds": optimize.Bounds(self.low, self.high), "tol": 1e-11}
@@ -78,8 +96,10 @@ class Problem(NamedTuple):
         return np.array([min(values, default=np.nan), max(values, default=np.nan)])
 
     def shortfall(self) -> float:
-        """Return what the region lacks at its worse end, as a share of the width of both."""
-        (least, most), ends = self.reference(), np.ravel(self.region().intervals)
+        """Return what the range lacks at its worse end, as a share of the width of both."""
+        (least, most), ends = self.reference(), self.ends()
+        if np.isnan(ends).any():
+            return math.nan if np.isnan(least) else 1.0
         lacking = np.max([ends[0] - least, most - ends[-1], 0])
         return float(lacking / (np.ptp([least, most, *ends]) + 1e-9))
 

@@ -14,6 +14,7 @@ from .files.covariance import read_covariance as read_covariance
 from .files.tables import read_table as read_table
 from .files.tetrad import read_knowledge as read_knowledge
 from .fits.constrained import constrained_fit as constrained_fit
+from .fits.constrained import constrained_interval as constrained_interval
 from .fits.constrained import unrestricted_fit as unrestricted_fit
 from .fits.interval import lrt_interval as lrt_interval
 from .fits.numerics.fit import Fit as Fit

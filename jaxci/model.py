@@ -467,13 +467,14 @@ class Model:
         [(), (2,)]
         """
         pair = self._sample.pair(cause, effect)
-        if not isinstance(self._analysis, Combiner):
+        analysis = self._analysis.adjusting
+        if not isinstance(analysis, Combiner):
             raise ValueError(
                 f"The method {self.method.name!r} does not offer adjustments, since its regions "
                 "are not made from one regression for each adjustment set. Use method 'two_stage' "
                 "or 'robust'."
             )
-        found = adjustments(self._analysis, pair)
+        found = adjustments(analysis, pair)
         covariates = self._sample.covariates
         return Adjustments(found, partial(self._region, pair=pair), self.variables, covariates)
 
@@ -505,7 +506,7 @@ class Model:
         0.349
         """
         pair = self._sample.pair(cause, effect)
-        found = Confounded(least_squares_view(self._analysis), pair)
+        found = Confounded(least_squares_view(self._analysis.adjusting), pair)
         subject = self._subject(pair) | {"method": Robust.name}
         return Confounding(found, subject, self._named(np.flatnonzero(found.always_adjusted)))
 
@@ -568,7 +569,7 @@ class Model:
         >>> list(model.precedence())
         [(0, 1)]
         """
-        analysis = self._analysis
+        analysis = self._analysis.adjusting
         analysis = analysis if isinstance(analysis, Combiner) else robust_view(analysis)
         before = analysis.family.precedences(analysis.zero_level)
         known = analysis.problem.known
@@ -603,7 +604,7 @@ class Model:
         0 → 1, 95% robust: {0} ∪ [0.4349, 0.5651]
         """
         pair = self._sample.pair(cause, effect)
-        found = sensitivity(self._analysis, pair, ratios)
+        found = sensitivity(self._analysis.adjusting, pair, ratios)
         regions = {
             ratio: self._region(one, pair, method=Robust.name)
             for ratio, one in found.answers.items()

@@ -123,47 +123,110 @@ def split_limit(rows, covariates, evaluate, graphs, alpha=0.05):
     return covariance(rows[evaluate] - design[evaluate] @ own), limit
 
 
+def values_within(cov, edges, target, limit, bounds=None, rules=()):
+    """Return a target's extremes over one graph's fits within a limit, or None if it has none.
+
+    `bounds` maps edges to their limits. `rules` are pairs of "eq" or "ineq" and a function of B.
+    """
+    fitted = least_squares(cov, edges)
+    low, high = bounds_of(edges, bounds or {})
+    if any(not a <= 0 <= b and not edges[j, i] for (i, j), (a, b) in (bounds or {}).items()):
+        return None
+    if not edges.any():
+        return [target(fitted)] * 2 if rss(cov, fitted) <= limit else None
+
+    def weights(values):
+        result = np.zeros_like(cov)
+        result[edges] = values
+        return result
+
+    stated = [{"type": kind, "fun": lambda x, f=f: f(weights(x))} for kind, f in rules]
+    stated.append({"type": "ineq", "fun": lambda x: limit - rss(cov, weights(x))})
+    shifts = np.random.default_rng(0).normal(size=(2, edges.sum()))
+    values = []
+    for side, shift in itertools.product((1, -1), (*shifts, -shifts[0])):
+        x = optimize.minimize(
+            lambda x, side=side: side * target(weights(x)),
+            np.clip(fitted[edges] + 0.1 * shift, low, high),
+            method="SLSQP",
+            bounds=optimize.Bounds(low, high),
+            constraints=stated,
+            options={"ftol": 1e-12, "maxiter": 300},
+        ).x
+        misses = [abs(r["fun"](x)) if r["type"] == "eq" else -r["fun"](x) for r in stated]
+        values += [target(weights(x))] * all(np.all(miss < 1e-9) for miss in misses)
+    return [min(values), max(values)] if values else None
+
+
+def bounds_of(edges, bounds):
+    limits = [bounds.get((i, j), (-np.inf, np.inf)) for j, i in np.argwhere(edges).tolist()]
+    return np.reshape(limits, (-1, 2)).T
+
+
+def is_constant(cov, edges, target):
+    fitted = least_squares(cov, edges)
+    shifts = np.random.default_rng(0).normal(size=(3, *cov.shape))
+    return all(abs(target(fitted + shift * edges) - target(fitted)) < 1e-12 for shift in shifts)
+
+
+def joined(pieces):
+    """Join intervals, of which one that is zero alone gives no interval."""
+    pieces = [np.where(np.abs(piece) < 1e-9, 0, piece) for piece in pieces if piece is not None]
+    return with_zero([p for p in pieces if p.any()], any(not p.any() for p in pieces))
+
+
 def target_region(cov, target, graphs, limit_at):
     """Take each graph's extremes by SLSQP. `limit_at` maps degrees of freedom to a limit."""
-    d, rng, intervals, zero = len(cov), np.random.default_rng(0), [], False
-    for edges in graphs:
-        fitted = least_squares(cov, edges)
+    dof = 1 if len(graphs) == 1 else len(cov)
+    limits = (limit_at(dof - is_constant(cov, edges, target)) for edges in graphs)
+    return joined(
+        values_within(cov, edges, target, limit)
+        for edges, limit in zip(graphs, limits, strict=True)
+        if rss(cov, least_squares(cov, edges)) <= limit
+    )
 
-        def weights(values, edges=edges, fitted=fitted):
-            result = fitted.copy()
-            result[edges] += values
-            return result
 
-        shifts = rng.normal(size=(3, edges.sum()))
-        constant = all(abs(target(weights(s)) - target(fitted)) < 1e-12 for s in shifts)
-        dof = 1 if len(graphs) == 1 else d + d * (d - 1) // 2 - edges.sum()
-        limit = limit_at(dof - constant)
-        if rss(cov, fitted) > limit:
+def near_bounds(cov, n, edges, bounds):
+    """Count the bounds within √(log n) standard errors of a graph's weights."""
+    fitted = least_squares(cov, edges)
+    precisions = [np.diag(np.linalg.inv(cov[np.ix_(parents, parents)])) for parents in edges]
+    reach = np.sqrt(np.log(n) * np.concatenate(precisions) * rss(cov, fitted) / (len(cov) * n))
+    low, high = bounds_of(edges, bounds)
+    near = np.sum([fitted[edges] - low <= reach, high - fitted[edges] <= reach], axis=0)
+    return int(np.where(low == high, 1, near).sum())
+
+
+def two_tests(cov, n, structures, bounds=None, equalities=0):
+    """Yield, for each pair of a complete graph and a graph within it, what the LRT's tests need.
+
+    That is the graph of the first test, its degrees of freedom without the target, the graph of
+    the second, and the number of constraints that this tests.
+    """
+    for whole, edges in structures:
+        first, dof = (edges, 0) if len(structures) == 1 else (whole, len(cov) - 1)
+        near = near_bounds(cov, n, edges, bounds or {}) + equalities
+        yield first, dof, edges, first.sum() - edges.sum() + near
+
+
+def two_test_region(cov, n, target, structures, best, bounds=None, equality=None):
+    """The LRT's region, with knowledge of edges as a second test. `best` is the reference RSS."""
+    d, pieces = len(cov), []
+    for first, dof, edges, count in two_tests(cov, n, structures, bounds):
+        rules = []
+        if equality is not None:
+            rules = [("eq", equality)]
+            count += not is_constant(cov, edges, equality)
+        dof += not is_constant(cov, first, target)
+        limit = lrt_limit(best, n, d, dof, 0.045 if count else 0.05)
+        if best_rss(cov, [first]) > limit:
             continue
-        if constant and target(fitted) == 0:
-            zero = True
-            continue
-        within = {"type": "ineq", "fun": lambda x, w=weights, t=limit: t - rss(cov, w(x))}
-        ends = []
-        for side in (1, -1):
-            found = [
-                optimize.minimize(
-                    lambda x, w=weights, side=side: side * target(w(x)),
-                    0.1 * start,
-                    method="SLSQP",
-                    constraints=within,
-                    options={"ftol": 1e-12, "maxiter": 300},
-                )
-                for start in (*shifts[:2], -shifts[0])
-            ]
-            ends.append(side * min(f.fun for f in found if within["fun"](f.x) > -1e-9))
-        intervals.append(ends)
-    return with_zero(intervals, zero)
-
-
-def lrt_target_region(cov, n, target, graphs):
-    best = best_rss(cov, graphs)
-    return target_region(cov, target, graphs, lambda dof: lrt_limit(best, n, len(cov), dof))
+        outer = values_within(cov, first, target, limit + 1e-13)
+        dof = count + (not is_constant(cov, edges, target))
+        limit = lrt_limit(best_rss(cov, [first]), n, d, dof, 0.005) if count else 2 * best
+        inner = values_within(cov, edges, target, limit, bounds, rules)
+        if inner is not None and max(outer[0], inner[0]) <= min(outer[1], inner[1]) + 1e-9:
+            pieces.append([max(outer[0], inner[0]), min(outer[1], inner[1])])
+    return joined(pieces)
 
 
 def assert_region(region, expected, tolerance=1e-6):

@@ -1,4 +1,4 @@
-"""Run the general solvers and a target's gradient on batches, from NumPy and in float64."""
+"""Evaluate a target and its gradient on batches, from NumPy and in float64."""
 
 from functools import partial
 
@@ -8,16 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxci.batches.stretches import in_chunks
-from jaxci.fits.general import gauss_newton
-from jaxci.fits.general.constancy import probe
-from jaxci.fits.general.constrained_search import FAILURE, LocalSolver, nearest
-from jaxci.fits.general.constraints import Constraints
 from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.compiling import compiled
-from jaxci.precision import TIE
+from jaxci.fits.solver.constancy import generic_probe, probe
+from jaxci.fits.solver.dense import Dense
 
 CHUNK = 8
-_GRADIENT_CHUNK = 32
+_ENTRIES_A_CHUNK = 2**14  # of weight matrices that need no solver
 
 
 def values(
@@ -28,45 +25,33 @@ def values(
     Constancy is judged on the ball of each `slack` and beyond it. A constant that is zero up to
     its own rounding error, as an entry of a matrix inverse can be, is returned as zero.
     """
-    value, constant, _ = _values(charts, target, slack)
-    return value, constant
-
-
-def costs(charts: Chart, target: Function, psi: np.ndarray) -> np.ndarray:
-    """Return what fixing the target at each `psi` adds to the RSS.
-
-    `psi` has shape (charts,), or (charts, components) for a target that returns a vector. A
-    component that is constant on a chart must match, or the cost is infinite, and is otherwise
-    ignored. The cost is NaN where the fit failed, as it does outside the target's range.
-    """
-    value, constant, noise = _values(charts, target, None)
-    matches = np.abs(value - psi) <= noise + TIE * np.abs(psi)
-    possible = (matches | ~constant).reshape(len(psi), -1).all(axis=1)
-    cost = np.where(possible, np.nan, np.inf)
-    rows = np.flatnonzero(possible)
-    # The retry takes as long again to compile, so it waits until it is needed.
-    for solver in (gauss_newton.solve, gauss_newton.solve_and_retry):
-        if len(rows):
-            arrays = (np.asarray(array)[rows] for array in (psi.astype(float), constant, *charts))
-            cost[rows], failed = in_chunks(partial(_costs, solver, target), CHUNK, *arrays)
-            rows = rows[failed]
-    return cost
-
-
-def gradients(target: Function, weights: np.ndarray) -> np.ndarray:
-    """Return the gradient at each matrix: (count, d, d)."""
-    return in_chunks(partial(_gradients, target), _GRADIENT_CHUNK, weights)[0]
-
-
-def _values(
-    charts: Chart, target: Function, slack: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return what `values` does, and the rounding error in the values."""
     slack = np.zeros(len(charts.rss)) if slack is None else slack
     # An infinite slack has no ball, and the probe looks far out in any case.
     slack = np.clip(slack, 0, charts.rss)
     value, constant, noise = in_chunks(partial(_probe, target), CHUNK, slack, *charts)
-    return np.where(constant & (np.abs(value) <= noise), 0.0, value), constant, noise
+    return np.where(constant & (np.abs(value) <= noise), 0.0, value), constant
+
+
+def evaluate(function: Function, weights: np.ndarray) -> np.ndarray:
+    """Return a function's value at each matrix."""
+    return in_chunks(partial(_evaluate, function), _chunk(weights), weights)[0]
+
+
+def gradients(function: Function, weights: np.ndarray) -> np.ndarray:
+    """Return a function's gradient at each matrix: (count, d, d)."""
+    return in_chunks(partial(_gradients, function), _chunk(weights), weights)[0]
+
+
+def spreads(charts: Chart, function: Function) -> list[np.ndarray]:
+    """Return a vector function at each unrestricted fit, and how it varies on that chart.
+
+    That is the length of each component's gradient there, and whether the component is constant.
+    """
+    return in_chunks(partial(_spreads, function), CHUNK, *charts)
+
+
+def _chunk(weights: np.ndarray) -> int:
+    return int(np.clip(_ENTRIES_A_CHUNK // weights[0].size, CHUNK, 128))
 
 
 @compiled()
@@ -74,21 +59,21 @@ def _probe(target: Function, slack: Array, *fields: Array) -> tuple[Array, ...]:
     return tuple(jax.vmap(probe, (0, None, 0))(Chart(*fields), target, slack))
 
 
-@compiled(static=(0,))
-def _costs(
-    solver: LocalSolver, target: Function, psi: Array, ignored: Array, *fields: Array
-) -> tuple[Array, Array]:
-    def one(chart: Chart, psi: Array, ignored: Array) -> tuple[Array, Array]:
-        # A row whose every residual counts as rounding error holds, and is flat.
-        noise = jnp.where(ignored.ravel(), jnp.inf, 0).astype(psi.dtype)
-        constraints = Constraints(chart, target, psi, None, noise)
-        met = jnp.all(constraints.hold(constraints.residuals(chart.origin())))
-        search = nearest(constraints, solver, met)
-        return jnp.where(search.best.converged, search.best.value, jnp.nan), search.doubt >= FAILURE
+@compiled()
+def _spreads(function: Function, *fields: Array) -> tuple[Array, ...]:
+    def one(chart: Chart) -> tuple[Array, ...]:
+        value, constant, _ = generic_probe(Dense(chart), function)
+        jacobian = jax.jacrev(lambda point: function(chart.at(point)))(chart.origin())
+        return value, jnp.linalg.norm(jacobian, axis=1), constant
 
-    return jax.vmap(one)(Chart(*fields), psi, ignored)
+    return jax.vmap(one)(Chart(*fields))
 
 
 @compiled()
-def _gradients(target: Function, weights: Array) -> tuple[Array]:
-    return (jax.vmap(jax.grad(target))(weights),)
+def _evaluate(function: Function, weights: Array) -> tuple[Array]:
+    return (jax.vmap(function)(weights),)
+
+
+@compiled()
+def _gradients(function: Function, weights: Array) -> tuple[Array]:
+    return (jax.vmap(jax.grad(function))(weights),)

@@ -26,20 +26,22 @@ def _concrete(value: MatrixLike) -> Checked:
     return np.asarray(value)
 
 
-def as_covariance(cov: MatrixLike) -> Checked:
-    """Return a square matrix of floats."""
+def as_covariance(cov: MatrixLike, by_equation: bool = False) -> Checked:
+    """Return a square matrix of floats. With `by_equation`, it can be one for each variable."""
     cov = _concrete(cov)
-    if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or len(cov) < 2 or cov.dtype.kind not in "fiu":
+    is_square = cov.ndim in (2, 2 + by_equation) and len(set(cov.shape)) == 1
+    if not is_square or len(cov) < 2 or cov.dtype.kind not in "fiu":
+        stack = ", or one for each variable's equation" * by_equation
         raise DataError(
-            "cov must be a square matrix of real numbers, at least 2 by 2; got shape "
-            f"{cov.shape} and type {cov.dtype}. For several matrices, use jax.vmap."
+            f"cov must be a square matrix of real numbers, at least 2 by 2{stack}; got shape "
+            f"{cov.shape} and type {cov.dtype}. For several data sets, use jax.vmap."
         )
     if isinstance(cov, np.ndarray):
         if not np.isfinite(cov).all():
             raise DataError("cov holds NaN or infinite values.")
-        scale = np.sqrt(np.abs(np.diag(cov)))
+        scale = np.sqrt(np.abs(np.diagonal(cov, axis1=-2, axis2=-1)))
         # Loose enough for finite differences in one entry; the two triangles are averaged.
-        if (np.abs(cov - cov.T) > 1e-3 * np.outer(scale, scale)).any():
+        if (np.abs(cov - cov.mT) > 1e-3 * scale[..., None] * scale[..., None, :]).any():
             raise DataError("cov is not symmetric.")
         try:
             np.linalg.cholesky(cov.astype(float))
@@ -104,6 +106,18 @@ def as_rows(n: ArrayLike) -> Checked:
     if not number or (isinstance(rows, np.ndarray) and not 0 < rows < np.inf):
         raise ValueError(f"n must be one positive number, the number of rows; got {n!r}.")
     return rows
+
+
+def as_limit(limit: ArrayLike) -> Checked:
+    """Return a limit on the RSS."""
+    limit = _concrete(limit)
+    number = limit.ndim == 0 and limit.dtype.kind in "fiu"
+    if not number or (isinstance(limit, np.ndarray) and not np.isfinite(limit)):
+        raise ValueError(
+            f"limit must be one finite number, the largest RSS that is accepted; got {limit}. For "
+            "many, use jax.vmap."
+        )
+    return as_values(limit)
 
 
 def as_weights(weights: MatrixLike, d: int | None = None) -> Checked:

@@ -1,25 +1,33 @@
-"""The least-squares fit of an ordering or graph: free, or under any smooth constraints."""
+"""The least-squares fit of an ordering or graph under any smooth constraints, and its inverse."""
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import Checked, MatrixLike
-from jaxci.fits.bounded.search import fit_within
-from jaxci.fits.general.constrained_search import fit_under
-from jaxci.fits.numerics.chart import Function, chart_of
+from jaxci.fits.numerics.chart import Chart, Function, chart_of
 from jaxci.fits.numerics.compiling import compiled
-from jaxci.fits.numerics.fit import Fit, spoil
+from jaxci.fits.numerics.fit import Fit, Status, outcome, spoil
+from jaxci.fits.solver.box import Box
+from jaxci.fits.solver.constancy import generic_probe
+from jaxci.fits.solver.dense import Dense
+from jaxci.fits.solver.problems import Space
+from jaxci.fits.solver.solve import best_fit, constraints_on, extremes
 from jaxci.fits.targets.functions import (
+    Functions,
     as_array_function,
-    is_multilinear,
+    as_function,
     stated_bounds,
     states_bounds,
 )
+
+Bounds = tuple[MatrixLike | None, MatrixLike | None]
 
 
 def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | None = None) -> Fit:
@@ -30,8 +38,8 @@ def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | N
 
     Parameters
     ----------
-    cov : array, shape (d, d)
-        The covariance matrix.
+    cov : array, shape (d, d) or (d, d, d)
+        The covariance matrix, or one for each equation: ``cov[j]`` is that for variable j.
     order : array of int, shape (d,)
         The variables, from source to sink.
     mask : array of bool, shape (d, d), optional
@@ -48,7 +56,7 @@ def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | N
     >>> float(fit.weights[1, 0]), float(fit.rss)
     (0.5, 2.0)
     """
-    cov = arguments.as_covariance(cov)
+    cov = arguments.as_covariance(cov, by_equation=True)
     d = len(cov)
     return _regress(cov, arguments.as_orders(order, d, ndim=1), arguments.as_mask(mask, d))
 
@@ -64,12 +72,13 @@ def _regress(cov: Array, order: Array, mask: Array | None) -> Fit:
 def constrained_fit(
     cov: MatrixLike,
     order: MatrixLike,
-    target: Function | None,
+    target: Functions | None,
     psi: MatrixLike | None,
     *,
     mask: MatrixLike | None = None,
-    inequality: Function | None = None,
-    bounds: tuple[MatrixLike | None, MatrixLike | None] | None = None,
+    inequality: Functions | None = None,
+    bounds: Bounds | None = None,
+    equality: Functions | None = None,
 ) -> Fit:
     """Fit an ordering by least squares, subject to ``target(B) == psi``.
 
@@ -79,22 +88,24 @@ def constrained_fit(
 
     Parameters
     ----------
-    cov : array, shape (d, d)
-        The covariance matrix.
+    cov : array, shape (d, d) or (d, d, d)
+        The covariance matrix, or one for each equation: ``cov[j]`` is that for variable j.
     order : array of int, shape (d,)
         The variables, from source to sink.
     target : callable or None
         A smooth JAX function from the weights (``B[j, i]`` is i → j) to a scalar or a vector.
-        For bounds or inequalities alone, pass None for both `target` and `psi`.
+        For the other constraints alone, pass None for both `target` and `psi`.
     psi : float, array or None
         The value that the target must take, in the target's shape.
     mask : array of bool, shape (d, d), optional
         ``mask[j, i]`` is False where the edge i → j is absent.
-    inequality : callable, optional
-        A smooth JAX function of the weights, whose values are all held at or above zero.
+    inequality : callable or list of callables, optional
+        Smooth JAX functions of the weights, whose values are all held at or above zero.
     bounds : (low, high), optional
         The least and the greatest weights, as numbers or in shape (d, d), with ±inf for no bound.
         They apply only to the edges that the ordering and the mask allow.
+    equality : callable or list of callables, optional
+        Smooth JAX functions of the weights, whose values are all held at zero.
 
     Returns
     -------
@@ -112,34 +123,123 @@ def constrained_fit(
     >>> constrained_fit(cov, [0, 1], lambda B: B[1, 0] ** 3, psi=8.0, bounds=(0, 1)).status
     <Status.INFEASIBLE: 1>
     """
-    cov = arguments.as_covariance(cov)
+    cov = arguments.as_covariance(cov, by_equation=True)
     d = len(cov)
     order = arguments.as_orders(order, d, ndim=1)
-    if (target is None) != (psi is None) or (
-        target is None and inequality is None and bounds is None
-    ):
+    others = (bounds, inequality, equality)
+    if (target is None) != (psi is None) or all(one is None for one in (target, *others)):
         raise ValueError(
-            "Give both target and psi, or None for both and an inequality or bounds. For a fit "
-            "without constraints, use unrestricted_fit."
+            "Give both target and psi, or None for both and an inequality, an equality or bounds. "
+            "For a fit without constraints, use unrestricted_fit."
         )
     values = arguments.as_values(np.zeros(0, np.float32) if psi is None else psi)
     dtype = arguments.float_type(cov, values)
-    function = Partial(_nothing)
-    shape = values.shape
+    function = None
     if target is not None:
         function, shape = as_array_function(target, "target", d, dtype)
-    if shape != values.shape:
-        raise ValueError(
-            f"The target returns {_in_words(shape)}, but psi is {_in_words(values.shape)}. They "
-            "must match. For many fits, use jax.vmap."
-        )
-    if inequality is not None:
-        inequality, _ = as_array_function(inequality, "inequality", d, dtype)
-    mask = arguments.as_mask(mask, d)
-    if bounds is not None:
-        bounds = arguments.as_bounds(bounds, d, _known_edges(order, mask))
+        if shape != values.shape:
+            raise ValueError(
+                f"The target returns {_in_words(shape)}, but psi is {_in_words(values.shape)}. "
+                "They must match. For many fits, use jax.vmap."
+            )
+    stated = _checked(order, dtype, mask, *others)
     fit = _fit if inequality is None and bounds is None else _hasty_fit
-    return fit(cov, order, function, values, mask, inequality, bounds)
+    return fit(cov, order, function, values, stated)
+
+
+class TargetRange(NamedTuple):
+    """A target's range within a limit on the RSS. In a batch, each field gains the batch's axes.
+
+    Attributes
+    ----------
+    low, high
+        The least and the greatest value. Both are NaN unless the status is ``CONVERGED``.
+    status
+        An integer that equals a `Status`. It is ``INFEASIBLE`` if no fit is within the limit.
+    """
+
+    low: Array
+    high: Array
+    status: Array
+
+
+def constrained_interval(
+    cov: MatrixLike,
+    order: MatrixLike,
+    target: Function,
+    limit: ArrayLike,
+    mask: MatrixLike | None = None,
+    bounds: Bounds | None = None,
+    inequality: Functions | None = None,
+    equality: Functions | None = None,
+) -> TargetRange:
+    """Return the range of ``target(B)`` over an ordering's fits whose RSS is at most `limit`.
+
+    This inverts `constrained_fit`. You choose the limit, so any critical value works: for the
+    likelihood ratio statistic it is ``best_rss * exp(critical / (n * d))``.
+
+    The function composes with `jax.jit`, `jax.vmap` and `jax.grad`, and follows JAX's precision
+    setting. Derivatives with respect to `cov`, `limit`, `bounds` and what the functions close over
+    are implicit.
+
+    Parameters
+    ----------
+    cov, order, mask, bounds, inequality, equality
+        As in `constrained_fit`.
+    target : callable
+        A smooth JAX function from the weights (``B[j, i]`` is i → j) to a scalar.
+    limit : float
+        The largest RSS that is accepted.
+
+    Returns
+    -------
+    TargetRange
+        A named tuple of `low`, `high` and `status`. Where the constraints cut the accepted fits
+        into pieces, the ends are the outermost ones. They are NaN if `status` is not
+        ``Status.CONVERGED``. ``INFEASIBLE`` says that no fit is within the limit, while
+        ``STALLED`` says nothing of the range.
+
+    Examples
+    --------
+    >>> cov = [[1.0, 0.5], [0.5, 1.25]]
+    >>> found = constrained_interval(cov, [0, 1], lambda B: B[1, 0], 2.04, bounds=(0, 0.6))
+    >>> print(f"{found.low:.3f} {found.high:.3f} {found.status == Status.CONVERGED}")
+    0.300 0.600 True
+    """
+    cov = arguments.as_covariance(cov, by_equation=True)
+    d = len(cov)
+    order = arguments.as_orders(order, d, ndim=1)
+    limit = arguments.as_limit(limit)
+    dtype = arguments.float_type(cov, limit)
+    stated = _checked(order, dtype, mask, bounds, inequality, equality)
+    return _interval(cov, order, as_function(target, d, dtype), limit, stated)
+
+
+class _Stated(NamedTuple):
+    """The constraints other than the target, once they are checked."""
+
+    mask: Any  # None or an array, like each of the bounds
+    bounds: tuple[Any, Any] | None
+    inequality: Function | None
+    equality: Function | None
+
+
+def _checked(
+    order: Checked,
+    dtype: np.dtype,
+    mask: MatrixLike | None,
+    bounds: Bounds | None,
+    inequality: Functions | None,
+    equality: Functions | None,
+) -> _Stated:
+    d = len(order)
+    functions = [
+        None if one is None else as_array_function(one, role, d, dtype)[0]
+        for one, role in ((inequality, "inequality"), (equality, "equality"))
+    ]
+    mask = arguments.as_mask(mask, d)
+    limits = None if bounds is None else arguments.as_bounds(bounds, d, _known_edges(order, mask))
+    return _Stated(mask, limits, *functions)
 
 
 def _known_edges(order: Checked, mask: Checked | None) -> np.ndarray | bool:
@@ -150,57 +250,75 @@ def _known_edges(order: Checked, mask: Checked | None) -> np.ndarray | bool:
     return (place[:, None] > place[None, :]) & (True if mask is None else mask)
 
 
-def _nothing(weights: Array) -> Array:
-    return weights[0, :0]
-
-
 def _in_words(shape: tuple[int, ...]) -> str:
     return f"an array of shape {shape}" if shape else "a scalar"
 
 
-def _solve(
-    cov: Array,
-    order: Array,
-    target: Function,
-    psi: Array,
-    mask: Array | None,
-    inequality: Function | None,
-    bounds: tuple[Array, Array] | None,
-) -> Fit:
-    cov, psi = arguments.in_one_type(cov, psi)
-    cov, valid = arguments.usable(cov, order, mask)
-    valid &= jnp.all(jnp.isfinite(psi))
-    psi = jnp.where(valid, psi, 0)
-    chart = chart_of(cov, order, mask)
-    # Bounds that are written as an inequality go to their own solver too, unless the target may
-    # bend so strongly that it needs the general solver's estimate of the Hessian.
-    as_bounds = states_bounds(inequality) and (bounds is not None or is_multilinear(target))
-    margins = None if inequality is None or as_bounds else Partial(_margins, inequality)
-    if bounds is None and not as_bounds:
-        return spoil(fit_under(chart, target, psi, margins), valid)
-
+def _space(cov: Array, chart: Chart, stated: _Stated) -> tuple[Space, Function | None, Array]:
+    """Return the fits that the bounds allow, what is left of the inequality, and if none is NaN."""
+    mask, bounds, inequality, _ = stated
+    if bounds is None and not states_bounds(inequality):
+        return Dense(chart), inequality, jnp.array(True)
     edges = chart.place[:, None] > chart.place[None, :]
     edges = edges if mask is None else edges & mask
     low, high = (
         jnp.where(edges, jnp.asarray(side, cov.dtype), none)
         for side, none in zip(bounds or (-np.inf, np.inf), (-np.inf, np.inf), strict=True)
     )
-    if inequality is not None and as_bounds:
+    if inequality is not None and states_bounds(inequality):
         # Unlike `bounds`, an inequality must hold for the zeros of the absent edges too.
-        least, most = stated_bounds(inequality, cov)
-        low, high = jnp.maximum(low, least), jnp.minimum(high, most)
-    low, high = (
-        jnp.where(edges, low, jnp.maximum(low, 0)),
-        jnp.where(edges, high, jnp.minimum(high, 0)),
+        least, most = stated_bounds(inequality, chart.centre)
+        low, high, inequality = jnp.maximum(low, least), jnp.minimum(high, most), None
+    low = jnp.where(edges, low, jnp.maximum(low, 0))
+    high = jnp.where(edges, high, jnp.minimum(high, 0))
+    box = Box((cov + cov.mT) / 2, chart.centre, low, high, chart.scale())
+    return box, inequality, ~jnp.any(jnp.isnan(low) | jnp.isnan(high))
+
+
+def _solve(cov: Array, order: Array, target: Function | None, psi: Array, stated: _Stated) -> Fit:
+    cov, psi = arguments.in_one_type(cov, psi)
+    cov, valid = arguments.usable(cov, order, stated.mask)
+    valid &= jnp.all(jnp.isfinite(psi))
+    chart = chart_of(cov, order, stated.mask)
+    space, inequality, has_bounds = _space(cov, chart, stated)
+    psi = jnp.where(valid, psi, 0)
+    constraints, possible, is_finite = constraints_on(
+        space, target, psi, stated.equality, inequality
     )
-    return spoil(fit_within(chart, cov, (low, high), target, psi, margins), valid)
+    found = best_fit(space, constraints, possible & is_finite)
+    weights, rss = space.weights(found.point), chart.rss + found.cost
+    fit = outcome(weights, rss, found.converged, found.stalled, found.iterations)
+    return spoil(fit, valid & has_bounds & is_finite)
 
 
 _fit = compiled()(_solve)
 _hasty_fit = compiled(hasty=True)(_solve)
 
 
-def _margins(inequality: Function, weights: Array) -> Array:
-    """Return by how much the constraints hold. An infinite margin is a constant of its sign."""
-    margins = inequality(weights).ravel()
-    return jnp.where(jnp.isinf(margins), jnp.sign(margins), margins)
+@compiled()
+def _interval(
+    cov: Array, order: Array, target: Function, limit: Array, stated: _Stated
+) -> TargetRange:
+    cov, limit = arguments.in_one_type(cov, limit)
+    cov, valid = arguments.usable(cov, order, stated.mask)
+    chart = chart_of(cov, order, stated.mask)
+    space, inequality, has_bounds = _space(cov, chart, stated)
+    constraints, possible, is_finite = constraints_on(
+        space, None, jnp.zeros(0, cov.dtype), stated.equality, inequality
+    )
+    at_estimate = generic_probe(*lax.stop_gradient((space, target)))
+    valid &= has_bounds & is_finite & jnp.isfinite(limit) & ~jnp.isnan(at_estimate.value)
+    best = best_fit(*lax.stop_gradient((space, constraints)), possible & valid)
+    slack = jnp.where(valid, limit, 0) - chart.rss
+    has_fits = best.converged & (best.cost <= slack)
+    never = jnp.array([-np.inf, np.inf], cov.dtype)
+    ends, converged = extremes(
+        space, constraints, target, slack, best.point, never, has_fits, at_estimate.noise
+    )
+    codes = jnp.select(
+        [~valid, has_fits & jnp.all(converged), has_fits | (~best.converged & best.stalled)],
+        [Status.INVALID.value, Status.CONVERGED.value, Status.STALLED.value],
+        Status.INFEASIBLE.value,
+    )
+    low, high = jnp.where(codes == Status.CONVERGED.value, ends, jnp.nan)
+    return TargetRange(low, high, codes)

@@ -24,8 +24,8 @@ def rss(weights: MatrixLike, cov: MatrixLike) -> Array:
     ----------
     weights : array, shape (d, d)
         B, where ``B[j, i]`` is the direct effect of i on j.
-    cov : array, shape (d, d)
-        The covariance matrix S.
+    cov : array, shape (d, d) or (d, d, d)
+        The covariance matrix S, or one for each equation: ``cov[j]`` is that for variable j.
 
     Returns
     -------
@@ -37,7 +37,7 @@ def rss(weights: MatrixLike, cov: MatrixLike) -> Array:
     >>> float(rss([[0, 0], [0.5, 0]], [[1.0, 0.5], [0.5, 1.25]]))
     2.0
     """
-    cov = arguments.as_covariance(cov)
+    cov = arguments.as_covariance(cov, by_equation=True)
     return _rss(*arguments.in_one_type(arguments.as_weights(weights, len(cov)), cov))
 
 
@@ -121,6 +121,8 @@ def path_sum_weights(
 
 def _rss(weights: Array, cov: Array) -> Array:
     residual = jnp.eye(len(cov), dtype=cov.dtype) - weights
+    if cov.ndim == 3:
+        return jnp.einsum("ja,jab,jb->", residual, cov, residual)
     return jnp.trace(residual @ cov @ residual.T)
 
 

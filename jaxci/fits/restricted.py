@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,17 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.general.constrained_search import fit_under
-from jaxci.fits.general.constraints import Constraints, linearise
-from jaxci.fits.general.gauss_newton import Descent, Start
 from jaxci.fits.numerics.chart import Chart, cells, chart_of, complete_chart, factors_in_order
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.descents import Optimizer, with_optimizer
-from jaxci.fits.numerics.fit import Fit, spoil
-from jaxci.fits.numerics.starts import Minimum
+from jaxci.fits.numerics.fit import Fit, outcome, spoil
+from jaxci.fits.numerics.starts import Minimum, select, unsolved
+from jaxci.fits.solver.dense import Dense
+from jaxci.fits.solver.descent import AtStart, Descent, descend
+from jaxci.fits.solver.problems import Constraints, Problem
+from jaxci.fits.solver.solve import best_fit
 from jaxci.fits.targets.built_in import total_effect
+from jaxci.fits.targets.functions import stack
 from jaxci.fits.total_effect import path_sum, reduced
 from jaxci.fits.total_effect.stretch import stretch_of
 
@@ -254,33 +257,35 @@ def _fit_on_graph(
     """Fit a graph that lacks some edges. With no path to the effect, only ψ = 0 is possible."""
     edges = mask & (chart.place[:, None] > chart.place[None, :])
     connected = total_effect(cause, effect, edges.astype(psi.dtype)) > 0
-    target = Partial(total_effect, cause, effect)
-    solver = None if optimizer is None else partial(_by_path_sum, optimizer)
-    fit = fit_under(chart, target, jnp.where(connected, psi, 0), solver=solver)
-    return fit._replace(rss=jnp.where(connected | (psi == 0), fit.rss, jnp.inf))
+    value = jnp.where(connected, psi, 0)[None]
+    target = stack(Partial(total_effect, cause, effect))
+    solver = descend if optimizer is None else partial(_by_path_sum, optimizer)
+    found = best_fit(Dense(chart), Constraints(target, value, jnp.zeros_like(value)), True, solver)
+    rss = jnp.where(connected | (psi == 0), chart.rss + found.cost, jnp.inf)
+    return outcome(chart.at(found.point), rss, found.converged, found.stalled, found.iterations)
 
 
-def _by_path_sum(
-    optimizer: Optimizer, constraints: Constraints, start: Start, known: Minimum
-) -> Descent:
+def _by_path_sum(optimizer: Optimizer, problem: Problem, start: Array, known: Minimum) -> Descent:
     """Eliminate the weights out of the cause, as `path_sum` does, and descend on the others."""
-    chart = constraints.chart
-    cause, _ = constraints.target.args  # type: ignore[attr-defined]
+    chart = cast(Dense, problem.space).chart
+    ((target,),) = cast(Partial, problem.constraints.function).args
+    cause, _ = target.args
     outgoing = cells(len(chart.place))[1] == chart.place[cause]
 
     def completed(point: Array) -> Array:
         # The effect is linear in the outgoing entries, so one projection meets the constraint.
         point = jnp.where(outgoing, 0, point)
-        miss, gradient = jax.value_and_grad(lambda x: constraints.residuals(x)[0])(point)
+        miss, gradient = jax.value_and_grad(lambda x: problem.values(x)[1][0])(point)
         sums = jnp.where(outgoing, gradient, 0)
-        return point - miss / jnp.sum(sums**2) * sums
+        return point - miss / jnp.where(miss == 0, 1, jnp.sum(sums**2)) * sums
 
-    unit = jnp.fmin(jnp.linalg.norm(completed(start.point)), chart.scale())
+    linear = completed(start)
+    unit = jnp.fmin(jnp.linalg.norm(linear), chart.scale())
     found = with_optimizer(
-        optimizer, lambda x: jnp.sum((completed(unit * x) / unit) ** 2) / 2, start.point / unit
+        optimizer, lambda x: jnp.sum((completed(unit * x) / unit) ** 2) / 2, start / unit
     )
     point = completed(unit * found.point)
-    found = found._replace(point=point, value=jnp.sum(point**2))
-    tangent = linearise(constraints, chart.origin())
-    linear = -tangent.distances[0] * tangent.normals[0]
-    return Descent(found, linear, jnp.zeros_like(unit), tangent.stuck, ~found.converged)
+    found = found._replace(point=point, value=jnp.sum(point**2) / 2)
+    # If the unrestricted fit has the effect already, there is nothing to descend on.
+    found = select(unit == 0, unsolved(linear, settled=True), found)
+    return Descent(found, AtStart(unit, start, linear), found.point, unit, ~found.converged)

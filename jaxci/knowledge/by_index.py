@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
 from dataclasses import replace
 
@@ -65,9 +66,11 @@ def resolve(
         if not len(orders):
             raise ValueError("The knowledge contradicts itself: no candidate agrees with the rest.")
         forbidden &= allowed_edges(orders).any(axis=0) & (graphs is None)
-    unconstrained = None
-    if knowledge.bounds or knowledge.inequality is not None:
-        unconstrained = resolve(replace(knowledge, bounds=None, inequality=None), labels, index)
+    weaker = None
+    if knowledge.bounds or knowledge.inequality is not None or knowledge.equality is not None:
+        weaker = replace(knowledge, bounds=None, inequality=None, equality=None)
+    elif knowledge.forbidden or knowledge.graphs is not None:
+        weaker = replace(knowledge, forbidden=(), graphs=None)
     return Rules(
         before=before if before.any() else None,
         forbidden=forbidden if forbidden.any() else None,
@@ -77,7 +80,8 @@ def resolve(
         description=_describe(knowledge),
         bounds=bounds if np.isfinite(bounds).any() else None,
         inequality=knowledge.inequality,
-        unconstrained=unconstrained,
+        equality=knowledge.equality,
+        weaker=None if weaker is None else resolve(weaker, labels, index),
     )
 
 
@@ -96,6 +100,15 @@ def _describe(knowledge: Knowledge) -> str:
         "candidate ordering": knowledge.orders,
         "candidate graph": knowledge.graphs,
         "bound": list(knowledge.bounds or ()),
-        "inequality": [knowledge.inequality] * (knowledge.inequality is not None),
+        "inequality": _as_list(knowledge.inequality),
+        "equality": _as_list(knowledge.equality),
     }
-    return ", ".join(f"{len(v)} {noun}{'s' * (len(v) > 1)}" for noun, v in counts.items() if v)
+    return ", ".join(
+        f"{len(v)} {noun if len(v) == 1 else re.sub('y$', 'ie', noun) + 's'}"
+        for noun, v in counts.items()
+        if v
+    )
+
+
+def _as_list(constraints: object) -> Sized | None:
+    return constraints if constraints is None or isinstance(constraints, tuple) else [constraints]

@@ -17,18 +17,29 @@ class Rules:
     single: bool = False  # whether just one ordering or graph is admissible
     description: str = ""
     bounds: np.ndarray | None = None  # (2, d, d): the least and the greatest direct effects
-    inequality: Any = None  # a target, or a function of B, that is not negative
-    most_near: int = 0  # the most constraints that can vary under one ordering, once that is known
-    unconstrained: "Rules | None" = None  # also without what the bounds imply of the graph
+    inequality: Any = None  # targets, or functions of B, that are not negative
+    equality: Any = None  # and those that are zero
+    # What is left if the data contradict these rules: the same without the constraints and all that
+    # they imply of the graph, or if there are none, without the forbidden edges and the graphs.
+    weaker: "Rules | None" = None
 
     @property
     def has_constraints(self) -> bool:
-        """Whether the weights obey bounds or an inequality."""
-        return self.bounds is not None or self.inequality is not None
+        """Whether the weights obey bounds, an inequality or an equality."""
+        return any(one is not None for one in (self.bounds, self.inequality, self.equality))
 
     def without_constraints(self) -> "Rules":
         """Return the rules for the graph alone."""
-        return replace(self, bounds=None, inequality=None, most_near=0)
+        return replace(self, bounds=None, inequality=None, equality=None)
+
+    def stated_order(self) -> "Rules":
+        """Return the rules without any knowledge of edges, or the order that it implies."""
+        return self if self.weaker is None else self.weaker.stated_order()
+
+    def has_order_of(self, other: "Rules") -> bool:
+        """Whether the two admit the same orderings, by the same rules."""
+        pairs: Any = (self.before, other.before), (self.orders, other.orders)
+        return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
 
     @property
     def removes_edges(self) -> bool:

@@ -12,6 +12,7 @@ from jaxci.names import as_names, listing
 from jaxci.text import printable
 
 Edge = tuple[Hashable, Hashable]
+Constraint = Callable[[Any], Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,9 @@ class Knowledge:
         lies. Use ``math.inf`` for an open end. A bound that excludes 0 also puts the cause first.
     inequality
         Arithmetic on built-in targets, or a smooth JAX function of the weights B, all of whose
-        values are at least 0.
+        values are at least 0. For several, give a list.
+    equality
+        The same, with values that are all 0.
 
     Examples
     --------
@@ -54,7 +57,8 @@ class Knowledge:
     orders: Sequence[Sequence[Hashable]] | None = None
     graphs: Sequence[Any] | None = None
     bounds: Mapping[Edge, tuple[float, float]] | None = field(default=None, hash=False)
-    inequality: Callable[[Any], Any] | None = None
+    inequality: Constraint | Sequence[Constraint] | None = None
+    equality: Constraint | Sequence[Constraint] | None = None
 
     def __post_init__(self) -> None:
         def store(name: str, values: Iterable[object]) -> None:
@@ -72,11 +76,15 @@ class Knowledge:
             store("graphs", (_edges(graph, "Each of graphs") for graph in as_names(self.graphs)))
         if self.bounds is not None:
             object.__setattr__(self, "bounds", _bounds(self.bounds))
-        if self.inequality is not None and not callable(self.inequality):
-            raise ValueError(
-                "inequality must be a function of the weights, or arithmetic on built-in targets, "
-                f"that is at least 0; got {self.inequality!r}."
-            )
+        for name, must in (("inequality", "is at least 0"), ("equality", "is 0")):
+            stated = getattr(self, name)
+            if isinstance(stated, list | tuple) and all(map(callable, stated)):
+                object.__setattr__(self, name, tuple(stated) or None)
+            elif stated is not None and not callable(stated):
+                raise ValueError(
+                    f"{name} must be a function of the weights, or arithmetic on built-in targets, "
+                    f"that {must}, or a list of those; got {stated!r}."
+                )
         for name in ("orders", "graphs"):
             if getattr(self, name) == ():
                 raise ValueError(f"{name} lists no candidate. Leave it out to allow them all.")

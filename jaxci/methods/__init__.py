@@ -8,13 +8,16 @@ from dataclasses import replace
 
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import AssumptionWarning, warn
-from jaxci.methods.any_target.quantity import bind_restrictions
 from jaxci.methods.base import Analysis, Problem
+from jaxci.methods.engine.combiner import Combiner
+from jaxci.methods.engine.constrained import ConstrainedTwoStage
 from jaxci.methods.lrt import LRT
 from jaxci.methods.method import Method
 from jaxci.methods.non_gaussian import NonGaussian
 from jaxci.methods.partial import PartialLRT
 from jaxci.methods.robust import Robust
+from jaxci.methods.rss_limit.contradiction import explain_contradiction
+from jaxci.methods.second_test.restrictions import bind_restrictions
 from jaxci.methods.slrt import SplitLRT
 from jaxci.methods.two_stage import TwoStage
 from jaxci.names import position
@@ -50,22 +53,17 @@ def analyse(method: Method, problem: Problem) -> Analysis:
     """Apply a method, and warn where the data speak against its assumptions."""
     method._check_columns(problem.sample)
     warn_about_codes(problem.sample)
-    restrictions, most_near = bind_restrictions(problem.rules, problem.sample)
-    if restrictions is not None:
-        rules = replace(problem.rules, most_near=most_near)
-        problem = replace(problem, rules=rules, restrictions=restrictions)
+    problem = replace(problem, restrictions=bind_restrictions(problem.rules, problem.sample))
     analysis = method._analyse(problem)
-    if analysis.contradicts_constraints():
-        warn(
-            "The data contradict the knowledge: the test rejects every fit that obeys its bounds "
-            "and inequalities. So the regions leave those constraints out. Check them, and the "
-            "method's assumptions.",
-            AssumptionWarning,
-        )
-        assert problem.rules.unconstrained is not None
-        dropped = f"{problem.rules.description}, without the constraints, which the data contradict"
-        rules = replace(problem.rules.unconstrained, description=dropped)
-        analysis = method._analyse(replace(problem, rules=rules, restrictions=None))
+    if problem.restrictions is not None and isinstance(analysis, Combiner):
+        analysis = ConstrainedTwoStage(analysis)
+    while analysis.rejects_knowledge():
+        message, note = explain_contradiction(problem)
+        warn(message, AssumptionWarning)
+        assert problem.rules.weaker is not None
+        rules = replace(problem.rules.weaker, description=f"{problem.rules.description}, {note}")
+        problem = replace(problem, rules=rules, restrictions=None)
+        analysis = method._analyse(problem)
     analysis.warn_about_assumptions()
     return analysis
 

@@ -13,7 +13,8 @@ from jaxci.checks.independence import Independence
 from jaxci.checks.residuals import Residuals, examine
 from jaxci.checks.review import Review
 from jaxci.knowledge.rules import Rules
-from jaxci.methods.any_target.quantity import Quantity, Restrictions
+from jaxci.methods.any_target.quantity import Quantity
+from jaxci.methods.second_test.restrictions import Restrictions
 from jaxci.sample.sample import Sample
 from jaxci.search.limits import Limits
 from jaxci.search.orderings.greedy import greedy_order
@@ -37,7 +38,7 @@ class Problem:
     likely_order: np.ndarray | None = None  # from a method that does not go by the variances
 
     def without_constraints(self) -> "Problem":
-        """Return the problem without the knowledge's bounds and inequalities."""
+        """Return the problem without the knowledge's bounds, inequalities and equalities."""
         if self.restrictions is None:
             return self
         return replace(self, rules=self.rules.without_constraints(), restrictions=None)
@@ -203,8 +204,13 @@ class Analysis(ABC):
         """Say where the data speak against what the method assumes."""
         self.review.warn_for_gaussian_method(self.method.name)
 
-    def contradicts_constraints(self) -> bool:
-        """Whether the test is known to reject every fit that obeys the bounds and inequalities."""
+    @property
+    def adjusting(self) -> "Analysis":
+        """The analysis behind the reports on the order and on adjustment sets."""
+        return self
+
+    def rejects_knowledge(self) -> bool:
+        """Whether the tests are known to reject every fit that obeys the knowledge of edges."""
         return False
 
     def notes(self) -> Iterator[str]:

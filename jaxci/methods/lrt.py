@@ -12,6 +12,7 @@ from jaxci.methods.method import Method
 from jaxci.methods.rss_limit.choice import invert
 from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.row_influence import InfluenceAnalysis
+from jaxci.search.orderings.space import reference_rss
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class LRT(Method):
     def _analyse(self, problem: Problem) -> Analysis:
         sample, rules = problem.sample, problem.rules
         warn_if_few_for_lrt(sample, rules)
-        test = _ChiSquare(sample.n, sample.d, problem.alpha, rules)
+        reference = reference_rss(sample.factor, rules, problem.limits)
+        test = _ChiSquare(sample.n, sample.d, problem.alpha, rules, reference=reference)
         return invert(self, problem, test, sample.factor, complete=InfluenceAnalysis)
 
 
@@ -53,20 +55,17 @@ class _ChiSquare(RatioTest):
         errors of both tests.
         """
         divided = super().for_pairs(count)
-        whole = _AllWeights(self.n, self.d, self.alpha, self.rules)
-        graphs = self.rules.graphs
-        edges = self.d * (self.d - 1) // 2
-        fewest_absent = 0 if graphs is None else edges - graphs.sum(axis=(1, 2)).max()
-        is_smaller = whole.critical(whole.dof()) < divided.critical(self.dof(fewest_absent))
+        whole = _AllWeights(self.n, self.d, self.alpha, self.rules, reference=self.reference)
+        is_smaller = whole.critical(whole.dof()) < divided.critical(self.dof())
         return whole if is_smaller else divided
 
 
 class _AllWeights(_ChiSquare):
     """The test of one whole matrix B. If it accepts the true one, every region covers."""
 
-    def dof(self, absent: Counts = 0, constant: bool | np.ndarray = False) -> np.ndarray:
+    def dof(self, constant: bool | np.ndarray = False) -> np.ndarray:
         if self.rules.single:
             count = self.d * (self.d - 1) // 2 - self.rules.most_absent  # the structure's weights
         else:
             count = self.d * (self.d + 1) // 2 - 1  # all of a covariance but the error variance
-        return np.full(np.broadcast(absent, constant).shape, count)
+        return np.full(np.shape(constant), count)

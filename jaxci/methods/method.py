@@ -15,6 +15,7 @@ from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
 from jaxci.methods.rss_limit.unlisted import best_fits
 from jaxci.precision import LEAST_PVALUE, ROUNDING
 from jaxci.sample.sample import Sample
+from jaxci.search.orderings.space import reference_rss
 
 _MOST_PVALUE = 1 - ROUNDING
 _MOST_LOGARITHM = 1e3  # stands for an infinite limit, which a root search cannot take
@@ -64,11 +65,11 @@ class Method:
         Parameters
         ----------
         best
-            The least RSS that the knowledge admits. The variances have the divisor n.
+            The least RSS that the knowledge of order admits. The variances have the divisor n.
         n, d
             The numbers of rows and of variables. Covariates are regressed out, and not counted.
         dof
-            The degrees of freedom that the LRT gives the structure and its constraints; at least 1.
+            The degrees of freedom that the LRT has for the same test; at least 1.
         alpha
             The level, anywhere between 0 and 1.
 
@@ -99,8 +100,10 @@ class Method:
         sample, rules = problem.sample, problem.rules
         # The limit can be any function of the best RSS. With that known first, the search needs
         # only the limit there.
-        best = best_fits(sample.factor, rules, problem.limits).lattice.best
-        test = _OwnTest(sample.n, sample.d, problem.alpha, rules, self, best)
+        reference = reference_rss(sample.factor, rules, problem.limits)
+        tested = rules.without_constraints() if rules.single else rules.of_order()
+        best = reference or best_fits(sample.factor, tested, problem.limits).lattice.best
+        test = _OwnTest(sample.n, sample.d, problem.alpha, rules, self, best, reference=reference)
         test.check()
         return invert(self, problem, test, sample.factor)
 

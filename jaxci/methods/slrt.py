@@ -90,7 +90,9 @@ class SplitLRT(Method):
         chosen = self._split(sample, usable, alpha)
         evaluation, training = (_part(sample, usable & rows) for rows in (chosen, ~chosen))
 
-        rival = charts(training.factor, best_fits(training.factor, rules, problem.limits).best(1))
+        # Any rival is valid. One that ignores the constraints keeps the limit as without them.
+        graph = rules.weaker if rules.has_constraints and rules.weaker else rules
+        rival = charts(training.factor, best_fits(training.factor, graph, problem.limits).best(1))
         residuals = evaluation.residual_factor_under(training)
         residuals = residuals - residuals @ np.asarray(rival.centre[0]).T
         # The RSS whose profiled likelihood equals the rival's likelihood on the evaluation rows.
@@ -152,6 +154,7 @@ class _Universal(RatioTest):
 
     log_reference: float
     split: str
+    is_universal: ClassVar[bool] = True
 
     def notes(self) -> tuple[str, ...]:
         return (self.split,)

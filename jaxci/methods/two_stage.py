@@ -3,7 +3,9 @@
 This method is not from the paper. docs/two-stage.md has its proof.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -20,7 +22,7 @@ from jaxci.methods.engine.total_effect import TotalEffects
 from jaxci.methods.method import Method
 from jaxci.options import check_share
 from jaxci.search.orderings.lattice import Lattice
-from jaxci.search.orderings.space import Space, slack_at
+from jaxci.search.orderings.space import Space, reference_rss, slack_at
 
 
 @dataclass(frozen=True)
@@ -73,21 +75,27 @@ class SmallRss(LatticeFamily):
         self._scale = sample.n * sample.d
         # Absent edges would change the statistic's distribution. Without them, the test is exact.
         rules = problem.rules.of_order() if problem.rules.removes_edges else problem.rules
-        headroom = self._headroom(level)
-        self.space = Space(sample.factor, rules, problem.limits, lambda _: headroom)
+        # An order that bounds imply must not make the other orderings look better.
+        stated = problem.rules if problem.rules.graphs is None else rules.stated_order()
+        self._reference = reference_rss(sample.factor, stated, problem.limits)
+        self.space = Space(sample.factor, rules, problem.limits, partial(self._headroom, level))
 
     def lattice(self, level: float) -> Lattice:
         space = self.space
-        lattice = space.lattice if level >= self._level else space.wider(self._headroom(level))
+        headroom = self._headroom(level, space.lattice.best)
+        lattice = space.lattice if level >= self._level else space.wider(headroom)
         if lattice is None:
             raise SearchLimitError("The orderings at this level do not fit in memory.")
         return lattice
 
     def critical(self, level: float) -> float:
-        return float(slack_at(self.space.lattice.best, self._headroom(level)))
+        best = self.space.lattice.best
+        return float(slack_at(best, self._headroom(level, best)))
 
     def pvalues(self, scores: np.ndarray) -> np.ndarray:
-        return self._law.tails(self._scale * np.log1p(scores / self.space.lattice.best))
+        best = self.space.lattice.best
+        offset = np.where(scores > 0, self._offset(best), 0)  # the best ordering is always possible
+        return self._law.tails(self._scale * (np.log1p(scores / best) + offset))
 
     def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
         lower = ordered_factors(self.space.factor, orders)
@@ -97,5 +105,8 @@ class SmallRss(LatticeFamily):
     def warn(self, review: Review) -> None:
         review.warn_for_gaussian_method(TwoStage.name)
 
-    def _headroom(self, level: float) -> float:
-        return self._law.quantile(level) / self._scale
+    def _headroom(self, level: float, best: float) -> float:
+        return max(self._law.quantile(level) / self._scale - self._offset(best), 0)
+
+    def _offset(self, best: float) -> float:
+        return 0.0 if self._reference is None else math.log(best / self._reference)

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci.batches import charts
-from jaxci.batches.ranges import ranges
+from jaxci.batches import charts, solver
 from jaxci.fits.numerics.chart import Chart, chart_of
-from jaxci.fits.numerics.starts import weight_direction
+from jaxci.fits.solver.dense import Dense
 from jaxci.fits.targets.functions import as_function, stack
 from jaxci.targets import DirectEffect
 
@@ -56,7 +55,7 @@ def test_a_threshold_on_a_sum_that_only_a_small_cap_crosses(seed, share):
     target = as_function(hinge(slopes, np.sum(slopes * WEIGHTS) + share * reach), 4, float)
     fits, slack = charts_of([0, 1, 2, 3]), np.array([0.003])
     assert not charts.values(fits, target, slack)[1].any()
-    low, high, converged = ranges(fits, target, slack)
+    low, high, converged = solver.ranges(Dense(fits), target, slack)
     assert converged.all() and low == 0
     np.testing.assert_allclose(high, (max(1 - share, 0) * reach) ** 2, rtol=1e-6)
 
@@ -81,7 +80,7 @@ def test_an_entry_of_an_inverse_is_constant_where_no_path_leads():
 def test_a_constant_component_must_match_and_is_otherwise_ignored():
     target = stack(*(as_function(DirectEffect(*pair), 4, float) for pair in [(0, 1), (2, 3)]))
     fits = charts_of([0, 1, 2, 3], [0, 1, 3, 2], [0, 1, 3, 2])
-    found = charts.costs(fits, target, np.array([[0.7, 0.8], [0.7, 0.0], [0.7, 0.8]]))
+    found = solver.costs(Dense(fits), target, np.array([[0.7, 0.8], [0.7, 0.0], [0.7, 0.8]]))
     # Moving a weight by δ costs δ² times its cause's variance given the other parents, here 1.
     np.testing.assert_allclose(found, [0.2**2 + 0.3**2, 0.2**2, np.inf])
 
@@ -109,18 +108,20 @@ def test_a_linear_target_on_any_ellipsoid(coupled):
     deviation = np.linalg.norm(np.sum(derivatives * slopes, axis=(2, 3)))
     value, constant = charts.values(fits, target, np.array([0.01]))
     assert value == pytest.approx(-0.25) and not constant
-    low, high, converged = ranges(fits, target, np.array([0.01]))
+    low, high, converged = solver.ranges(Dense(fits), target, np.array([0.01]))
     assert converged
     np.testing.assert_allclose([*low, *high], -0.25 + np.array([-0.1, 0.1]) * deviation, rtol=1e-9)
-    np.testing.assert_allclose(charts.costs(fits, target, np.ones(1)), (1.25 / deviation) ** 2)
+    np.testing.assert_allclose(
+        solver.costs(Dense(fits), target, np.ones(1)), (1.25 / deviation) ** 2
+    )
 
 
 @pytest.mark.parametrize("coupled", [False, True])
 def test_each_weight_has_its_steepest_direction(coupled):
     fits, derivatives = ellipsoid(coupled)
     chart = Chart(*(jnp.asarray(field[0]) for field in fits))
-    along = jax.jit(jax.vmap(lambda k: chart.at(weight_direction(chart, k)) - chart.centre))
-    moves = np.asarray(along(jnp.arange(12)))
+    along = jax.jit(jax.vmap(lambda one: chart.at(chart.direction(one)) - chart.centre))
+    moves = np.asarray(along(np.vstack([np.eye(16), -np.eye(16)]).reshape(32, 4, 4)))
     steepest = np.linalg.norm(derivatives, axis=(0, 1))
     np.testing.assert_allclose([moves.max(axis=0), -moves.min(axis=0)], [steepest, steepest])
 
@@ -152,6 +153,8 @@ def test_a_weight_in_any_units_is_not_taken_for_a_constant(unit):
     target = as_function(lambda b: jnp.sum(slopes * b), 4, float)
     value, constant = charts.values(fits, target, np.array([0.01]))
     assert value == 0.5 * unit and not constant
-    _, high, _ = ranges(fits, target, np.array([0.01]))
+    _, high, _ = solver.ranges(Dense(fits), target, np.array([0.01]))
     np.testing.assert_allclose(high, unit * (0.5 + 0.1 * deviation), rtol=1e-9)
-    np.testing.assert_allclose(charts.costs(fits, target, np.zeros(1)), (0.5 / deviation) ** 2)
+    np.testing.assert_allclose(
+        solver.costs(Dense(fits), target, np.zeros(1)), (0.5 / deviation) ** 2
+    )

@@ -10,7 +10,7 @@ from jaxci import Status, constrained_fit
 from jaxci.fits.targets.functions import as_array_function, states_bounds
 from jaxci.targets import MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
-from tests.fits.general.test_constraints import RUGGED, symmetric
+from tests.fits.solver.test_constraints import RUGGED, symmetric
 
 ORDER = np.array([0, 2, 1, 3])
 EDGES = oracle.allowed_edges(ORDER)

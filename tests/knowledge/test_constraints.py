@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, stats
+from scipy import stats
 
 import jaxci
 from benchmarks import optima
 from jaxci import Knowledge, Robust
-from jaxci.methods.any_target import constrained
+from jaxci.batches import solver
 from jaxci.study import simulate
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
+from tests import brute
 
 pytestmark = pytest.mark.filterwarnings("ignore:The errors:jaxci.AssumptionWarning")
 N = 300
@@ -26,54 +27,6 @@ SOME = {(0, 1): (0, 0.15), (2, 1): (-math.inf, 0.45), (0, 3): (0, math.inf), (3,
 
 def rows(seed, n=N):
     return simulate(4, n, weights=WEIGHTS, seed=seed).data
-
-
-def brute(data, bounds, target, orders):
-    """Return the LRT's least and greatest value, and whether a constant zero is accepted."""
-    cov = np.cov(data.T, bias=True)
-    fits = {}
-    for order in orders:
-        edges = [(order[i], order[j]) for j in range(4) for i in range(j)]
-        centre, errors = [], []
-        for place, child in enumerate(order):
-            inverse = np.linalg.inv(cov[np.ix_(order[:place], order[:place])])
-            centre += list(inverse @ cov[list(order[:place]), child])
-            errors += list(np.diag(inverse))
-
-        def matrix(x, edges=edges):
-            weights = np.zeros((4, 4))
-            weights[tuple(np.transpose(edges)[::-1])] = x
-            return weights
-
-        def rss(x, matrix=matrix):
-            return np.trace((np.eye(4) - matrix(x)) @ cov @ (np.eye(4) - matrix(x)).T)
-
-        limits = np.array([bounds.get(edge, (-np.inf, np.inf)) for edge in edges])
-        errors = np.sqrt(np.array(errors) * rss(centre) / (4 * N))
-        inside = np.abs(limits.T - centre) * np.sign([centre - limits[:, 0], limits[:, 1] - centre])
-        fits[order] = matrix, rss, limits, centre, (inside < math.log(N) ** 0.5 * errors).sum()
-
-    best = min(rss(centre) for _, rss, _, centre, _ in fits.values())
-    ends, zero = [], False
-    for matrix, rss, limits, centre, near in fits.values():
-        varies = target(matrix(np.ones(6))) != 0
-        dof = 3 * (len(orders) > 1) + varies + near
-        limit = best * math.exp(stats.chi2.isf(0.05, dof) / (4 * N)) if dof else best
-        least = optimize.minimize(rss, np.clip(centre, *limits.T), bounds=limits, tol=1e-14)
-        zero |= least.fun <= limit and not varies
-        for side in (-1, 1) if least.fun <= limit and varies else ():
-            found = optimize.minimize(
-                lambda x, side=side, matrix=matrix: -side * target(matrix(x)),
-                least.x + 0.01,
-                bounds=limits,
-                constraints={
-                    "type": "ineq",
-                    "fun": lambda x, f=rss, most=limit: 100 * (most - f(x)),
-                },
-                tol=1e-12,
-            )
-            ends.append(-side * found.fun)
-    return min(ends), max(ends), zero
 
 
 def total(weights):
@@ -88,12 +41,13 @@ def total(weights):
 def test_the_lrt_by_brute_force(seed, bounds, orders):
     data = rows(seed)
     model = jaxci.fit(data, knowledge=Knowledge(bounds=bounds, orders=orders))
-    every = orders or list(itertools.permutations(range(4)))
+    every = [brute.complete(order) for order in orders or itertools.permutations(range(4))]
+    cov, pairs = brute.covariance(data), list(zip(every, every, strict=True))
     for target, plain in ((TotalEffect(0, 1), total), (DirectEffect(0, 1), lambda b: b[1, 0])):
-        low, high, zero = brute(data, bounds, plain, every)
+        expected = brute.two_test_region(cov, N, plain, pairs, brute.best_rss(cov, every), bounds)
         region = model.target_region(target)
-        np.testing.assert_allclose(np.ravel(region.intervals)[[0, -1]], [low, high], atol=1e-5)
-        assert region.exact and region.includes_zero == (zero or low < 1e-7)
+        brute.assert_region(region, expected, 1e-5)
+        low, high = np.ravel(region.intervals)[[0, -1]]
         assert region.estimate in region
         psi = np.array([low - 0.02, low + 0.01, (low + high) / 2, high - 1e-4, high + 0.02])
         profile = model.target_profile(target, psi)
@@ -108,7 +62,7 @@ def test_the_lrt_by_brute_force(seed, bounds, orders):
 def test_random_bounds_against_many_starts(seed):
     # In the first three, a few generic starts all end on the same wrong face of the box.
     problem = optima.draw(4, seed)
-    np.testing.assert_allclose(problem.region().intervals[0], problem.reference(), atol=1e-5)
+    np.testing.assert_allclose(problem.ends(), problem.reference(), atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
@@ -153,16 +107,22 @@ def test_arithmetic_on_targets_cuts_the_region_and_a_slack_bound_costs_nothing()
     np.testing.assert_allclose(slack.intervals, plain.intervals, rtol=1e-6)
 
 
-def test_robust_has_the_f_quantile_with_one_more_degree_of_freedom():
+@pytest.mark.parametrize(("shift", "binds"), [(0.15, "t"), (0.23, "t"), (0.0, "F")])
+def test_robust_has_a_t_test_and_an_f_test(shift, binds):
     data = rows(1)
-    data[1] -= 0.15 * data[0]
-    known = Knowledge(orders=[ORDER], bounds={(0, 1): (0, math.inf)})
-    model = jaxci.fit_covariance(data.cov(), N, Robust(math.inf), knowledge=known)
+    data[1] -= shift * data[0]
     fit = sm.OLS(data[1].to_numpy(), sm.add_constant(data[[0, 2]].to_numpy())).fit()
-    assert abs(fit.tvalues[1]) < math.log(N) ** 0.5
-    high = fit.params[1] + fit.bse[1] * math.sqrt(2 * stats.f.isf(0.05, 2, N - 3))
-    region = model.target_region(DirectEffect(0, 1))
-    np.testing.assert_allclose(region.intervals, [(0, high)], rtol=1e-7)
+    bounds = {(0, 1): (0, math.inf)}
+    most = fit.params[1] + fit.bse[1] * stats.t.isf(0.045 / 2, N - 3)
+    if binds == "F":  # another equation breaks its bound, by nearly all that the F test allows
+        other = sm.OLS(data[2].to_numpy(), sm.add_constant(data[0].to_numpy())).fit()
+        bounds = {(0, 2): (-math.inf, other.params[1] - 3.1 * other.bse[1])}
+        most = fit.params[1] + fit.bse[1] * math.sqrt(2 * stats.f.isf(0.005, 2, N - 4) - 3.1**2)
+    known = Knowledge(orders=[ORDER], bounds=bounds)
+    model = jaxci.fit_covariance(data.cov(), N, Robust(math.inf), knowledge=known)
+    ((low, high),) = model.target_region(DirectEffect(0, 1)).intervals
+    assert high == pytest.approx(most, rel=1e-7)
+    assert low == (0 if binds == "t" else pytest.approx(2 * fit.params[1] - most, rel=1e-7))
     assert model.target_pvalue(DirectEffect(0, 1), high) == pytest.approx(0.05, rel=1e-5)
     together = model.regions([(0, 1), (0, 2)], simultaneous=True)
     assert together[0, 1].width > model.region(0, 1).width
@@ -211,9 +171,9 @@ def test_orders_and_joint_regions_obey_the_constraints():
     [
         {"bounds": {(0, 2): (2, 3)}},
         {"bounds": {(0, 2): (500, 600)}},
-        {"inequality": lambda b: jnp.stack([b[2, 0] - 1, -b[2, 0]])},
+        {"equality": DirectEffect(0, 2) - 2},
     ],
-    ids=["by the data", "by far", "by itself"],
+    ids=["by the data", "by far", "an equality"],
 )
 def test_contradicted_constraints_are_said_and_left_out(method, constraint):
     with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge"):
@@ -230,13 +190,41 @@ def test_a_contradicted_bound_takes_its_order_with_it(method):
     assert model.region(0, 3) == jaxci.fit(data, method).region(0, 3)
 
 
-def test_a_bound_is_contradicted_only_by_the_regions_own_test():
-    # At a weight of zero the statistic is 4.2, between the quantiles of χ²(1) and χ²(2).
+@pytest.mark.parametrize("method", ["lrt", "two_stage", Robust(math.inf)], ids=str)
+@pytest.mark.parametrize(
+    "knowledge",
+    [
+        {"inequality": lambda b: jnp.stack([b[2, 0] - 1, -b[2, 0]])},
+        {"inequality": [TotalEffect(0, 1) - 0.3, 0.2 - TotalEffect(0, 1)]},
+        {"bounds": {(0, 2): (0, 0.6)}, "equality": DirectEffect(0, 2) - 0.7},
+        {"bounds": POSITIVE, "inequality": -0.1 - TotalEffect(0, 1)},
+        {"before": [(0, 1)], "inequality": TotalEffect(1, 0) - 0.1},
+        {"forbidden": [(0, 3)], "equality": DirectEffect(0, 3) - 0.1},
+    ],
+)
+def test_constraints_that_contradict_each_other_are_not_blamed_on_the_data(method, knowledge):
+    with pytest.warns(jaxci.AssumptionWarning) as caught:
+        model = jaxci.fit(rows(0), method, knowledge=Knowledge(**knowledge))
+    (message,) = [str(one.message) for one in caught if "contradict" in str(one.message)]
+    assert message.startswith("The knowledge contradicts itself")
+    assert "contradict one another" in repr(model).replace("\n", " ")
+
+
+def test_a_constraint_that_only_other_orderings_can_obey_is_contradicted_by_the_data():
+    with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge:"):
+        jaxci.fit(rows(0, 3000), knowledge=Knowledge(inequality=TotalEffect(3, 0) - 0.1))
+
+
+@pytest.mark.parametrize("method", ["lrt", "two_stage"])
+def test_two_tests_without_a_value_in_common_are_said_and_leave_the_bound_out(method):
+    # The estimate lies 2.05 standard errors beyond its bound: too far for the first test alone.
     cov = [[1, -0.145], [-0.145, 1 + 0.145**2]]
+    plain = jaxci.fit_covariance(cov, 200, method, knowledge=Knowledge(orders=[[0, 1]]))
     known = Knowledge(orders=[[0, 1]], bounds={(0, 1): (0, math.inf)})
-    model = jaxci.fit_covariance(cov, 200, knowledge=known)
-    reach = math.sqrt(2 * math.expm1(-2 * math.log(0.05) / 400))
-    assert model.region(0, 1).intervals[0] == pytest.approx((0, reach - 0.145), abs=1e-6)
+    model = jaxci.fit_covariance(cov, 200, method, knowledge=known)
+    with pytest.warns(jaxci.AssumptionWarning, match="knowledge of edges for the effect of 0 on 1"):
+        assert model.region(0, 1) == plain.region(0, 1)
+        assert model.pvalue(0, 1, -0.1) == plain.pvalue(0, 1, -0.1)
     assert 0 in model.region(1, 0)
 
 
@@ -259,13 +247,13 @@ def test_an_empty_inequality_is_none():
 
 
 def test_a_fit_that_stalls_is_no_rejection(monkeypatch):
-    known = Knowledge(orders=[ORDER], bounds=POSITIVE)
+    known = Knowledge(orders=[ORDER], bounds=POSITIVE | {(1, 3): (0, 0.38)})
     expected = jaxci.fit(rows(0), knowledge=known).region(0, 3)
-    stalled = lambda objective, start, constraints: constrained._Solution(start, np.inf, False)  # noqa: E731
-    monkeypatch.setattr(constrained, "_minimise", stalled)
+    ranges = solver.ranges
+    monkeypatch.setattr(solver, "ranges", lambda *x: [*ranges(*x)[:2], np.zeros(len(x[2]), bool)])
     with pytest.warns(jaxci.SearchLimitWarning, match="conservative"):
         ((low, high),) = jaxci.fit(rows(0), knowledge=known).region(0, 3).intervals
-    assert low < expected.intervals[0][0] and expected.intervals[0][1] < high + 1e-9
+    assert low <= expected.intervals[0][0] and expected.intervals[0][1] < high
 
 
 @pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
@@ -275,7 +263,8 @@ def test_past_the_work_limit_a_region_is_still_given():
     assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
     with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
         region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=800).region(0, 1)
-    assert region.intervals == jaxci.fit(data, Robust(math.inf)).region(0, 1).intervals
+    ((low, high),) = jaxci.fit(data, Robust(math.inf)).region(0, 1).intervals
+    assert low < 0 and region.intervals == ((0, high),) and outer.intervals[0][0] == 0
     assert not region.exact
 
 
@@ -290,6 +279,8 @@ def test_past_the_work_limit_a_region_is_still_given():
         ({"bounds": {(0, 1): (1, 2)}, "graphs": [[(1, 2)]]}, "contradicts itself"),
         ({"bounds": {(0, 7): (0, 1)}}, "Unknown variable"),
         ({"inequality": 0}, "must be a function"),
+        ({"equality": [DirectEffect(0, 1), 0]}, "must be a function"),
+        ({"equality": DirectEffect(0, 7)}, "Unknown variable"),
         ({"inequality": lambda b: b[9, 0]}, "index 9"),
         ({"inequality": lambda b: jnp.sqrt(-1 - b**2)}, "NaN"),
     ],

@@ -20,8 +20,17 @@ CANDIDATES = [(0, 2, 1, 3), (2, 0, 3, 1), (1, 0, 2, 3)]
 GRAPHS = [[(0, 2), (2, 1)], [(0, 1), (2, 1), (2, 0), (3, 1)], [(1, 0)], [(0, 2), (3, 1)]]
 
 
+# The knowledge of edges in `KINDS` is true of these weights.
+WEIGHTS = np.array([[0, 0, 0, 0], [0, 0, 0.35, 0], [0.3, 0, 0, 0], [0, 0, 0, 0]])
+
+
 def rows(seed):
     return simulate(4, N, beta=0.3, effect=True, seed=seed).data.to_numpy()
+
+
+def rows_for(kind, seed):
+    is_of_edges = kind in KINDS and (KINDS[kind][0].forbidden or KINDS[kind][0].graphs)
+    return simulate(4, N, weights=WEIGHTS, seed=seed).data.to_numpy() if is_of_edges else rows(seed)
 
 
 def matrix(edges):
@@ -52,6 +61,26 @@ KINDS = {
 }
 
 
+def structures(kind):
+    """Return each admissible graph after the complete graph of its ordering, and the best RSS's."""
+    knowledge, admissible = KINDS.get(kind, (Knowledge(), graphs()))
+    before = [*knowledge.before]
+    before += [
+        x for a, b in itertools.combinations(knowledge.tiers, 2) for x in itertools.product(a, b)
+    ]
+    wholes = of_order = graphs(before, orders=knowledge.orders or ORDERS)
+    if knowledge.graphs:  # a graph's ordering goes by the number of ancestors
+        reach = (brute.paths(1.0 * (edges | matrix(before))) > 0 for edges in admissible)
+        wholes = [brute.complete(np.argsort(one.sum(axis=1), kind="stable")) for one in reach]
+    pairs = list(zip(wholes, admissible, strict=True))
+    return pairs, admissible if len(admissible) == 1 else of_order
+
+
+def lrt_region(cov, target, kind):
+    pairs, references = structures(kind)
+    return brute.two_test_region(cov, N, target, pairs, brute.best_rss(cov, references))
+
+
 def total(weights):
     return brute.paths(weights)[1, 0]
 
@@ -64,14 +93,20 @@ def blocked(weights):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(2))
 def test_each_kind_of_knowledge(kind, seed):
-    (knowledge, admissible), cov = KINDS[kind], brute.covariance(rows(seed))
-    model = jaxci.fit(rows(seed), knowledge=knowledge)
+    (knowledge, admissible), cov = KINDS[kind], brute.covariance(rows_for(kind, seed))
+    model = jaxci.fit(rows_for(kind, seed), knowledge=knowledge)
     region = model.region(0, 1)
-    brute.assert_region(region, brute.lrt_target_region(cov, N, total, admissible))
+    brute.assert_region(region, lrt_region(cov, total, kind))
+    assert region.intervals
 
+    pairs, references = structures(kind)
+    best, plausible = brute.best_rss(cov, references), 0
+    for first, _, edges, count in brute.two_tests(cov, N, pairs):
+        own, rss = (brute.best_rss(cov, [one]) for one in (first, edges))
+        is_kept = own <= brute.lrt_limit(best, N, 4, 4, 0.045 if count else 0.05)
+        plausible += is_kept and rss <= brute.lrt_limit(own, N, 4, 1 + count, 0.005)
+    assert model.count_orders() == len(model.orders()) == plausible
     rss = np.array([brute.best_rss(cov, [edges]) for edges in admissible])
-    limits = [brute.lrt_limit(rss.min(), N, 4, 10 - edges.sum()) for edges in admissible]
-    assert model.count_orders() == len(model.orders()) == (rss <= limits).sum()
     assert region.estimate == pytest.approx(
         total(brute.least_squares(cov, admissible[rss.argmin()]))
     )
@@ -115,10 +150,9 @@ TARGETS = {
 @pytest.mark.parametrize(("seed", "kind"), [(0, None), (1, None), (2, "forbidden")])
 @pytest.mark.slow
 def test_each_target(name, seed, kind):
-    (target, plain), (knowledge, admissible) = TARGETS[name], KINDS.get(kind, (None, graphs()))
-    region = jaxci.fit(rows(seed), knowledge=knowledge).target_region(target)
-    truth = brute.lrt_target_region(brute.covariance(rows(seed)), N, plain, admissible)
-    brute.assert_region(region, truth)
+    (target, plain), data = TARGETS[name], rows_for(kind, seed)
+    region = jaxci.fit(data, knowledge=KINDS.get(kind, [None])[0]).target_region(target)
+    brute.assert_region(region, lrt_region(brute.covariance(data), plain, kind))
     assert region.estimate in region
 
 

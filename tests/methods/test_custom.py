@@ -10,7 +10,7 @@ from scipy import special
 import jaxci
 from jaxci.targets import DirectEffect, TotalEffect
 from tests import brute
-from tests.knowledge.test_knowledge import KINDS, N, rows
+from tests.knowledge.test_knowledge import KINDS, N, rows, rows_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 PSI = np.linspace(-0.5, 1, 7)
@@ -39,7 +39,9 @@ def stating(limit, base=jaxci.Method, **members):
 @pytest.mark.parametrize("kind", [None, *KINDS])
 def test_the_lrts_limit_gives_the_lrt(kind):
     knowledge = KINDS[kind][0] if kind else None
-    own, lrt = (jaxci.fit(rows(0), method, knowledge=knowledge) for method in (Mine(), "lrt"))
+    own, lrt = (
+        jaxci.fit(rows_for(kind, 0), method, knowledge=knowledge) for method in (Mine(), "lrt")
+    )
     assert own.orders() == lrt.orders()
     brute.assert_same(own.region(0, 1), lrt.region(0, 1))
     brute.assert_same(*(model.target_region(DirectEffect(0, 1)) for model in (own, lrt)))

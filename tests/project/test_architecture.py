@@ -31,7 +31,7 @@ LAYERS = [
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 # The same within the two largest packages. "" stands for the files beside the folders.
 INNER_LAYERS = {
-    "fits": [{""}, {"bounded"}, {"general"}, {"total_effect"}, {"targets"}, {"numerics"}],
+    "fits": [{""}, {"solver"}, {"total_effect"}, {"targets"}, {"numerics"}],
     "search": [{"effects"}, {"orderings"}, {"adjustment"}, {""}],
 }
 MODULES = {

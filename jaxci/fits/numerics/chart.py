@@ -53,6 +53,20 @@ class Chart(NamedTuple):
         """Return B at a point."""
         return self.weights(unpack(point, len(self.place)))
 
+    def direction(self, amounts: Array) -> Array:
+        """Return the sum of the unit vectors along which the weights grow fastest, times `amounts`.
+
+        The amounts have the shape of B. Those of absent edges have no effect.
+        """
+        squares = jnp.sum(self.basis**2, axis=(0, 1) if self.basis.ndim == 4 else -2)
+        edges = self.place[:, None] > self.place[None, :]
+        if self.basis.ndim == 2:
+            # Each row has only the part of the basis before its position.
+            squares = jnp.cumsum(self.basis**2, axis=0) - self.basis**2
+        errors = jnp.sqrt(jnp.abs(_permutation(self.place, squares) @ squares))
+        scaled = jnp.where(edges & (errors > 0), amounts / errors, 0)
+        return jax.vjp(self.at, self.origin())[1](scaled)[0]
+
     def origin(self) -> Array:
         """Return the point of the unrestricted fit."""
         d = len(self.place)
@@ -97,22 +111,29 @@ def complete_chart(factors: Factors, order: Array) -> Chart:
 
 
 def chart_of(cov: Array, order: Array, mask: Array | None) -> Chart:
-    """Return the chart of an ordering, without the edges where `mask` is False."""
-    if mask is None:
-        return complete_chart(factors_in_order(cov, order), order)
-    cov = reorder((cov + cov.T) / 2, order)
-    identity = jnp.eye(len(cov), dtype=cov.dtype)
+    """Return the chart of an ordering, without the edges where `mask` is False.
 
-    def regress(parents: Array, covariances: Array) -> tuple[Array, Array, Array]:
+    `cov` can hold one matrix for each variable's equation.
+    """
+    if mask is None and cov.ndim == 2:
+        return complete_chart(factors_in_order(cov, order), order)
+    d = len(order)
+    mask = jnp.ones((d, d), bool) if mask is None else mask
+    covs = jnp.broadcast_to((cov + cov.mT) / 2, (d, d, d))
+    covs = jax.vmap(reorder, (0, None))(covs.at[order].get(mode="clip"), order)
+    identity = jnp.eye(d, dtype=cov.dtype)
+
+    def regress(parents: Array, cov: Array, own: Array) -> tuple[Array, Array, Array]:
         # The identity stands in for the variables that are no parents, and is then taken out.
         among = parents[:, None] & parents[None, :]
         basis = jnp.where(among, factorise(jnp.where(among, cov, identity)).inverse, 0)
+        covariances = times(cov, own)
         loadings = times(basis, covariances)
-        return loadings @ basis, basis, jnp.sum(loadings**2)
+        return loadings @ basis, basis, jnp.sum(own * covariances) - jnp.sum(loadings**2)
 
-    centre, bases, explained = jax.vmap(regress)(jnp.tril(reorder(mask, order), -1), cov)
+    parents = jnp.tril(reorder(mask, order), -1)
+    centre, bases, variances = jax.vmap(regress)(parents, covs, identity)
     place = places(order)
-    variances = diagonal(cov) - explained
     rss = jnp.sum(jnp.where(variances > 0, variances, jnp.nan))  # unless S is positive definite
     return Chart(reorder(centre, place), bases[:, :, place], place, rss)
 

@@ -1,6 +1,5 @@
 """What the fitting functions return."""
 
-import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -8,12 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxci.fits.numerics.starts import Starts
-
-# `Fit` must stay a tuple of four. So the sign of its NaN weights tells an infeasible fit from a
-# stalled one. Indexing, `vmap` and pickling keep that sign, and a plain NaN reads as stalled.
-_NO_SOLUTION = math.copysign(math.nan, -1)
 
 
 class Status(IntEnum):
@@ -77,25 +70,30 @@ class Fit(NamedTuple):
         """Why the fit ended: a `Status`, or in a batch an array of their values."""
         traced = any(isinstance(field, jax.core.Tracer) for field in self)
         xp = jnp if traced else np
-        corner, rss = xp.asarray(self.weights)[..., 0, 0], xp.asarray(self.rss)
-        impossible = xp.isinf(rss) & (self.converged | (xp.isnan(corner) & xp.signbit(corner)))
+        rss, converged, iterations = map(xp.asarray, self[1:])
+        # These comparisons also hold once `nan_to_num` has replaced NaN and infinity.
+        is_invalid, has_no_fit = ~(rss > 0), rss >= jnp.finfo(rss.dtype).max
         codes = xp.select(
-            [xp.isnan(rss), impossible, xp.asarray(self.converged)],
+            [is_invalid, has_no_fit & (converged | (iterations % 2 == 0)), converged],
             [Status.INVALID.value, Status.INFEASIBLE.value, Status.CONVERGED.value],
             Status.STALLED.value,
         )
         return codes if traced or codes.ndim else Status(int(codes))
 
 
-def outcome(weights: Array, rss: Array, search: Starts) -> Fit:
-    """Return the fit that a search under constraints found, or the sign that it found none."""
-    found = search.best.converged
-    missing = jnp.where(search.stalled, np.nan, _NO_SOLUTION).astype(weights.dtype)
+def outcome(weights: Array, rss: Array, converged: Array, stalled: Array, iterations: Array) -> Fit:
+    """Return the fit that a search under constraints found, or else say why it found none.
+
+    `Fit` is a tuple of four that users rebuild from its fields, so the reason must be in one of
+    them. Only an integer survives what is done to arrays with NaN. So the count of a failed search
+    is rounded up: to an odd number if it stalled, and to an even one if no fit exists.
+    """
+    rounded = iterations + (iterations + stalled.astype(iterations.dtype)) % 2
     return Fit(
-        jnp.where(found, weights, missing),
-        jnp.where(found, rss, jnp.inf),
-        found,
-        search.best.iterations,
+        jnp.where(converged, weights, jnp.nan),
+        jnp.where(converged, rss, jnp.inf),
+        converged,
+        jnp.where(converged, iterations, rounded),
     )
 
 

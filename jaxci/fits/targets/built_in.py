@@ -135,10 +135,10 @@ class Composite(Expression):
 
     def _bind(self, index: Index, d: int) -> Partial:
         operands = (
-            side._bind(index, d) if isinstance(side, Expression) else Partial(_number, side)
+            side._bind(index, d) if isinstance(side, Expression) else Partial(number, side)
             for side in (self.left, self.right)
         )
-        return Partial(_apply, Partial(_OPERATIONS[self.symbol]), *operands)
+        return Partial(arithmetic, Partial(_OPERATIONS[self.symbol]), *operands)
 
 
 def _combine(left: Operand, symbol: str, right: Operand) -> Composite:
@@ -164,11 +164,13 @@ def _as_operand(value: object) -> Operand:
     return float(value)
 
 
-def _number(value: Array, weights: Array) -> Array:
+def number(value: Array, weights: Array) -> Array:
+    """Return a number that stands in arithmetic on targets."""
     return jnp.asarray(value, weights.dtype)
 
 
-def _apply(operation: Partial, left: Partial, right: Partial, weights: Array) -> Array:
+def arithmetic(operation: Partial, left: Partial, right: Partial, weights: Array) -> Array:
+    """Combine the values of two targets."""
     return operation(left(weights), right(weights))
 
 
@@ -188,7 +190,7 @@ class Target(Expression):
     def _bind(self, index: Index, d: int) -> Partial:
         others = np.zeros(d, bool)
         others[[index(name) for name in self._others()]] = True
-        return Partial(_along, index(self.cause), index(self.effect), *self._paths(others))
+        return Partial(path_sum, index(self.cause), index(self.effect), *self._paths(others))
 
     def _others(self) -> tuple[Hashable, ...]:
         return ()
@@ -207,7 +209,7 @@ class _Paths(NamedTuple):
     after: int  # and after it
 
 
-def _along(
+def path_sum(
     cause: Array,
     effect: Array,
     gate: Array,

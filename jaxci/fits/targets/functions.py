@@ -1,7 +1,7 @@
 """Check a user's function of the weights, and make it an argument that `jit` can take."""
 
+import math
 import numbers
-import operator
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
@@ -13,10 +13,12 @@ from jax.typing import DTypeLike
 
 from jaxci.errors import warn
 from jaxci.fits.numerics.chart import Function
-from jaxci.fits.targets.built_in import Expression, Index, recording_positions
+from jaxci.fits.targets.built_in import Expression, Index, path_sum, recording_positions
 from jaxci.fits.targets.index_check import OutOfRange, check_indices
 from jaxci.fits.targets.programs import Program, as_program
 from jaxci.names import listing, position
+
+Functions = Function | Sequence[Function]
 
 
 def as_function(
@@ -47,6 +49,9 @@ def as_array_function(
     """Return a function of B as a pytree, and the shape of its value. `role` is for messages."""
     if isinstance(function, Expression):
         return function._bind(index or partial(position, labels=range(d)), d), ()
+    if isinstance(function, list | tuple) and all(map(callable, function)):
+        parts = [as_array_function(one, role, d, dtype, index) for one in function]
+        return stack(*(part for part, _ in parts)), (sum(math.prod(shape) for _, shape in parts),)
     if not callable(function) or isinstance(function, type):
         raise ValueError(
             f"The {role} must be a function of the weight matrix B, or one such as "
@@ -83,12 +88,12 @@ def as_array_function(
 
 
 def stack(*functions: Function) -> Partial:
-    """Join scalar functions from `as_function` into one that returns a vector."""
+    """Join functions of B into one that returns all their values, as a vector."""
     return Partial(_stacked, functions)
 
 
 def _stacked(functions: Sequence[Function], weights: Array) -> Array:
-    return jnp.stack([function(weights) for function in functions])
+    return jnp.concatenate([weights[0, :0], *(function(weights).ravel() for function in functions)])
 
 
 def is_built_in(function: object) -> bool:
@@ -98,19 +103,17 @@ def is_built_in(function: object) -> bool:
     return all(map(is_built_in, function)) if isinstance(function, tuple) else True
 
 
-def is_multilinear(function: object) -> bool:
-    """Whether a function is known to be linear in each weight, as a sum over paths is."""
-    if not isinstance(function, Partial):
-        return all(map(is_multilinear, function)) if isinstance(function, tuple) else True
-    if isinstance(function.func, Program):
-        return function.func.affine
-    return function.func not in (operator.mul, operator.truediv) and is_multilinear(function.args)
+def is_path_sum(function: object) -> bool:
+    """Whether a function is one built-in target, without arithmetic."""
+    return getattr(function, "func", None) is path_sum
 
 
-def is_affine(function: object) -> bool:
-    """Whether a user's function is known to have the same derivative everywhere, as None has."""
-    program = getattr(function, "func", None)
-    return function is None or (isinstance(program, Program) and program.affine)
+def may_be_rugged(function: object) -> bool:
+    """Whether some part is a user's function that is not known to be linear."""
+    if isinstance(function, Partial):
+        program = function.func
+        return not program.affine if isinstance(program, Program) else may_be_rugged(function.args)
+    return isinstance(function, tuple) and any(map(may_be_rugged, function))
 
 
 def states_bounds(inequality: object) -> bool:

@@ -1,16 +1,20 @@
-"""What is known of one or two targets on each structure of a pool, before any constrained fit.
+"""What is known of one or two targets on each structure of a pool, and the cost of a point.
 
 A *point* holds one value for each target. On a structure a target is *free*, or else its value is
 settled: it is constant, or it is the second target and is tied to the first.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxci.methods.any_target.pool import Pool, Ranges, ranges_on, values_on
+from jaxci.fits.targets.functions import stack
+from jaxci.methods.any_target.fits import Fits, Ranges, costs_on, ranges_on, values_on
+from jaxci.methods.any_target.pool import Pool
+from jaxci.methods.any_target.quantity import Quantity
 from jaxci.methods.any_target.ties import tie_slopes
-from jaxci.precision import ROUNDING, TIE
+from jaxci.precision import AGREEMENT, ROUNDING, TIE
 
 
 class Costs(NamedTuple):
@@ -33,8 +37,6 @@ class Contenders:
         Shape (structures,): the cost that takes a structure to the pool's edge.
     laws
         Shape (structures,): as in `Pool.laws`.
-    edge_ranges
-        The ranges within `slack`, of the targets for which they have been needed.
     """
 
     def __init__(self, pool: Pool) -> None:
@@ -51,13 +53,15 @@ class Contenders:
             rows = every[self.free.all(axis=1)]
             self.slope[rows] = tie_slopes(pool, rows, self.value[rows], self.slack[rows])
             self.free[self.slope != 0, 1] = False
-        self.edge_ranges: dict[int, Ranges] = {}
+        self._edge_ranges = np.full((2, *self.value.shape), np.nan)  # until they are needed
+
+    def wider(self) -> Iterator["Contenders"]:
+        """Yield the same for the pools with ever greater edges."""
+        return map(Contenders, self.pool.wider())
 
     def ranges(self, target: int, slack: np.ndarray) -> Ranges:
         """Return one target's range on each structure, within the given slack."""
-        low, high = (ends.copy() for ends in self._ranges_at_edge(target))
-        self._solve_ranges(target, slack, slack != self.slack, Ranges(low, high))
-        return Ranges(low, high)
+        return self._ranges(target, np.arange(len(slack)), slack)
 
     def excess(self, rows: np.ndarray | slice, cost: np.ndarray) -> np.ndarray:
         """Return the excess of structures at a cost. All of a slack gives the edge, unrounded."""
@@ -70,28 +74,42 @@ class Contenders:
         known = all(quantity.parts is not None for quantity in self.pool.quantities)
         amount = np.where(matches, 0.0, np.inf if known else self.slack)
         exact = np.where(matches, ~self.free.any(axis=1), known)
-        (varying,) = self.free[:, 0].nonzero()
-        quick = self.pool.cost_bounds(varying, points[:, 0])
-        if quick is not None:
-            amount[:, varying] = np.fmax(amount[:, varying], quick)
-            return Costs(amount, exact)
-        for target in range(points.shape[1]):
-            reached = self._ranges_at_edge(target).hold(points[:, target, None])
-            amount = np.where(reached | ~self.free[:, target], amount, np.fmax(amount, self.slack))
+        return Costs(np.fmax(amount, self._beyond_edge(points)), exact)
+
+    def solve(self, rows: np.ndarray, points: np.ndarray) -> Costs:
+        """Fit each of the structures `rows` to its point, whose settled values must match."""
+        amount, exact = self._fit(rows, points)
+        if points.shape[1] == 1:
+            # A cost beyond the edge, for a value that is reached within it, is a local optimum.
+            (far,) = (amount > self.slack[rows] * (1 + AGREEMENT)).nonzero()
+            low, high = self._ranges_at_edge(0, rows[far])
+            missed = far[np.isfinite(low) & (low < points[far, 0]) & (points[far, 0] < high)]
+            amount[missed], exact[missed] = 0, False
         return Costs(amount, exact)
 
-    def _ranges_at_edge(self, target: int) -> Ranges:
-        if target not in self.edge_ranges:
-            found = Ranges(*np.empty((2, len(self.slack))))
-            self._solve_ranges(target, self.slack, np.ones(len(self.slack), bool), found)
-            self.edge_ranges[target] = found
-        return self.edge_ranges[target]
+    def _fit(self, rows: np.ndarray, points: np.ndarray) -> Costs:
+        return costs_of_points(self.pool, self.pool.quantities, rows, self.free[rows], points)
 
-    def _solve_ranges(self, target: int, slack: np.ndarray, where: np.ndarray, out: Ranges) -> None:
-        out.low[where] = out.high[where] = self.value[where, target]
-        rows = np.flatnonzero(where & ~self.constant[:, target] & (slack > 0))
+    def _beyond_edge(self, points: np.ndarray) -> np.ndarray:
+        """Return a structure's slack where a point is out of its reach, and else 0."""
+        reached = np.ones((len(points), len(self.slack)), bool)
+        for target in range(points.shape[1]):
+            found = self._ranges_at_edge(target, np.arange(len(self.slack)))
+            reached &= found.hold(points[:, target, None]) | ~self.free[:, target]
+        return np.where(reached, 0, self.slack)
+
+    def _ranges_at_edge(self, target: int, rows: np.ndarray) -> Ranges:
+        known = self._edge_ranges[:, :, target]
+        todo = np.unique(rows[np.isnan(known[0, rows])])
+        known[:, todo] = self._ranges(target, todo, self.slack[todo])
+        return Ranges(*known[:, rows])
+
+    def _ranges(self, target: int, rows: np.ndarray, slack: np.ndarray) -> Ranges:
+        low, high = np.tile(self.value[rows, target], (2, 1))
+        todo = ~self.constant[rows, target] & (slack > 0)
         function = self.pool.quantities[target].function
-        out.low[rows], out.high[rows] = ranges_on(self.pool, rows, function, slack[rows])
+        low[todo], high[todo] = ranges_on(self.pool, rows[todo], function, slack[todo])
+        return Ranges(low, high)
 
     def _settled_values_match(self, points: np.ndarray) -> np.ndarray:
         """Return whether each point agrees with the targets that are not free on a structure."""
@@ -102,3 +120,32 @@ class Contenders:
         tolerance = ROUNDING * np.abs(self.value) + TIE * np.abs(expected - self.value)
         agrees = np.abs(points[:, None] - expected) <= tolerance
         return np.asarray((agrees | self.free).all(axis=2))
+
+
+def costs_of_points(
+    fits: Fits,
+    quantities: Sequence[Quantity],
+    rows: np.ndarray,
+    free: np.ndarray,
+    points: np.ndarray,
+) -> Costs:
+    """Fit each of the structures `rows` to its point, in the targets that are `free` there.
+
+    A fit that fails gives a lower bound: for two targets, the cost of either by itself.
+    """
+    amount = np.zeros(len(rows))
+    both = free.sum(axis=1) == 2
+    function = stack(*(quantity.function for quantity in quantities))
+    amount[both] = costs_on(fits, function, rows[both], points[both])
+    exact = np.isfinite(amount)
+    amount[~exact] = 0
+    singly = ~both | ~exact
+    for target, quantity in enumerate(quantities):
+        alone = free[:, target] & singly
+        # A grid repeats each value along its other axis.
+        cells = [rows[alone], points[alone, target]]
+        (own, values), index = np.unique(cells, axis=1, return_inverse=True)
+        found = costs_on(fits, quantity.function, own.astype(int), values)[index]
+        amount[alone] = np.fmax(amount[alone], found)
+        exact[alone] &= ~np.isnan(found)
+    return Costs(amount, exact | np.isinf(amount))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxci.methods.any_target import costs
-from jaxci.methods.any_target.pool import WORK_A_FIT, Pool
+from jaxci.methods.any_target.contenders import Contenders
+from jaxci.methods.any_target.fits import require_converged
+from jaxci.methods.any_target.pool import WORK_A_FIT
 from jaxci.methods.any_target.pvalues import PointTests
 from jaxci.methods.base import Joint, Picture
 from jaxci.progress import Progress
@@ -15,18 +16,18 @@ _FAR = 2.0  # the score of a node that no structure comes near
 class JointTest(Joint):
     """Each structure accepts a patch of the plane; if targets are settled, a segment or a point."""
 
-    def __init__(self, pool: Pool) -> None:
-        self._tests = PointTests(pool)
+    def __init__(self, own: Contenders) -> None:
+        pool = own.pool
+        self._tests = PointTests(own)
         self._most_fits = pool.work // WORK_A_FIT
-        own = self._tests.own
         slack = pool.cost(self._tests.allowed)
-        self._plausible = self._tests.plausible
         ranges = [own.ranges(target, slack) for target in range(2)]
         for found in ranges:
-            found.require_converged()
+            require_converged(np.isinf(found.low))
         # The box around what each structure accepts. Axes: structure, target.
         self._low = np.column_stack([found.low for found in ranges])
         self._high = np.column_stack([found.high for found in ranges])
+        self._plausible = self._tests.plausible & (self._low <= self._high).all(axis=1)
         self.estimate = tuple(
             pool.estimate(one, np.flatnonzero(self._plausible))
             for one in own.value[self._plausible].T
@@ -81,7 +82,7 @@ class JointTest(Joint):
                 points = nodes[todo]
                 rows = np.full(len(points), row)
                 if len(points) <= fits_left:
-                    cost, solved = costs.solve(own, rows, points)
+                    cost, solved = own.solve(rows, points)
                     fits_left -= len(points)
                 else:  # the whole box counts as accepted
                     cost = np.zeros(len(points))

@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxci.errors import ConvergenceError
-from jaxci.methods.any_target import costs, ranges, ratios
+from jaxci.methods.any_target import ratios
 from jaxci.methods.any_target.contenders import Contenders
 from jaxci.methods.any_target.pool import WORK_A_FIT, Pool, require_finite
 from jaxci.methods.any_target.quantity import Quantity
-from jaxci.methods.base import Answer, Verdicts
-from jaxci.precision import AGREEMENT
+from jaxci.methods.base import Verdicts
 from jaxci.search.orderings.rejected_values import Tested, look_further
 
 _BLOCK_CELLS = 2**18
@@ -35,8 +33,8 @@ class _Best(NamedTuple):
 class PointTests:
     """Tests points, shape (points, targets), on a pool that holds all that can accept one."""
 
-    def __init__(self, pool: Pool) -> None:
-        self.own = Contenders(pool)
+    def __init__(self, own: Contenders) -> None:
+        self.own, pool = own, own.pool
         self.allowed = pool.allowed(self.own.laws)
         self.plausible = pool.structures.excess <= self.allowed
         orders = pool.structures.orders[self.plausible]
@@ -46,7 +44,7 @@ class PointTests:
     def __call__(self, points: np.ndarray) -> Tested:
         """Test the points, looking further out for the rejected ones."""
         pool = self.own.pool
-        wider = (partial(_test, Contenders(far)) for far in pool.wider())
+        wider = (partial(_test, far) for far in self.own.wider())
         below = pool.alpha if pool.is_bounded else np.inf
         return look_further(_test(self.own, points), wider, points, below)
 
@@ -55,32 +53,35 @@ class PointTests:
         return _test(self.own, points).pvalue >= self.own.pool.alpha
 
 
-def profile(pool: Pool, psi: np.ndarray, critical: float) -> Verdicts:
-    """Test each value of the pool's one target."""
-    found = PointTests(pool)(psi[:, None])
+def profile(own: Contenders, psi: np.ndarray, critical: float) -> Verdicts:
+    """Test each value of a pool's one target."""
+    found = PointTests(own)(psi[:, None])
     return Verdicts(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
 
 
-def profile_within_region(
+def target_profile(
     pool_for: Callable[[Quantity], Pool], quantity: Quantity, psi: np.ndarray, critical: float
 ) -> Verdicts:
-    """Like `profile`, with p-values that reach alpha just within the target's region."""
+    """Like `profile`, and also for a ratio whose denominator can be zero."""
     pool = pool_for(quantity)
-    try:
-        region = ranges.region(pool)
-    except ConvergenceError:
-        return profile(pool, psi, critical)  # an unbounded function has p-values, but no region
-    if quantity.fraction is None or np.isfinite(region.intervals).all():
-        return _agreeing_with(region, profile(pool, psi, critical), psi, pool.alpha)
-    # The denominator can be zero, so N − ψ D = 0 is tested.
-    linear = (
-        quantity._replace(function=ratios.mixture(quantity, (1, -size)), fraction=None)
-        for size in psi
-    )
-    each = [profile(pool_for(one), np.zeros(1), critical) for one in linear]
+    if quantity.fraction is not None and pool.is_bounded:
+        slack = pool.cost(pool.allowed(pool.laws(1)))
+        (rows,) = (slack >= 0).nonzero()
+        if ratios.poles(pool, quantity, rows, slack[rows]).any():
+            return ratio_profile(
+                lambda one, zero: profile(Contenders(pool_for(one)), zero, critical), quantity, psi
+            )
+    return profile(Contenders(pool), psi, critical)
+
+
+def ratio_profile(
+    test: Callable[[Quantity, np.ndarray], Verdicts], quantity: Quantity, psi: np.ndarray
+) -> Verdicts:
+    """Test each value ψ of a ratio as N − ψ D = 0."""
+    linear = (ratios.mixture(quantity, (1, -size)) for size in psi)
+    each = [test(quantity._replace(function=one, fraction=None), np.zeros(1)) for one in linear]
     statistic, pvalue, exact = (np.concatenate([one[k] for one in each]) for k in range(3))
-    tests = Verdicts(statistic, pvalue, exact, min(one.ceiling for one in each), critical)
-    return _agreeing_with(region, tests, psi, pool.alpha)
+    return Verdicts(statistic, pvalue, exact, min(one.ceiling for one in each), each[0].critical)
 
 
 def _test(contenders: Contenders, points: np.ndarray) -> Tested:
@@ -139,7 +140,7 @@ def _best(contenders: Contenders, points: np.ndarray, most_fits: float) -> _Best
         point, rank = np.isfinite(np.take_along_axis(hopeful, chosen, axis=1)).nonzero()
         structure = chosen[point, rank]
         cell = point, structure
-        cost, exact[cell] = costs.solve(contenders, structure, points[point])
+        cost, exact[cell] = contenders.solve(structure, points[point])
         excess[cell] = np.maximum(excess[cell], contenders.excess(structure, cost))
         done[cell] = True
         most_fits -= len(point)
@@ -158,23 +159,3 @@ def _leaders(pool: Pool, excess: np.ndarray, laws: np.ndarray) -> tuple[np.ndarr
     law = np.lexsort((least, -pvalues))[:, 0]
     every = np.arange(len(excess))
     return winners[every, law], pvalues[every, law]
-
-
-def _agreeing_with(region: Answer, tests: Verdicts, psi: np.ndarray, alpha: float) -> Verdicts:
-    """Make the p-values reach alpha within the region, which another solver has found.
-
-    Outside it, mere bounds and rounding errors fall below alpha. A fit that is clearly accepted
-    there stands, since it shows the region to be too narrow.
-    """
-    inside = region.holds(psi)
-    tied = np.abs(tests.pvalue - alpha) <= AGREEMENT * alpha
-    raised = inside & (tests.pvalue < alpha)
-    lowered = ~inside & (tests.pvalue >= alpha) & (tied | ~tests.exact)
-    # A region's range proves no more than that the value is accepted, so 1 is the only bound.
-    missed = raised & ~tied
-    pvalue = np.select([missed, raised, lowered], [1, alpha, np.nextafter(alpha, 0)], tests.pvalue)
-    return tests._replace(
-        statistic=np.where(missed, min(tests.statistic.min(), 0), tests.statistic),
-        pvalue=pvalue,
-        exact=tests.exact & ~missed,
-    )

@@ -1,6 +1,5 @@
 """A target with its names resolved, and the rows of B that it depends on."""
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -18,8 +17,7 @@ from jaxci.fits.targets.built_in import (
     Target,
     TotalEffect,
 )
-from jaxci.fits.targets.functions import as_array_function, as_function
-from jaxci.knowledge.rules import Rules
+from jaxci.fits.targets.functions import as_function
 from jaxci.sample.sample import Sample
 
 TargetLike = Callable[[Array], Array]  # a built-in target, arithmetic on such, or a function of B
@@ -51,10 +49,12 @@ class Quantity(NamedTuple):
         Each step places `variable` after the set that its row of `members` marks.
         """
         found = np.full(len(variable), self.parts is None)
+        edges = np.zeros((members.shape[1],) * 2, bool)
         for (cause, effect), direct, _ in self.parts or ():
-            in_reach = variable == effect if direct else ~members[:, effect]
-            found |= members[:, cause] & in_reach
-        return found
+            edges[effect, cause] |= direct
+            if not direct:
+                found |= members[:, cause] & ~members[:, effect]
+        return np.asarray(found | (members & edges[variable]).any(axis=1))
 
 
 def relevant_to_any(
@@ -69,7 +69,7 @@ def bind(target: TargetLike, sample: Sample) -> Quantity:
     function = _function(target, sample)
     if not isinstance(target, Expression):
         return Quantity(function, sample.variables)
-    parts = _parts(target, sample)
+    parts = parts_of(target, sample)
     pair = parts[0].pair if isinstance(target, Target) else None
     above, below = _as_fraction(target)
     fraction = None
@@ -86,7 +86,8 @@ def _function(target: TargetLike, sample: Sample) -> Partial:
         return as_function(target, sample.d, np.float64, sample.position, sample.variables)
 
 
-def _parts(target: Expression, sample: Sample) -> tuple[Part, ...]:
+def parts_of(target: Expression, sample: Sample) -> tuple[Part, ...]:
+    """Return the built-in targets in an expression."""
     pairs = ((sample.pair(one.cause, one.effect), one) for one in built_in.parts(target))
     return tuple(
         Part(sample.columns.variables_of(pair), isinstance(one, DirectEffect), pair[0])
@@ -114,64 +115,6 @@ def _times(first: Operand, second: Operand) -> Operand:
     return first if second == 1 else second if first == 1 else first * second
 
 
-class Restrictions(NamedTuple):
-    """The knowledge's constraints: signs · (B's cells − limits) ≥ 0, and function(B) ≥ 0."""
-
-    cells: np.ndarray  # of the flattened B
-    signs: np.ndarray
-    limits: np.ndarray
-    function: Partial | None
-    reads: Quantity  # says which rows of B they depend on
-
-
-def bind_restrictions(rules: Rules, sample: Sample) -> tuple[Restrictions | None, int]:
-    """Return the constraints, and the most of them that can vary under one ordering."""
-    if not rules.has_constraints:
-        return None, 0
-    d = sample.d
-    bounds = np.full((2, d, d), np.inf) if rules.bounds is None else rules.bounds
-    side, effect, cause = np.isfinite(bounds).nonzero()
-    names = sample.variables
-    stated = zip(cause.tolist(), effect.tolist(), strict=True)
-    parts: tuple[Part, ...] | None = tuple(Part(pair, True, pair[0]) for pair in stated)
-    counts = np.isfinite(bounds).sum(axis=0)
-    most = int(np.triu(np.maximum(counts, counts.T)).sum())
-    function = None
-    if rules.inequality is not None:
-        with jax.enable_x64():
-            function, shape = as_array_function(
-                rules.inequality, "inequality", d, np.float64, sample.position
-            )
-        most += math.prod(shape)
-        is_built_in = isinstance(rules.inequality, Expression)
-        parts = (*(parts or ()), *_parts(rules.inequality, sample)) if is_built_in else None
-    _require_single_weights(parts, sample)
-    reads = Quantity(Partial(_nothing), names, parts)
-    return Restrictions(
-        effect * d + cause, 1.0 - 2 * side, bounds[side, effect, cause], function, reads
-    ), most
-
-
-def _require_single_weights(parts: Sequence[Part] | None, sample: Sample) -> None:
-    """Refuse constraints that could read an edge of a category, or one out of a curve."""
-    columns = sample.columns
-    edges = [part.pair for part in parts or () if part.direct]
-    for k, name in enumerate(sample.variables):
-        is_category = name in columns.references
-        touched = any(k == cause or (is_category and k == effect) for cause, effect in edges)
-        if (is_category or name in columns.curved) and (
-            touched or parts is None or len(edges) < len(parts)
-        ):
-            raise ValueError(
-                f"{name!r} is a category or curved, so its edges have no single weight. Bounds and "
-                "inequalities can then only be on the direct effects of other variables."
-            )
-
-
-def _nothing(weights: Array) -> Array:
-    return 0 * weights[0, 0]
-
-
 def total_effect(pair: tuple[int, int], sample: Sample) -> Quantity:
-    """Return the total effect of a pair as a general target."""
-    return bind(TotalEffect(*(sample.variables[k] for k in pair)), sample)
+    """Return the total effect of a pair of columns as a general target."""
+    return bind(TotalEffect(*map(sample.name_of, pair)), sample)

@@ -1,61 +1,86 @@
-"""The region for any smooth target: the union of its ranges over the plausible structures."""
+"""The region for any smooth target: the union of what the plausible structures accept."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxci.methods.any_target import ratios
-from jaxci.methods.any_target.pool import Pool, block_size, ranges_on, require_finite, values_on
+from jaxci.methods.any_target.fits import Fits, Fitted, ranges_on, require_converged, values_on
+from jaxci.methods.any_target.pool import Pool, require_finite
+from jaxci.methods.any_target.quantity import Quantity
 from jaxci.methods.base import Answer, answer, whole_line
-from jaxci.precision import TIE
 from jaxci.progress import Progress
 from jaxci.search import unions
+
+
+class AcceptedValues(NamedTuple):
+    """What each structure accepts: one interval, or for a ratio up to two rays."""
+
+    low: np.ndarray  # (structures, pieces), like the next; a piece with low > high is empty
+    high: np.ndarray
+    failed: np.ndarray  # (structures,), like the next; the whole line then stands in
+    exact: np.ndarray  # False if the pieces may be more than the structure accepts
 
 
 def region(pool: Pool) -> Answer:
     """Return the union of what the pool's structures accept for its one target."""
     (quantity,) = pool.quantities
-    # Axis: the pool's structures. Those that are rejected even if the target varies stay NaN.
-    value = np.full(len(pool.structures.excess), np.nan)
-    constant = np.zeros(len(value), bool)
     (rows,) = (pool.cost(pool.allowed(pool.laws(1))) >= 0).nonzero()
-    value[rows], constant[rows] = values_on(
-        pool, rows, quantity.function, pool.cost(pool.edge)[rows]
-    )
-    estimate = pool.estimate(np.where(np.isfinite(value), value, np.nan)[rows], rows)
-    slack = pool.cost(pool.allowed(pool.laws(1)))
-    poles = rows[ratios.poles(pool, rows, slack[rows])] if pool.is_bounded else rows[:0]
-    rays, exact = (
-        ratios.unbounded(pool, poles, slack[poles]) if len(poles) else (np.zeros((2, 0)), True)
-    )
-    rows = np.setdiff1d(rows, poles)
-    require_finite(value[rows], pool.structures.orders[rows], quantity)
-    if not pool.is_bounded and not constant[rows].all():
+    fitted = fitted_on(pool, quantity, rows, pool.cost(pool.edge)[rows])
+    estimate = pool.estimate(np.where(np.isfinite(fitted.value), fitted.value, np.nan), rows)
+    if not pool.is_bounded and not fitted.constant.all():
+        require_finite(fitted.value, pool.structures.orders[rows], quantity)
         return whole_line(estimate)
-    slack = pool.cost(pool.allowed(pool.laws(~constant)))
-    slack[poles] = -1
-    zero = (slack >= 0) & constant & (value == 0)
-    kept = (slack >= 0) & ~zero
+    varying = np.ones(len(pool.structures.excess), bool)
+    varying[rows] = ~fitted.constant
+    slack = pool.cost(pool.allowed(pool.laws(varying)))[rows]
 
-    # Ranges start as points, and grow where the structure is solved.
-    low = value.copy()
-    high = value.copy()
-    todo = np.flatnonzero(kept & ~constant & (slack > 0))
-    bounds = pool.range_bounds(todo, slack[todo])
-    total = len(todo)
-    size = pool.block or block_size(pool)
-    with Progress("Solving orderings", total, "orderings") as progress:
-        while len(todo):
-            if bounds is not None:
-                # Skip what cannot reach beyond the union so far, and start with what may reach far.
-                centre, radius = bounds
-                overhang = radius * (1 - TIE) - unions.room(centre, low[kept], high[kept])
-                order = np.argsort(-overhang, kind="stable")[: (overhang > 0).sum()]
-                todo = todo[order]
-                bounds = bounds[:, order[size:]]
-            rows, todo = np.split(todo, [size])
-            found = ranges_on(pool, rows, quantity.function, slack[rows])
-            found.require_converged()
-            low[rows], high[rows] = found
-            progress.show(total - len(todo))
-    intervals = unions.union(np.append(low[kept], rays[0]), np.append(high[kept], rays[1]))
-    exact = exact and not pool.has_stalled
-    return answer(intervals, zero.any(), estimate, exact, 0 if exact else np.inf)
+    parts = []
+    with Progress("Solving orderings", len(rows), "orderings") as progress:
+        for part in pool.blocks(len(rows)):
+            among = np.arange(len(rows))[part][slack[part] >= 0]
+            parts.append(accepted_on(pool, quantity, rows[among], slack[among], fitted.take(among)))
+            require_converged(parts[-1].failed)
+            progress.show(part.stop)
+    low, high, _, exact = map(np.concatenate, zip(*parts, strict=True))
+    return joined(low, high, estimate, exact.all())
+
+
+def joined(low: np.ndarray, high: np.ndarray, estimate: float, exact: bool | np.bool) -> Answer:
+    """Return the union of some pieces. One that is zero alone is no interval."""
+    zero = (low == 0) & (high == 0)
+    kept = (low <= high) & ~zero
+    intervals = unions.union(low[kept], high[kept])
+    return answer(intervals, bool(zero.any()), estimate, bool(exact), 0 if exact else np.inf)
+
+
+def fitted_on(fits: Fits, quantity: Quantity, rows: np.ndarray, slack: np.ndarray) -> Fitted:
+    """Evaluate a target. A ratio whose denominator is zero counts as varying."""
+    value, constant = values_on(fits, rows, quantity.function, slack)
+    return Fitted(value, constant & (np.isfinite(value) | (quantity.fraction is None)))
+
+
+def accepted_on(
+    fits: Fits,
+    quantity: Quantity,
+    rows: np.ndarray,
+    slack: np.ndarray,
+    fitted: Fitted,
+    enough: np.ndarray | tuple[float, float] = (-np.inf, np.inf),
+) -> AcceptedValues:
+    """Return the target's values within each slack. `enough` is as in `ranges_on`."""
+    low, high = np.full((2, len(rows), 2), [[[np.inf]], [[-np.inf]]])
+    exact = np.ones(len(rows), bool)
+    has_pole = ratios.poles(fits, quantity, rows, slack)
+    if has_pole.any():
+        rays = ratios.unbounded(fits, quantity, rows[has_pole], slack[has_pole])
+        low[has_pole], high[has_pole], exact[has_pole] = rays
+    require_finite(fitted.value[~has_pole], fits.structures.orders[rows[~has_pole]], quantity)
+
+    low[~has_pole, 0] = high[~has_pole, 0] = fitted.value[~has_pole]
+    todo = ~has_pole & ~fitted.constant
+    # A ratio has one program for all that is asked of it.
+    function = ratios.mixture(quantity, (1, 0), (0, 1)) if quantity.fraction else quantity.function
+    enough = np.broadcast_to(enough, (len(rows), 2))[todo]
+    low[todo, 0], high[todo, 0] = ranges_on(fits, rows[todo], function, slack[todo], enough)
+    return AcceptedValues(low, high, todo & np.isinf(low[:, 0]), exact)

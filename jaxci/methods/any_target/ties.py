@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxci.batches import charts as solvers
-from jaxci.methods.any_target.pool import Pool, blocks, values_on
+from jaxci.batches.charts import evaluate
+from jaxci.methods.any_target.fits import values_on
+from jaxci.methods.any_target.pool import Pool
 
 
 def tie_slopes(pool: Pool, rows: np.ndarray, value: np.ndarray, slack: np.ndarray) -> np.ndarray:
@@ -17,7 +18,7 @@ def tie_slopes(pool: Pool, rows: np.ndarray, value: np.ndarray, slack: np.ndarra
     Both targets vary on the structures `rows`. `value` and `slack` have one entry for each of them.
     """
     first, second = (quantity.function for quantity in pool.quantities)
-    trials = _trial_slopes(pool, rows, value, slack)
+    trials = _trial_slopes(pool, rows, value)
     suspects = np.isclose(trials[:, 0], trials[:, 1], rtol=1e-7, atol=0) & (trials[:, 0] != 0)
     # Rounding gives back a slope such as 1 exactly, and lets many structures share one test.
     rounded = np.array([float(f"{slope:.13g}") for slope in trials[:, 0]])
@@ -29,17 +30,17 @@ def tie_slopes(pool: Pool, rows: np.ndarray, value: np.ndarray, slack: np.ndarra
     return slopes
 
 
-def _trial_slopes(pool: Pool, rows: np.ndarray, value: np.ndarray, slack: np.ndarray) -> np.ndarray:
+def _trial_slopes(pool: Pool, rows: np.ndarray, value: np.ndarray) -> np.ndarray:
     """Return the second target's change over the first's, for two moves from each best fit."""
     d = pool.structures.orders.shape[1]
     moves = np.random.default_rng(0).normal(size=(2, d, d)) / d
     changes = np.empty((len(rows), len(moves), 2))  # structure, move, target
-    for part in blocks(pool, len(rows)):
-        fits = pool.charts(rows[part])
+    for part in pool.blocks(len(rows)):
+        weights = pool.weights(rows[part])
         for k, move in enumerate(moves):
-            moved = fits._replace(centre=fits.centre + move * pool.structures.edges[rows[part]])
+            moved = weights + move * pool.structures.edges[rows[part]]
             for target, quantity in enumerate(pool.quantities):
-                there, _ = solvers.values(moved, quantity.function, slack[part])
+                there = evaluate(quantity.function, moved)
                 changes[part, k, target] = there - value[part, target]
     with np.errstate(all="ignore"):
         slopes = changes[:, :, 1] / changes[:, :, 0]

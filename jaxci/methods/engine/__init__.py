@@ -7,6 +7,7 @@
 
 For a total effect, total_effect.py joins the intervals of the adjustment sets. goals.py says what
 is sought among them, and unlisted.py searches them when they are too many to list. ellipsoids.py
-serves every other target. adjustments.py, confounding.py and influence.py each answer one further
-question about a total effect.
+serves every other target, from the regressions of equations.py. constrained.py adds the second test
+under bounds and other constraints. adjustments.py, confounding.py and influence.py each answer one
+further question about a total effect.
 """

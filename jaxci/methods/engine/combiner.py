@@ -7,7 +7,6 @@ largest α whose region contains it, and its statistic is −2 log p.
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -15,16 +14,16 @@ import numpy as np
 from jaxci.checks.curves import Curves
 from jaxci.checks.few_rows import Slope
 from jaxci.checks.independence import Independence, check_independence
-from jaxci.errors import AssumptionWarning, SearchLimitError, SearchLimitWarning, warn
-from jaxci.fits.targets.built_in import TotalEffect
+from jaxci.errors import AssumptionWarning, SearchLimitError, warn
 from jaxci.knowledge.rules import Rules
 from jaxci.methods.any_target import pvalues, ranges
-from jaxci.methods.any_target.constrained import ConstrainedPool, under
+from jaxci.methods.any_target.contenders import Contenders
 from jaxci.methods.any_target.joint import JointTest
 from jaxci.methods.any_target.pool import Pool
-from jaxci.methods.any_target.quantity import Quantity, bind
+from jaxci.methods.any_target.quantity import Quantity
 from jaxci.methods.base import Analysis, Answer, Basis, Joint, Pair, Settings, Verdicts, answer
-from jaxci.methods.engine.ellipsoids import EllipsoidPool, Equations, NoSingleWeightError, Stages
+from jaxci.methods.engine.ellipsoids import EllipsoidPool, Stages, WeightsRead
+from jaxci.methods.engine.equations import Equations
 from jaxci.methods.engine.estimators import SIDES
 from jaxci.methods.engine.families import Candidates, Family, PartialOrder
 from jaxci.methods.engine.goals import Found, Tails
@@ -93,8 +92,6 @@ class Combiner(Analysis):
                 f"some pairs have more than {self.effects.most_listed:,} adjustment sets; their "
                 "regions rest on a safeguard that is simulated, not proved"
             )
-        if self.problem.restrictions is not None:
-            yield "the regions obey the constraints; adjustments, confounding and influence do not"
         if self.problem.rules.forbidden is not None:
             yield (
                 "a total effect uses the forbidden edges only if they leave it no path; other "
@@ -111,14 +108,7 @@ class Combiner(Analysis):
 
     def best_order(self) -> np.ndarray:
         self._require_best("a best ordering")
-        if self.problem.restrictions is not None:
-            return np.asarray(self._constrained().structures.orders[0])
         return np.asarray(self.orders(1)[0])
-
-    def contradicts_constraints(self) -> bool:
-        with suppress(SearchLimitError):
-            return self.problem.restrictions is not None and not len(self._constrained().rows)
-        return False
 
     def weights(self) -> np.ndarray:
         self._require_best("weights")
@@ -127,8 +117,6 @@ class Combiner(Analysis):
                 "A category or a curved variable has no single weight. Use model.target_region() "
                 "for the direct effects of the others."
             )
-        if self.problem.restrictions is not None:
-            return np.asarray(self._constrained().charts(np.zeros(1, int)).centre[0]) + 0.0
         return Equations(self.estimator).weights(self.family.best(self.level, 1)) + 0.0  # no −0.0
 
     # Total effects
@@ -142,9 +130,6 @@ class Combiner(Analysis):
         return self._regions(pairs, zero_level, len(pairs))
 
     def profile(self, pair: Pair, psi: np.ndarray) -> Verdicts:
-        if self.problem.restrictions is not None and self._has_path(pair):
-            with self._unless_out_of_reach():
-                return self.target_profile(self._as_target(pair), psi)
         alpha = self.problem.alpha
         found = self.found(pair)
         least = np.zeros(len(psi))
@@ -214,7 +199,7 @@ class Combiner(Analysis):
         estimate = self._estimate(pair, found)
         if found is None:
             return answer((), zero, estimate)
-        region = self._as_far_as_tested(found.as_answer(zero, estimate))
+        region = self.as_far_as_tested(found.as_answer(zero, estimate))
         return region if self.family.is_tested else region._replace(basis=self._basis(pair, found))
 
     def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
@@ -227,14 +212,14 @@ class Combiner(Analysis):
     # Other targets
 
     def target_region(self, quantity: Quantity) -> Answer:
-        return self._as_far_as_tested(ranges.region(self._pool([quantity])))
+        return self.as_far_as_tested(ranges.region(self._pool([quantity])))
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
         critical = -2 * math.log(self.problem.alpha)
-        return pvalues.profile_within_region(lambda one: self._pool([one]), quantity, psi, critical)
+        return pvalues.target_profile(lambda one: self._pool([one]), quantity, psi, critical)
 
     def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
-        return JointTest(self._pool(quantities))
+        return JointTest(Contenders(self._pool(quantities)))
 
     def _regions(self, pairs: Sequence[Pair], zero_level: float, count: int) -> list[Answer]:
         """Return the regions, of which `count` divide the second stage's alpha among them."""
@@ -242,11 +227,6 @@ class Combiner(Analysis):
         weakest: dict[int, Slope] = {}  # by cause
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in sorted(pairs):  # the pairs of one cause share work
-                if self.problem.restrictions is not None and self.directions(self.level, pair)[0]:
-                    with self._unless_out_of_reach():
-                        pool = self._pool([self._as_target(pair)], count)
-                        answers[pair] = self._as_far_as_tested(ranges.region(pool))
-                        continue
                 sets = self.sets(pair)
                 found = None if sets is None else sets.region(self.t_alpha / count)
                 answers[pair] = self.answer(pair, found, zero_level)
@@ -258,20 +238,6 @@ class Combiner(Analysis):
                 progress.show(len(answers))
         self.estimator.warn_about_slopes(self.problem, weakest)
         return [answers[pair] for pair in pairs]
-
-    @contextmanager
-    def _unless_out_of_reach(self) -> Iterator[None]:
-        """The adjustment sets are valid without the constraints, and need no list of orderings."""
-        try:
-            yield
-        except SearchLimitError as error:
-            warn(f"{error} This total effect leaves the constraints out.", SearchLimitWarning)
-        except NoSingleWeightError:
-            warn(
-                "This total effect leaves the constraints out, since a category or a curved "
-                "variable can lie on its paths, and has no single weight.",
-                SearchLimitWarning,
-            )
 
     def _basis(self, pair: Pair, found: Found) -> Basis | None:
         """Without a ranking of the orderings, the estimate is just that of the least set."""
@@ -298,11 +264,12 @@ class Combiner(Analysis):
         ends = found.ends[rows]
         return self._curves.warn(pair, sets.given[rows], ends, sets.scale[rows], is_open)
 
-    def _warn_about_curved_weights(self, pool: EllipsoidPool) -> None:
-        """Judge each weight that a target reads. A loss has the check of independence instead."""
+    def warn_about_weights(self, read: WeightsRead) -> None:
+        """Judge each weight that a target reads. A loss has the check of independence too."""
+        self.estimator.warn_about_slopes(self.problem, read.weakest)
         if self.estimator.is_classical or not self.estimator.is_least_squares:
             return
-        for pair, others in pool.regressions_read():
+        for pair, others in read.regressions:
             sets = ListedSets(self.effects, others[None], pair)
             if self._warn_about_curves(pair, sets.region(self.t_alpha)):
                 return
@@ -311,7 +278,8 @@ class Combiner(Analysis):
     def _curves(self) -> Curves:
         return Curves(self.estimator.sample, self.problem.sample, self.problem.known)
 
-    def _as_far_as_tested(self, found: Answer) -> Answer:
+    def as_far_as_tested(self, found: Answer) -> Answer:
+        """Mark an answer as conservative if a limit kept some orderings from being tested."""
         return found if self.source.is_finished else found._replace(exact=False, gap=np.inf)
 
     def _estimate(self, pair: Pair, found: Found | None) -> float:
@@ -353,27 +321,11 @@ class Combiner(Analysis):
             low, high = np.maximum(low, zero), np.maximum(high, zero)
         return low, high, finished, proved
 
-    def _pool(self, quantities: Sequence[Quantity], count: int = 1) -> Pool:
-        pool = self._unconstrained(quantities, count)
-        self._warn_about_curved_weights(pool)
-        return under(self.problem.restrictions, pool, self.problem.sample.n)
-
-    def _constrained(self) -> ConstrainedPool:
-        """Return the structures that differ for the constraints, each with its best fit."""
-        assert self.problem.restrictions is not None
-        pool = self._unconstrained(self.problem.constraints_read)
-        return ConstrainedPool(pool, self.problem.restrictions, self.problem.sample.n)
-
-    def _unconstrained(self, quantities: Sequence[Quantity], count: int = 1) -> EllipsoidPool:
-        stages = Stages(self.family, self.share, self.source.trusts_best, count)
-        equations = Equations(self.estimator, [*quantities, *self.problem.constraints_read])
-        pool = EllipsoidPool(stages, equations, quantities)
-        self.estimator.warn_about_slopes(self.problem, pool.weakest)
+    def _pool(self, quantities: Sequence[Quantity]) -> Pool:
+        stages = Stages(self.family, self.share, self.source.trusts_best)
+        pool = EllipsoidPool(stages, Equations(self.estimator, quantities), quantities)
+        self.warn_about_weights(pool.read)
         return pool
-
-    def _as_target(self, pair: Pair) -> Quantity:
-        sample = self.problem.sample
-        return bind(TotalEffect(sample.name_of(pair[0]), sample.name_of(pair[1])), sample)
 
     def _has_path(self, pair: Pair) -> bool:
         return bool(self._possible_paths[self.columns.variables_of(pair)[::-1]])

@@ -217,11 +217,10 @@ class PartialOrder(Family):
         before = self.precedences(level)
         if any(quantity.parts is None for quantity in quantities):
             return before
-        causes, effects = np.transpose(
-            [part.pair for one in quantities for part in one.parts or ()]
-        )
+        pairs = [part.pair for one in quantities for part in one.parts or ()]
+        causes, effects = np.array(pairs, int).reshape(-1, 2).T
         line = allowed_edges(self.line)
-        for bystanders in (before[causes].min(axis=0), before[:, effects].min(axis=1)):
+        for bystanders in np.array([before[causes].all(axis=0), before[:, effects].all(axis=1)]):
             before = before | (line & bystanders & bystanders[:, None])
         return closure(before)
 
@@ -338,15 +337,10 @@ class Candidates(Family):
         ranking = np.argsort(-pvalues, kind="stable")
         self._pvalues = np.where(pvalues == pvalues.max(), np.inf, pvalues)[ranking]
         orders = rules.orders[ranking]
-        edges = self._paths = self._before = allowed_edges(orders)
-        if rules.graphs is not None:
-            edges = rules.graphs[ranking]
-            self._paths = closure(edges)
-            self._before = closure(edges | self.problem.known)
-        elif rules.forbidden is not None:
-            edges = edges & ~rules.forbidden
-            self._paths = closure(edges)
+        edges = allowed_edges(orders) if rules.graphs is None else rules.graphs[ranking]
+        edges = edges if rules.forbidden is None else edges & ~rules.forbidden
         self._structures = Structures(orders, edges, np.zeros(len(orders)))
+        self._before, self._paths = ancestors(self._structures, self.problem)
 
     def precedences(self, level: float) -> np.ndarray:
         return np.asarray(self._before[self._pvalues >= level].all(axis=0))
@@ -385,6 +379,19 @@ class Candidates(Family):
 
     def _acts(self, pair: Pair) -> np.ndarray:
         return self._paths[:, pair[1], pair[0]]
+
+
+def ancestors(structures: Structures, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return what each variable is adjusted for as a cause, and what has a path to it.
+
+    Only the user's candidates lose the paths that forbidden edges cut.
+    """
+    rules = problem.rules
+    if rules.graphs is not None:
+        return closure(structures.edges | problem.known), closure(structures.edges)
+    before = allowed_edges(structures.orders)
+    is_cut = rules.orders is not None and rules.forbidden is not None
+    return before, closure(structures.edges) if is_cut else before
 
 
 def _looked_up(sets: np.ndarray, pvalues: np.ndarray) -> SetPvalues:

@@ -4,8 +4,11 @@ Such a method supplies a `RatioTest` (likelihood_ratio.py), and choice.py picks 
 inverts it:
 
 - complete_graphs.py finds total effects by branch and bound, if no edge is removed;
-- restricted_graphs.py solves one structure after another, if knowledge removes edges;
+- one_graph.py serves a single admissible graph that lacks some edges;
+- restricted_graphs.py adds the second test of edge_tests.py, under other knowledge of edges, and
+  contradiction.py words the warning if no structure passes;
 - unlisted.py gives conservative regions, if knowledge leaves a lattice too large for memory.
 
-Other targets go through on_lattice.py and lattice_pool.py to the package any_target.
+Other targets go through on_lattice.py, lattice_pool.py and graph_fits.py to
+the package any_target.
 """

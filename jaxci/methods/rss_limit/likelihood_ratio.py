@@ -1,7 +1,9 @@
 """A likelihood ratio test, as a limit on the RSS."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,14 +19,22 @@ class RatioTest(ABC):
     """The statistic is ``n d log(RSS / reference)``, for a reference that the method chooses.
 
     A structure's degrees of freedom are its distance from the general Gaussian model: d − 1 for
-    equal variances, 1 for the target unless it is constant there, and 1 for each absent edge.
-    Each constraint that is near its bound adds 1.
+    equal variances, and 1 for the target unless it is constant there.
+
+    Attributes
+    ----------
+    reference
+        An RSS to use in place of the best that the rules admit.
+    is_universal
+        Whether the critical value holds for any constraints on the weights, as it stands.
     """
 
     n: int
     d: int
     alpha: float
     rules: Rules
+    reference: float | None = field(default=None, kw_only=True)
+    is_universal: ClassVar[bool] = False
 
     @abstractmethod
     def critical(self, dof: Counts) -> np.ndarray:
@@ -35,8 +45,8 @@ class RatioTest(ABC):
         """Return the p-value. It may exceed 1 where it still ranks the statistics."""
 
     def offset(self, best: float) -> float:
-        """Return log(reference / best), given the best RSS. By default that is the reference."""
-        return 0.0
+        """Return log(reference / best), given the best RSS."""
+        return 0.0 if self.reference is None else math.log(self.reference / best)
 
     def notes(self) -> tuple[str, ...]:
         """Return the lines that the test adds to the model's summary."""
@@ -50,19 +60,13 @@ class RatioTest(ABC):
         """Return a test whose regions hold for `count` pairs at once: by default, Bonferroni's."""
         return self.at_level(self.alpha / count)
 
-    def dof(self, absent: Counts = 0, constant: bool | np.ndarray = False) -> np.ndarray:
+    def dof(self, constant: bool | np.ndarray = False) -> np.ndarray:
         """Return the degrees of freedom. With one structure only, the model is smooth."""
-        varying = np.ones_like(absent) if self.rules.single else self.d + np.asarray(absent)
-        return np.asarray(varying - np.asarray(constant))
+        return np.asarray((1 if self.rules.single else self.d) - np.asarray(constant, int))
 
     def most_dof(self, targets: int = 1) -> np.ndarray:
-        """Return the most degrees of freedom of any admissible structure, for so many targets."""
-        return self.dof(self.rules.most_absent) + self.rules.most_near + (targets - 1)
-
-    def shared_critical(self) -> float:
-        """Return the critical value for a target that varies, or NaN if structures differ in it."""
-        least, most = self.critical(np.array([self.dof(), self.most_dof()]))
-        return float(least) if least == most else np.nan
+        """Return the degrees of freedom where so many targets all vary."""
+        return np.asarray(self.dof() + (targets - 1))
 
     def headroom(self, best: float, dof: Counts) -> np.ndarray:
         """Return log(T / best), where T is the largest RSS that is not rejected."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxci.errors import SearchLimitError
 from jaxci.methods.any_target import pvalues, ranges
-from jaxci.methods.any_target.constrained import under
+from jaxci.methods.any_target.contenders import Contenders
 from jaxci.methods.any_target.joint import JointTest
 from jaxci.methods.any_target.pool import Pool
 from jaxci.methods.any_target.quantity import Quantity
@@ -16,7 +16,6 @@ from jaxci.methods.rss_limit.likelihood_ratio import RatioTest
 from jaxci.methods.rss_limit.unlisted import UnlistedAnalysis
 from jaxci.search.limits import MOST_VARIABLES
 from jaxci.search.orderings.space import MOST_HEADROOM, Space
-from jaxci.search.orderings.structures import Structures
 
 
 class RatioAnalysis(Analysis):
@@ -31,7 +30,8 @@ class RatioAnalysis(Analysis):
     ) -> None:
         super().__init__(method, problem)
         self.test = test
-        self.space = self._space_for(factor, targets=1)
+        self._factor = factor
+        self.space = self.space_for(1, test)
 
     @classmethod
     def or_outer(
@@ -61,29 +61,26 @@ class RatioAnalysis(Analysis):
         return ranges.region(self.pool(quantity))
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> Verdicts:
-        return pvalues.profile_within_region(self.pool, quantity, psi, self.test.shared_critical())
+        critical = float(self.test.critical(self.test.dof()))
+        return pvalues.target_profile(self.pool, quantity, psi, critical)
 
-    def pool(
-        self, *quantities: Quantity, space: Space | None = None, among: Structures | None = None
-    ) -> Pool:
+    def pool(self, *quantities: Quantity, space: Space | None = None) -> Pool:
         """Return the structures that the targets need, or raise if they are too many."""
-        also = self.problem.constraints_read
-        pool = LatticePool(
-            space or self.space, self.test, quantities, structures=among, also_read=also
-        )
-        return under(self.problem.restrictions, pool, self.test.n)
+        return LatticePool(space or self.space, self.test, quantities)
 
     def joint_region(self, quantities: Sequence[Quantity]) -> Joint:
-        space = self._space_for(self.space.factor, targets=len(quantities))
+        space = self.space_for(len(quantities), self.test)
         if space.headroom > MOST_HEADROOM:
             raise SearchLimitError(
                 "The test's limit on the RSS is too large to compute with, so the joint region "
                 "would be the whole plane. Add rows, or use another method."
             )
-        return JointTest(self.pool(*quantities, space=space))
+        return JointTest(Contenders(self.pool(*quantities, space=space)))
 
-    def _space_for(self, factor: np.ndarray, targets: int) -> Space:
-        """Return the orderings that can accept some values of so many targets."""
-        rules, limits = self.problem.rules, self.problem.limits
-        dof = self.test.most_dof(targets)
-        return Space(factor, rules, limits, lambda best: float(self.test.headroom(best, dof)))
+    def space_for(self, targets: int, test: RatioTest) -> Space:
+        """Return the orderings under which a test can accept some values of so many targets."""
+        rules, limits, dof = self.problem.rules, self.problem.limits, test.most_dof(targets)
+        # Against a reference that the rules do not admit, even the best ordering can be rejected.
+        return Space(
+            self._factor, rules, limits, lambda best: max(float(test.headroom(best, dof)), 0)
+        )

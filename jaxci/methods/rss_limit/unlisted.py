@@ -151,7 +151,7 @@ class UnlistedAnalysis(Analysis):
         factor = self.space.factor
         best = self.space.lattice.best
         d = test.d
-        headroom = float(test.headroom(best, test.most_dof()))
+        headroom = max(float(test.headroom(best, test.most_dof())), 0)
         log_mean = 2 * float(np.log(np.abs(np.diagonal(factor))).mean())  # of det S, a variable
         deficit = max(d * (math.log(best / d) + headroom - log_mean), 0) + TIE
         unbounded = headroom > MOST_HEADROOM or deficit > _MOST_DEFICIT

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +95,22 @@ class Space:
         return self._wider[headroom]
 
 
+def reference_rss(factor: np.ndarray, rules: Rules, limits: Limits) -> float | None:
+    """Return the best RSS without the order that knowledge of edges implies, if it implies any.
+
+    Candidate graphs do, and bounds that exclude zero. Against the best RSS that they admit, a test
+    would accept more than it does without them. That is valid too, and is done if this is costly.
+    """
+    stated = rules.stated_order()
+    if rules.single or rules.has_order_of(stated):
+        return None
+    try:
+        limits = replace(limits, memory=min(limits.memory, _FAR_MEMORY))
+        return Space(factor, stated, limits).lattice.best
+    except SearchLimitError:
+        return None
+
+
 def list_best(lattice: Lattice, rules: Rules, limits: Limits, count: int) -> Structures:
     """Return the `count` best structures in a lattice, if they fit in memory."""
     if count * lattice.d**2 > limits.memory // 4:
@@ -111,7 +128,7 @@ def count_within(lattice: Lattice, slack: float, limits: Limits, quick: bool) ->
     return count_paths(lattice, slack, entries)
 
 
-def slack_at(best: float, headroom: float | np.ndarray) -> np.ndarray:
+def slack_at(best: float | np.ndarray, headroom: float | np.ndarray) -> np.ndarray:
     """Return T − best, where log(T / best) is the headroom."""
     return best * np.expm1(np.minimum(headroom, MOST_HEADROOM))
 

@@ -9,6 +9,7 @@ from jaxci.batches.stretches import Stretches
 from jaxci.fits.numerics.chart import Chart
 from jaxci.knowledge.rules import Rules, allowed_edges
 from jaxci.linalg import ordered_factors
+from jaxci.search.adjustment.sets import keys_of
 from jaxci.search.orderings.lattice import Lattice
 
 # From the members of sets, (steps, d), and the variables placed next: whose regressions matter.
@@ -26,11 +27,26 @@ class Structures(NamedTuple):
         """Return some of the structures."""
         return Structures(*(field[rows] for field in self))
 
-    @property
-    def absent(self) -> np.ndarray:
-        """The number of edges that each ordering allows and its graph lacks."""
-        d = self.orders.shape[1]
-        return d * (d - 1) // 2 - self.edges.sum(axis=(1, 2))
+    def equations(self) -> "DistinctEquations":
+        """Return the regressions that the structures are made of. Most are shared by many."""
+        count, d = self.orders.shape
+        parents = self.edges.reshape(count * d, d)
+        variable = np.tile(np.arange(d), count)
+        sets = np.unique(keys_of(parents), return_inverse=True)[1]
+        _, first, index = np.unique(sets * d + variable, return_index=True, return_inverse=True)
+        return DistinctEquations(variable[first], parents[first], index.reshape(count, d))
+
+    def complete(self) -> "Structures":
+        """Return the same orderings with all their edges."""
+        return self._replace(edges=allowed_edges(self.orders))
+
+
+class DistinctEquations(NamedTuple):
+    """Regressions of a variable on its parents."""
+
+    variable: np.ndarray  # (equations,)
+    parents: np.ndarray  # (equations, d)
+    of_structures: np.ndarray  # (structures, d): the number of each variable's equation
 
 
 class _Walks(NamedTuple):
@@ -41,7 +57,6 @@ class _Walks(NamedTuple):
     candidate: np.ndarray
     orders: np.ndarray
     kind: np.ndarray  # walks of one kind agree in every relevant regression
-    absent: np.ndarray
 
     def take(self, rows: np.ndarray) -> "_Walks":
         return _Walks(*(field[rows] for field in self))
@@ -59,7 +74,7 @@ def best_structures(lattice: Lattice, rules: Rules, count: int) -> Structures:
 def distinct_structures(
     lattice: Lattice, rules: Rules, relevant: Relevance, most: int, scores: np.ndarray | None = None
 ) -> Structures | None:
-    """Return the best of each group that agree in the relevant regressions and in absent edges.
+    """Return the best of each group that agree in the relevant regressions.
 
     Return None if there are more than `most`. If the steps have `scores`, the greatest on an
     ordering takes the place of its excess.
@@ -74,10 +89,8 @@ def distinct_structures(
         # A relevant regression sets a walk apart from all others, for good.
         fresh = walks.kind.max() + 1 + np.arange(len(step))
         walks = walks._replace(kind=np.where(relevant(members, variable), fresh, walks.kind))
-        if rules.forbidden is not None:
-            walks.absent[:] += (members & rules.forbidden[variable]).sum(axis=1)
         # Keep the best walk of each group.
-        keys = np.stack([walks.absent, walks.node, walks.kind])
+        keys = np.stack([walks.node, walks.kind])
         order = np.lexsort((walks.excess, *keys))
         walks = walks.take(order[np.diff(keys[:, order], prepend=-1).any(axis=0)])
         # Walks that differ only in their set can still merge, so there is some leeway on the way.
@@ -88,26 +101,32 @@ def distinct_structures(
     return _finish(walks.take(np.argsort(walks.excess, kind="stable")), rules)
 
 
+def regressions(
+    factor: np.ndarray, variable: np.ndarray, parents: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each regression's weights, its whitened directions (·, d, d), and its variance."""
+    d = len(factor)
+    # For each regression: the parents, then the variable, then the rest.
+    rank = np.where(parents, 0, 2) - (variable[:, None] == np.arange(d))
+    layout = np.argsort(rank, axis=1, kind="stable")
+    rows, count = np.arange(len(variable)), parents.sum(axis=1)
+    lower = ordered_factors(factor, layout)
+    scale = lower[rows, count, count]
+    # Elimination on an upper triangle never pivots, so its zeros stay exact.
+    inverse = np.linalg.inv(lower.mT).mT
+    inverse = np.take_along_axis(inverse, np.argsort(layout, axis=1)[:, None, :], axis=2)
+    # The variable's own row of the inverse holds its regression, and its parents' rows the basis.
+    weights = np.where(parents, -scale[:, None] * inverse[rows, count], 0)
+    return weights, inverse * (np.arange(d)[:, None] < count[:, None, None]), scale**2
+
+
 def charts(factor: np.ndarray, structures: Structures) -> Chart:
     """Return each structure's least-squares fit, and the whitened directions of its rows."""
-    orders = structures.orders
-    d = len(factor)
-    parents = np.take_along_axis(structures.edges, orders[:, :, None], axis=1)
-    # For the variable at each position: its parents, then itself, then the rest.
-    rank = np.where(parents, 0, 2) - (orders[:, :, None] == np.arange(d))
-    layout = np.argsort(rank, axis=2, kind="stable")
-    count = parents.sum(axis=2)[:, :, None, None]
-    lower = ordered_factors(factor, layout)
-    scale = np.take_along_axis(np.diagonal(lower, axis1=2, axis2=3), count[..., 0], axis=2)
-    # Elimination on an upper triangle never pivots, so its zeros stay exact.
-    inverse = np.linalg.inv(lower.swapaxes(2, 3)).swapaxes(2, 3)
-    inverse = np.take_along_axis(inverse, np.argsort(layout, axis=2)[:, :, None, :], axis=3)
-    # The variable's own row of the inverse holds its regression, and its parents' rows the basis.
-    rows = np.where(parents, -scale * np.take_along_axis(inverse, count, axis=2)[:, :, 0], 0)
-    place = np.argsort(orders, axis=1)
-    centre = np.take_along_axis(rows, place[:, :, None], axis=1)
-    basis = inverse * (np.arange(d)[:, None] < count)
-    return Chart._make([centre, basis, place, (scale**2).sum(axis=(1, 2))])
+    variable, parents, index = structures.equations()
+    weights, basis, variance = regressions(factor, variable, parents)
+    by_place = np.take_along_axis(index, structures.orders, axis=1)
+    place = np.argsort(structures.orders, axis=1)
+    return Chart._make([weights[index], basis[by_place], place, variance[index].sum(axis=1)])
 
 
 class Complete(NamedTuple):
@@ -144,7 +163,7 @@ def complete_graphs(factor: np.ndarray, orders: np.ndarray, cause: int, effect: 
 def _begin(lattice: Lattice) -> _Walks:
     node = np.arange(lattice.first_node[1])
     orders = np.zeros((len(node), lattice.d), np.uint8)
-    return _Walks(node, lattice.detour[node], lattice.candidate, orders, 0 * node, 0 * node)
+    return _Walks(node, lattice.detour[node], lattice.candidate, orders, 0 * node)
 
 
 def _advance(

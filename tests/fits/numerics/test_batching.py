@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci.batches import charts, influence, ranges, stretches
-from jaxci.fits.general.gauss_newton import solve_and_retry
+from jaxci.batches import charts, influence, solver, stretches
 from jaxci.fits.numerics.batched_loop import GROUP, while_running
 from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.numerics.linear_algebra import factorise, invert
-from jaxci.fits.targets.functions import as_function
+from jaxci.fits.solver.box import Box
+from jaxci.fits.solver.dense import Dense
+from jaxci.fits.targets.functions import as_function, stack
 from jaxci.targets import MediatedEffect
 from tests.fits import test_oracle as oracle
 
@@ -28,6 +29,7 @@ SCALARS = {
     "constrained": lambda s: (
         jaxci.constrained_fit(s, ORDER, TARGET, 1.0, mask=MASK, inequality=lambda b: b[3]).rss
     ),
+    "range": lambda s: jaxci.constrained_interval(s, ORDER, TARGET, 9.0, bounds=(0, 1)).high,
     "interval": lambda s: jaxci.lrt_interval(s, 100, [ORDER], 0, 3).high,
 }
 
@@ -55,9 +57,11 @@ def test_no_lapack_in_the_batches_of_an_analysis():
     ones = np.ones(2)
     fields = np.ones((2, 4, 4)), np.ones((2, 4, 4, 4)), np.tile(ORDER, (2, 1)), ones
     assert_no_lapack(charts._probe, target, ones, *fields)
-    assert_no_lapack(ranges._surveyed, target, ones, ones, ones, *fields)
-    assert_no_lapack(ranges._climb, target, False, np.ones((2, 4, 7)), Chart(*fields), *[ones] * 3)
-    assert_no_lapack(lambda: charts._costs(solve_and_retry, target, ones, ones > 1, *fields))
+    further = solver.Further(target, as_function(lambda b: b[3, 0] ** 2, 4, float))
+    box = Box(np.ones((2, 4, 4, 4)), *[fields[0]] * 3, ones)
+    assert_no_lapack(charts._spreads, stack(target), *fields)
+    assert_no_lapack(solver._fits, target, further, ones > 0, Dense(Chart(*fields)), ones)
+    assert_no_lapack(solver._ranges, target, further, ones > 0, box, ones, np.ones((2, 2)), None)
     for kernel in (stretches._widest, stretches._cheapest, stretches._cheapest_by_path_sum):
         assert_no_lapack(kernel.__wrapped__, np.ones((2, 17)))
     pair = np.ones((2, 4, 4))

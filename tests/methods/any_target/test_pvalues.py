@@ -12,10 +12,9 @@ import jaxci
 from jaxci import Knowledge
 from jaxci.targets import DirectEffect, TotalEffect
 from tests import brute
-from tests.knowledge.test_knowledge import KINDS, N, graphs, rows, total
+from tests.knowledge.test_knowledge import KINDS, N, rows, rows_for, structures, total
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
-COV = brute.covariance(rows(0))
 TOTAL = TotalEffect(0, 1)
 DIRECT = DirectEffect(0, 1)
 
@@ -29,13 +28,13 @@ def indirect(weights):
 
 
 def fitted(kind):
-    knowledge, admissible = KINDS.get(kind, (None, graphs()))
-    return jaxci.fit(rows(0), knowledge=knowledge), admissible
+    data = rows_for(kind, 0)
+    return jaxci.fit(data, knowledge=KINDS.get(kind, [None])[0]), brute.covariance(data)
 
 
-def least_rss(edges, targets, point):
+def least_rss(cov, edges, targets, point):
     """Return the least RSS of one graph at the point, and how many of the targets vary on it."""
-    start = brute.least_squares(COV, edges)
+    start = brute.least_squares(cov, edges)
 
     def weights(change):
         moved = start.copy()
@@ -55,28 +54,34 @@ def least_rss(edges, targets, point):
         constraint = {"type": "eq", "fun": lambda change: miss(change)[used]}
         options = {"method": "SLSQP", "constraints": constraint, "options": {"ftol": 1e-12}}
         changes = [
-            optimize.minimize(lambda x: brute.rss(COV, weights(x)), 0.1 * shift, **options).x
+            optimize.minimize(lambda x: brute.rss(cov, weights(x)), 0.1 * shift, **options).x
             for shift in (*shifts, -shifts[0])
         ]
-    met = [brute.rss(COV, weights(x)) for x in changes if np.abs(miss(x)).max() < 1e-8]
+    met = [brute.rss(cov, weights(x)) for x in changes if np.abs(miss(x)).max() < 1e-8]
     return min(met, default=np.inf), varying.sum()
 
 
-def pvalue(admissible, targets, point):
-    best = brute.best_rss(COV, admissible)
+def pvalue(cov, kind, targets, point):
+    pairs, references = structures(kind)
+    best = brute.best_rss(cov, references)
     found = []
-    for edges in admissible:
-        rss, varying = least_rss(edges, targets, np.array(point))
-        dof = varying + (0 if len(admissible) == 1 else 3 + 6 - edges.sum())
-        found.append(stats.chi2.sf(4 * N * np.log(rss / best), max(dof, 1)))
+    for first, dof, edges, count in brute.two_tests(cov, N, pairs):
+        rss, varying = least_rss(cov, first, targets, np.array(point))
+        found.append(stats.chi2.sf(4 * N * np.log(rss / best), max(dof + varying, 1)))
+        if count:
+            rss, varying = least_rss(cov, edges, targets, np.array(point))
+            statistic = 4 * N * np.log(rss / brute.best_rss(cov, [first]))
+            found[-1] = min(found[-1] / 0.9, stats.chi2.sf(statistic, count + varying) / 0.1, 1)
     return max(found)
 
 
 @pytest.mark.parametrize("kind", [None, "forbidden", "graphs"])
 def test_weights(kind):
-    model, admissible = fitted(kind)
-    edges = min(admissible, key=lambda edges: brute.best_rss(COV, [edges]))
-    np.testing.assert_allclose(model.weights, brute.least_squares(COV, edges), atol=1e-12)
+    model, cov = fitted(kind)
+    edges = min(
+        (edges for _, edges in structures(kind)[0]), key=lambda edges: brute.best_rss(cov, [edges])
+    )
+    np.testing.assert_allclose(model.weights, brute.least_squares(cov, edges), atol=1e-12)
 
 
 def test_weights_go_by_name():
@@ -95,10 +100,10 @@ def test_weights_go_by_name():
 )
 @pytest.mark.slow
 def test_profile_of_a_target(kind, target, plain):
-    model, admissible = fitted(kind)
+    model, cov = fitted(kind)
     psi = [-0.2, 0.0, 0.1, 0.8]
     profile = model.target_profile(target, psi)
-    expected = np.array([pvalue(admissible, [plain], [value]) for value in psi])
+    expected = np.array([pvalue(cov, kind, [plain], [value]) for value in psi])
     assert (profile.exact | (expected == 0)).all()
     np.testing.assert_allclose(profile.pvalue, expected, rtol=1e-4, atol=1e-300)
 
@@ -155,12 +160,12 @@ def test_positions_that_are_not_labels_warn_at_every_door():
 @pytest.mark.parametrize("kind", [None, "total order", "graphs"])
 @pytest.mark.slow
 def test_joint_pvalues(kind):
-    model, admissible = fitted(kind)
+    model, cov = fitted(kind)
     joint = model.joint_region(TOTAL, DIRECT)
     assert joint.estimate == pytest.approx([f(model.weights.to_numpy()) for f in (total, direct)])
     # Off the axes, where the two are one weight, with no direct edge, and with the effect first.
     for point in [(0.4, 0.3), (0.2, 0.5), (0.3, 0.3), (0.1, 0), (0, 0)]:
-        expected = pvalue(admissible, [total, direct], point)
+        expected = pvalue(cov, kind, [total, direct], point)
         assert joint.pvalue(*point) == pytest.approx(expected, rel=1e-4)
         assert (point in joint) == (expected >= 0.05)
 

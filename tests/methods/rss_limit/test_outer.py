@@ -10,10 +10,11 @@ from jaxci import Knowledge
 from jaxci.study import simulate
 from jaxci.targets import DirectEffect, TotalEffect
 from tests import brute
-from tests.knowledge.test_knowledge import KINDS, N, rows
+from tests.knowledge.test_knowledge import KINDS, N, rows_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 quiet = pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
+DATA = rows_for("forbidden", 0)
 PSI = np.linspace(-1, 1.5, 11)
 
 
@@ -45,14 +46,11 @@ def test_one_forbidden_edge_among_ten_independent_variables():
 
 
 @quiet
-def test_the_outer_region_is_that_of_complete_graphs_at_the_largest_limit():
-    knowledge, admissible = KINDS["forbidden"]
-    cov = brute.covariance(rows(0))
-    best = brute.best_rss(cov, admissible)
-    limits = (brute.lrt_limit(best, N, 4, dof) for dof in (6, 5))
-    intervals, zero = brute.total_effect_region(cov, 2, 1, *limits)
+def test_the_outer_region_is_that_of_complete_graphs_under_the_first_test():
+    knowledge = KINDS["forbidden"][0]
+    intervals, zero = brute.lrt_region(brute.covariance(DATA), N, 2, 1, alpha=0.045)
     # The work suffices for the search on complete graphs, and not for a fit of each structure.
-    region = jaxci.fit(rows(0), knowledge=knowledge, max_work=99).region(2, 1)
+    region = jaxci.fit(DATA, knowledge=knowledge, max_work=99).region(2, 1)
     assert not region.exact and region.includes_zero is zero
     np.testing.assert_allclose(region.intervals, intervals, atol=1e-6)
 
@@ -66,8 +64,8 @@ def test_the_outer_region_is_that_of_complete_graphs_at_the_largest_limit():
 @pytest.mark.slow
 def test_every_answer_holds_the_exact_one(kind, method, limit):
     knowledge = KINDS[kind][0]
-    exact = jaxci.fit(rows(0), method, knowledge=knowledge)
-    model = jaxci.fit(rows(0), method, knowledge=knowledge, **limit)
+    exact = jaxci.fit(DATA, method, knowledge=knowledge)
+    model = jaxci.fit(DATA, method, knowledge=knowledge, **limit)
     regions = model.regions()
     assert not all(region.exact for region in regions.values())
     for pair, region in exact.regions().items():
@@ -108,8 +106,8 @@ def test_a_joint_region_falls_back_on_complete_graphs():
     graphs = [[(0, 2), (2, 1), (0, 1)], [(0, 2), (2, 1), (0, 1), (3, 1)]]
     knowledge = Knowledge(graphs=graphs, orders=[(0, 2, 3, 1)])
     targets = TotalEffect(0, 1), DirectEffect(0, 1)
-    exact = jaxci.fit(rows(0), knowledge=knowledge).joint_region(*targets)
-    outer = jaxci.fit(rows(0), knowledge=knowledge, max_work=39).joint_region(*targets)
+    exact = jaxci.fit(DATA, knowledge=knowledge).joint_region(*targets)
+    outer = jaxci.fit(DATA, knowledge=knowledge, max_work=39).joint_region(*targets)
     assert not outer.exact and "conservative region" in str(outer)
     assert outer.estimate == pytest.approx(exact.estimate)
     for point in [(0, 0), (0.2, 0.2), (0.5, 0.4)]:

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from jaxci import constrained_fit
-from jaxci.batches.ranges import ranges
-from jaxci.fits.general.constancy import probe
+from jaxci.batches.solver import ranges
+from jaxci.fits.solver.constancy import probe
+from jaxci.fits.solver.dense import Dense
 from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.targets.functions import as_function
 from jaxci.targets import ControlledEffect, DirectEffect, MediatedEffect, TotalEffect
@@ -175,7 +176,7 @@ def chart_for(cov, edges):
 
 
 def find_range(chart, target, slack):
-    found = ranges(Chart(*(np.array([field]) for field in chart)), target, np.array([slack]))
+    found = ranges(Dense(Chart(*(np.array([field]) for field in chart))), target, np.array([slack]))
     return SimpleNamespace(**dict(zip(("low", "high", "converged"), np.ravel(found), strict=True)))
 
 

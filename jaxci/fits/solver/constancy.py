@@ -7,7 +7,7 @@ changes are no larger than such a minute step explains, and are also negligible 
 among unrestricted matrices. Neither test depends on the function's scale.
 
 A function that is flat at the unrestricted fit need not be constant on the ball of accepted fits:
-a threshold on a weight may be crossed only near the ball's edge. So `survey` looks all over it.
+a threshold on a weight may be crossed only near the ball's edge. So `probe` looks all over it.
 """
 
 from typing import NamedTuple
@@ -18,13 +18,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxci.fits.numerics.chart import Chart, Function
-from jaxci.fits.numerics.starts import generic_direction, generic_directions, weight_direction
 from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.solver.dense import Dense
+from jaxci.fits.solver.problems import Space
 from jaxci.fits.targets.functions import is_built_in
 
 _SIZES = (0.03, 0.03, 0.3, 0.3, 1, 1, 3, 3)  # of the generic changes, relative to √RSS
 _FULL_MATRICES = 5
-_GENERIC = 24  # directions of the survey
+_GENERIC = 12  # directions, each with its opposite
 _AT_ONCE = 2**16  # entries of B, which bounds the memory
 
 
@@ -39,40 +40,40 @@ class Probe(NamedTuple):
 def probe(chart: Chart, target: Function, slack: Array | float = 0.0) -> Probe:
     """Tell whether each component of the target is constant, on the ball of `slack` and beyond."""
     if is_built_in(target):
-        return generic_probe(chart, target)
-    small = 0.03 * jnp.sqrt(chart.rss)
-    radii = jnp.append(small, survey_radii(chart, jnp.asarray(slack, chart.rss.dtype)))
-    values = survey(chart, target, jnp.concatenate([radii, _nudge(chart) * radii]))
+        return generic_probe(Dense(chart), target)
+    large, edge = jnp.sqrt(chart.rss), jnp.sqrt(jnp.maximum(jnp.asarray(slack, chart.rss.dtype), 0))
+    radii = jnp.stack([0.03 * large, edge / 2, edge, jnp.maximum(2 * edge, large)])
+    values = _all_over(chart, target, jnp.concatenate([radii, _nudge(radii) * radii]))
     there, nudged = (part.reshape(-1, *values.shape[2:]) for part in jnp.split(values, 2, axis=1))
-    others = jax.vmap(target)(jnp.concatenate([chart.centre[None], _full_matrices(chart)]))
+    full = _full_matrices(len(chart.place), radii.dtype)
+    others = jax.vmap(target)(jnp.concatenate([chart.centre[None], full]))
     return _judge(others[0], there, nudged, others[1:])
 
 
-def generic_probe(chart: Chart, function: Function) -> Probe:
+def generic_probe(space: Space, function: Function) -> Probe:
     """Probe at a few points in general position.
 
     That settles it for a built-in target, since a ratio of polynomials that is not constant
     differs at almost any two points. Another function could still vary elsewhere.
     """
-    count = len(_SIZES)
-    points = np.array(_SIZES)[:, None] * generic_directions(2 * count, len(chart.place))[::2]
-    points = np.vstack([0 * points[0], points, _nudge(chart) * points]).astype(chart.centre.dtype)
-    weights = jax.vmap(chart.at)(jnp.sqrt(chart.rss) * points)
-    values = jax.vmap(function)(jnp.concatenate([weights, _full_matrices(chart)]))
+    count, d, dtype = len(_SIZES), space.d, space.scale.dtype
+    drawn = np.random.default_rng(0).normal(size=(count, d, d)) * (2 / d) ** 0.5
+    changes = np.array(_SIZES)[:, None, None] * drawn
+    changes = np.vstack([0 * changes[:1], changes, _nudge(space.scale) * changes]).astype(dtype)
+    values = jax.vmap(function)(jnp.concatenate([space.nearby(changes), _full_matrices(d, dtype)]))
     centre, there, nudged, elsewhere = jnp.split(values, [1, 1 + count, 1 + 2 * count])
     return _judge(centre[0], there, nudged, elsewhere)
 
 
-def _nudge(chart: Chart) -> float:
+def _nudge(like: Array) -> float:
     """Return the factor that moves a point far enough to round differently, and no farther."""
-    return 1 + tolerances(chart.centre).accuracy
+    return 1 + tolerances(like).accuracy
 
 
-def _full_matrices(chart: Chart) -> np.ndarray:
+def _full_matrices(d: int, dtype: np.dtype) -> np.ndarray:
     """Return small matrices without the zeros of an ordering."""
-    d = len(chart.place)
     drawn = np.random.default_rng(0).normal(size=(_FULL_MATRICES, d, d))
-    return (drawn / (3 * d**0.5)).astype(chart.centre.dtype)
+    return (drawn / (3 * d**0.5)).astype(dtype)
 
 
 def _judge(value: Array, there: Array, nudged: Array, elsewhere: Array) -> Probe:
@@ -88,26 +89,24 @@ def _judge(value: Array, there: Array, nudged: Array, elsewhere: Array) -> Probe
     return Probe(value, constant, jnp.where(constant, noise, 0))
 
 
-def survey_radii(chart: Chart, slack: Array) -> Array:
-    """Return the radii to look at: inside the ball, on its edge, and well outside."""
-    radius = jnp.sqrt(jnp.maximum(slack, 0))
-    return jnp.stack([radius / 2, radius, jnp.maximum(2 * radius, jnp.sqrt(chart.rss))])
+def _all_over(chart: Chart, target: Function, radii: Array) -> Array:
+    """Return the target's values: (directions, radii, components …).
 
-
-def survey_direction(chart: Chart, k: Array) -> Array:
-    """Return generic directions, then those in which each weight is greatest and least."""
-    generic = generic_direction(chart, _GENERIC, k % _GENERIC)
-    return jnp.where(k < _GENERIC, generic, weight_direction(chart, jnp.maximum(k - _GENERIC, 0)))
-
-
-def survey(chart: Chart, target: Function, radii: Array) -> Array:
-    """Return the target's values: (directions, radii, components …)."""
+    The directions are generic ones, and those in which each weight grows and falls fastest.
+    """
     d = len(chart.place)
-    count = _GENERIC + d * (d - 1)
+    drawn = np.random.default_rng(0).normal(size=(_GENERIC, d * (d - 1) // 2))
+    generic = jnp.asarray(drawn / np.linalg.norm(drawn, axis=1, keepdims=True), radii.dtype)
+    effects, causes = (jnp.asarray(positions) for positions in np.tril_indices(d, -1))
+    count = 2 * (_GENERIC + len(causes))
 
-    def along(k: Array) -> Array:
+    def along(number: Array) -> Array:
+        k, edge = number // 2, jnp.maximum(number // 2 - _GENERIC, 0)
+        marked = (chart.place == effects[edge])[:, None] & (chart.place == causes[edge])[None, :]
+        steepest = chart.direction(marked.astype(radii.dtype))
+        direction = jnp.where(k < _GENERIC, generic[k % _GENERIC], steepest)
         # B is linear in the point, so one product serves all the radii.
-        change = chart.at(survey_direction(chart, k)) - chart.centre
+        change = chart.at(jnp.where(number % 2 == 0, direction, -direction)) - chart.centre
         return jax.vmap(lambda radius: target(chart.centre + radius * change))(radii)
 
     # Equal groups, since a shorter last one would be compiled apart.

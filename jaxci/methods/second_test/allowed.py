@@ -1,0 +1,68 @@
+"""The values of a target that the bounds on the weights allow, whatever the data.
+
+This is interval arithmetic, so the answer can be wider than the truth. It is exact for a direct
+effect, and for a total effect in a known order if no weight can be negative.
+"""
+
+import operator
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxci.fits.targets.built_in import arithmetic, number
+from jaxci.fits.targets.functions import is_path_sum
+
+EVERY_VALUE = np.array([-np.inf, np.inf])
+
+
+@np.errstate(all="ignore")
+def allowed_values(function: Partial, bounds: np.ndarray) -> np.ndarray:
+    """Return the ends of a built-in target's range, for weights within `bounds`: (2, d, d)."""
+    if is_path_sum(function):
+        return _of_path_sum(bounds, *function.args)
+    if function.func is number:
+        return np.repeat(function.args[0], 2)
+    if function.func is not arithmetic:
+        return EVERY_VALUE
+    operation, *operands = function.args
+    left, right = (allowed_values(operand, bounds) for operand in operands)
+    if operation.func is operator.add:
+        return np.asarray(left + right)
+    if operation.func is operator.sub:
+        return np.asarray(left - right[::-1])
+    if operation.func is operator.mul:
+        return _product(left, right)
+    return EVERY_VALUE if right[0] <= 0 <= right[1] else _product(left, 1 / right)
+
+
+def _of_path_sum(
+    bounds: np.ndarray,
+    cause: int,
+    effect: int,
+    gate: np.ndarray,
+    onward: np.ndarray,
+    before: int,
+    after: int,
+) -> np.ndarray:
+    """Follow `built_in.path_sum`. No path returns to the cause, or goes on from the effect."""
+    bounds = bounds.copy()
+    bounds[:, cause, :] = bounds[:, :, effect] = 0
+
+    def one_edge_on(sums: np.ndarray, into: np.ndarray) -> np.ndarray:
+        return np.where(into, _product(bounds, sums[:, None, :]).sum(axis=2), 0)
+
+    def series(start: np.ndarray, into: np.ndarray, edges: int) -> np.ndarray:
+        sums = start
+        for _ in range(edges):
+            sums = start + one_edge_on(sums, into)
+        return sums
+
+    at_cause = np.tile(np.arange(len(gate)) == cause, (2, 1)).astype(float)
+    arriving = one_edge_on(series(at_cause, ~gate, before), gate)
+    return series(arriving, onward, after)[:, effect]
+
+
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Multiply intervals, whose ends are along the first axis. Zero times infinity is zero."""
+    corners = np.nan_to_num(first[:, None] * second[None], posinf=np.inf, neginf=-np.inf)
+    return np.stack([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
