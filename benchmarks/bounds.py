@@ -8,6 +8,7 @@ import pandas as pd
 
 import jaxci
 from benchmarks import page, simulation
+from jaxci import Knowledge
 
 # The weights of 0 → 1, 0 → 2, 1 → 2, 0 → 3, 1 → 3 and 2 → 3.
 WEIGHTS = {
@@ -16,33 +17,44 @@ WEIGHTS = {
     "none, but three near it": (0.5, 0.08, 0.5, 0.08, 0.08, 0.5),
     "none": (0.5,) * 6,
 }
-METHODS = {"`lrt`": "lrt", "`slrt`": "slrt", "`robust`": "robust"}
-POSITIVE = dict.fromkeys(itertools.combinations(range(4), 2), (0, math.inf))
+METHODS = ("lrt", "slrt", "two_stage", "robust")
+ORDERS = {"given": [range(4)], "unknown": None}
+EFFECTS = (1, 3)
+POSITIVE = dict.fromkeys(itertools.permutations(range(4), 2), (0, math.inf))
 
 
 def replicate(on_bound: str, seed: int) -> simulation.Rows:
-    """Judge each method on one data set, with the true order given."""
+    """Judge each method on one data set, with the bounds and without them."""
     weights = np.zeros((4, 4))
     weights[np.tril_indices(4, -1)] = WEIGHTS[on_bound]
     drawn = jaxci.study.simulate(4, 500, weights=weights, seed=seed)
-    known = jaxci.Knowledge(orders=[range(4)], bounds=POSITIVE)
     rows = []
-    for label, method in METHODS.items():
-        model = jaxci.fit(drawn.data, method, knowledge=known)
-        covered = {j: drawn.total_effects[j, 0] in model.region(0, j) for j in (1, 3)}
-        rows.append({"on bound": on_bound, "method": label, **covered})
+    for order, method in itertools.product(ORDERS, METHODS):
+        plain, model = (
+            jaxci.fit(drawn.data, method, knowledge=Knowledge(orders=ORDERS[order], bounds=bounds))
+            for bounds in (None, POSITIVE)
+        )
+        for effect in EFFECTS:
+            found = simulation.outcome(model.region(0, effect), drawn.total_effects[effect, 0])
+            setting = {"on bound": on_bound, "order": order, "effect": effect, "method": method}
+            rows.append(setting | found | {"plain width": plain.region(0, effect).width})
     return rows
 
 
 def tables(results: pd.DataFrame) -> dict[str, str]:
-    """Return one row for each truth."""
-    means = results.groupby(["on bound", "method"]).mean()
+    """Return one row for each truth, knowledge of the order, and pair."""
+    cells = results.groupby(["order", "on bound", "effect", "method"])
+
+    def cell(*key: object) -> str:
+        rows = cells.get_group(key)
+        return f"{simulation.coverage_and_width(rows)} ({rows['plain width'].median():.3g})"
+
     lines = [
-        [name, *(" / ".join(f"{x:.3f}" for x in means.loc[name, one]) for one in METHODS)]
-        for name in WEIGHTS
+        [order, name, f"0 → {effect}", *(cell(order, name, effect, one) for one in METHODS)]
+        for order, name, effect in itertools.product(ORDERS, WEIGHTS, EFFECTS)
     ]
-    table = page.table(["true weights on the bound", *METHODS], lines)
-    return {"bounds": f"{table}\n\n{len(results) // len(means):,} data sets a row."}
+    header = ["order", "true weights on the bound", "effect", *(f"`{one}`" for one in METHODS)]
+    return {"bounds": f"{page.table(header, lines)}\n\n{cells.size().min():,} data sets a row."}
 
 
 if __name__ == "__main__":

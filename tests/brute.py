@@ -223,7 +223,9 @@ def two_test_region(cov, n, target, structures, best, bounds=None, equality=None
         outer = values_within(cov, first, target, limit + 1e-13)
         dof = count + (not is_constant(cov, edges, target))
         limit = lrt_limit(best_rss(cov, [first]), n, d, dof, 0.005) if count else 2 * best
-        inner = values_within(cov, edges, target, limit, bounds, rules)
+        inner = (
+            values_within(cov, edges, target, limit, bounds, rules) if count or bounds else outer
+        )
         if inner is not None and max(outer[0], inner[0]) <= min(outer[1], inner[1]) + 1e-9:
             pieces.append([max(outer[0], inner[0]), min(outer[1], inner[1])])
     return joined(pieces)

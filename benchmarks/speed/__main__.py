@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from benchmarks import page
-from benchmarks.speed import bounded, first_calls, fits, generic, processes, regions
+from benchmarks.speed import bounded, first_calls, fits, generic, processes, regions, signs
 from benchmarks.speed.report import Report, against, duration, size
 
 Result = TypeVar("Result")
@@ -86,6 +86,10 @@ class Run:
                 partial(self._bounded, d, form)
                 for form in bounded.FORMS
                 for d in ((6, 10, 16) if form.startswith("`bounds") else (10,))
+            ],
+            "signs": [
+                *(partial(self._signs, method, d) for method in signs.METHODS for d in (6, 10)),
+                self._ratio,
             ],
             "first": [self._first_calls],
             "growth": [partial(self._growth, name) for name in GROWTH],
@@ -218,6 +222,31 @@ class Run:
             f"{row.better:.0f} / {row.worse:.0f}",
         )
 
+    def _signs(self, method: str, d: int) -> None:
+        found = apart(signs.measure, method, d, self._count(21))
+        ratios = found.seconds / found.plain_seconds
+        self._report.add(
+            "signs",
+            f"`{method}`, d = {d}",
+            duration(np.median(found.plain_seconds)),
+            duration(np.median(found.seconds)),
+            f"{np.median(ratios):.1f} ({ratios.max():.0f})",
+            f"{found.exact.sum():.0f} of {len(ratios)}",
+            f"{np.nanmedian(found.range_speedup):.0f}; {np.nanmedian(found.region_speedup):.0f}",
+        )
+        if found.shortfall.max() > 1e-4:
+            self._report.note(
+                "signs", f"SLSQP widens a range by {found.shortfall.max():.2%} ({method}, d = {d})."
+            )
+
+    def _ratio(self) -> None:
+        first, *warm = apart(signs.ratio, self._count(11) + 1)
+        self._report.note(
+            "signs",
+            f"At d = 6, the LRT's region for a proportion mediated takes {duration(first)} at the "
+            f"first call, and then {duration(np.median(warm))} (at most {duration(max(warm))}).",
+        )
+
     def _first_calls(self) -> None:
         for name, (before, now, cached) in first_calls.compare(self._count(5)).items():
             shares = f"{now / before:.2f}", f"{cached / before:.2f}"
@@ -248,7 +277,7 @@ class Run:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="try each job, on a copy of the page")
-    parser.add_argument("sections", nargs="*", help="regions, core, bounds, first or growth")
+    parser.add_argument("sections", nargs="*", help="regions, core, bounds, signs, first or growth")
     arguments = parser.parse_args()
     docs = page.DOCS
     if arguments.quick:

@@ -18,7 +18,7 @@ import numpy as np
 import jaxci
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
 
-RELEASE = "e7cf7d6"
+RELEASE = "47bea12"
 NAMES = (
     "`constrained_fit`, `inequality=lambda B: B`",
     "`constrained_fit`, `inequality=lambda B: 1 - B.sum(axis=1)`",

@@ -29,6 +29,14 @@ HEADERS = {
         "SLSQP solves",
         "our RSS is lower / higher",
     ],
+    "signs": [
+        "region",
+        "without",
+        "with sign bounds",
+        "times as long: median (most)",
+        "exact",
+        "times as fast as SLSQP: a range; the region",
+    ],
     "first": ["first call, d = 6", "time", "share of the earlier wait", "with the cache"],
     "growth": ["work", "time", "memory added", "factors"],
 }

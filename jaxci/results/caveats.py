@@ -51,7 +51,7 @@ def warn_if_beyond(profile: Profile) -> None:
 
 def warn_of_bound(pvalue: float, statistic: float | None = None, several: bool = False) -> None:
     """Warn that a p-value is an upper bound, unless no use could tell it from the true one."""
-    if pvalue > LEAST_PVALUE:
+    if pvalue > 100 * LEAST_PVALUE:  # the farthest search ends just above the least p-value
         least = "" if statistic is None else f"The statistic is at least {text.number(statistic)}. "
         bound = (
             f"Some of the p-values are upper bounds, of which the largest is {pvalue:.3g}."

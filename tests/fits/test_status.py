@@ -85,3 +85,20 @@ def test_float32_with_a_line_search_while_float64_is_enabled():
     )
     assert found.converged and found.rss.dtype == np.float32
     assert float(found.rss) == pytest.approx(float(expected), rel=1e-5)
+
+
+@pytest.mark.parametrize("clean", [np.nan_to_num, jnp.nan_to_num, np.negative, np.float32])
+def test_the_status_survives_what_is_done_to_the_weights(clean):
+    def misleading(b):
+        return jax.lax.stop_gradient(2 * b[1, 0]) - b[1, 0] + 0 * b[2, 0] ** 2
+
+    fits = {
+        Status.CONVERGED: FITS["bounded"](np.eye(3), ORDER, 0.5),
+        Status.INFEASIBLE: FITS["bounded"](np.eye(3), ORDER, 5.0),
+        Status.STALLED: jaxci.constrained_fit(np.eye(3), ORDER, misleading, 0.5),
+        Status.INVALID: jax.jit(FITS["restricted"])(np.ones((3, 3)), ORDER, 0.5),
+    }
+    reversed_order = FITS["restricted"](np.eye(3), ORDER[::-1], 0.5)
+    for status, fit in [*fits.items(), (Status.INFEASIBLE, reversed_order)]:
+        assert fit._replace(weights=clean(fit.weights)).status is status
+        assert jax.tree.map(jnp.nan_to_num, fit).status is status

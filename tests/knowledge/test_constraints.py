@@ -66,20 +66,27 @@ def test_random_bounds_against_many_starts(seed):
 
 
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
-@pytest.mark.parametrize(
-    ("method", "high", "pvalue"), [("lrt", 0.0234, 0.13), (Robust(math.inf), 0.0258, 0.13)], ids=str
-)
-def test_a_product_gets_away_from_two_weights_that_are_held_at_zero(method, high, pvalue):
+def test_a_product_gets_away_from_two_weights_that_are_held_at_zero():
     rng = np.random.default_rng(115)
     n = rng.choice([20, 50, 200])
     weights = np.zeros((4, 4))
     weights[np.tril_indices(4, -1)] = rng.choice([0, 0, 0, 0.2, -0.2, 0.5], size=6)
     data = rng.normal(size=(n, 4)) @ np.linalg.inv(np.eye(4) - weights).T
     bounds = dict.fromkeys([(1, 2), (1, 3), (2, 3)], (0, math.inf)) | {(0, 1): (-math.inf, 0)}
-    model = jaxci.fit(data, method, knowledge=Knowledge(orders=[range(4)], bounds=bounds))
+    model = jaxci.fit(data, knowledge=Knowledge(orders=[range(4)], bounds=bounds))
     target = MediatedEffect(0, 3, [1, 2])
-    assert model.target_region(target).intervals[0][1] == pytest.approx(high, abs=1e-4)
-    assert model.target_pvalue(target, 0.01) == pytest.approx(pvalue, abs=0.005)
+    cov, edges = brute.covariance(data), brute.complete(range(4))
+    expected = brute.two_test_region(
+        cov,
+        n,
+        lambda b: brute.paths(b)[3, 0] - b[3, 0],
+        [(edges, edges)],
+        brute.best_rss(cov, [edges]),
+        bounds,
+    )
+    brute.assert_region(model.target_region(target), expected)
+    high = expected[0][0][1]
+    assert high > 0.05 and model.target_pvalue(target, high) == pytest.approx(0.05, rel=1e-4)
 
 
 @pytest.mark.parametrize("method", ["lrt", "slrt", Robust(math.inf), "two_stage"], ids=str)
@@ -102,7 +109,8 @@ def test_arithmetic_on_targets_cuts_the_region_and_a_slack_bound_costs_nothing()
     plain = jaxci.fit(data).region(0, 1)
     known = Knowledge(inequality=0.3 - TotalEffect(0, 1))
     low, *_, high = np.ravel(jaxci.fit(data, knowledge=known).region(0, 1).intervals)
-    assert high == pytest.approx(0.3, abs=1e-8) and high >= 0.3 and low < plain.intervals[0][0]
+    assert high == pytest.approx(0.3, abs=1e-8) and high >= 0.3
+    assert low == pytest.approx(plain.intervals[0][0], abs=0.01)
     slack = jaxci.fit(data, knowledge=Knowledge(bounds={(0, 1): (-5, 5)})).region(0, 1)
     np.testing.assert_allclose(slack.intervals, plain.intervals, rtol=1e-6)
 
@@ -124,7 +132,7 @@ def test_robust_has_a_t_test_and_an_f_test(shift, binds):
     assert high == pytest.approx(most, rel=1e-7)
     assert low == (0 if binds == "t" else pytest.approx(2 * fit.params[1] - most, rel=1e-7))
     assert model.target_pvalue(DirectEffect(0, 1), high) == pytest.approx(0.05, rel=1e-5)
-    together = model.regions([(0, 1), (0, 2)], simultaneous=True)
+    together = model.regions([(0, 1), (0, 3)], simultaneous=True)
     assert together[0, 1].width > model.region(0, 1).width
 
 
@@ -152,11 +160,18 @@ def test_a_bound_without_zero_orders_its_pair_and_one_at_zero_forbids_the_edge()
 
 
 def test_orders_and_joint_regions_obey_the_constraints():
-    data = rows(0, 100)
-    plain = jaxci.fit(data)
-    model = jaxci.fit(data, knowledge=Knowledge(bounds={(2, 0): (-1, 0)}))
-    assert any(order.index(2) < order.index(0) for order in plain.orders())
-    assert all(order.index(0) < order.index(2) for order in model.orders())
+    data, bounds = rows(0, 100), {(2, 0): (-1, 0)}
+    model = jaxci.fit(data, knowledge=Knowledge(bounds=bounds))
+    cov, expected = brute.covariance(data), set()
+    best = brute.best_rss(cov, brute.all_graphs(4))
+    for order in itertools.permutations(range(4)):
+        edges = brute.complete(order)
+        own, near = brute.best_rss(cov, [edges]), brute.near_bounds(cov, 100, edges, bounds)
+        limit = brute.lrt_limit(own, 100, 4, 1 + near, 0.005)
+        is_kept = own <= brute.lrt_limit(best, 100, 4, 4, 0.045 if near else 0.05)
+        if is_kept and brute.values_within(cov, edges, total, limit, bounds):
+            expected.add(order)
+    assert set(model.orders()) == expected < set(jaxci.fit(data).orders())
     assert model.count_orders() == len(model.orders()) and "1 bound" in repr(model)
     known = Knowledge(orders=[ORDER], bounds={(0, 1): (0, math.inf)})
     joint = jaxci.fit(data, knowledge=known).joint_region(
@@ -207,7 +222,7 @@ def test_constraints_that_contradict_each_other_are_not_blamed_on_the_data(metho
         model = jaxci.fit(rows(0), method, knowledge=Knowledge(**knowledge))
     (message,) = [str(one.message) for one in caught if "contradict" in str(one.message)]
     assert message.startswith("The knowledge contradicts itself")
-    assert "contradict one another" in repr(model).replace("\n", " ")
+    assert "contradict one another" in " ".join(repr(model).split())
 
 
 def test_a_constraint_that_only_other_orderings_can_obey_is_contradicted_by_the_data():
@@ -253,7 +268,7 @@ def test_a_fit_that_stalls_is_no_rejection(monkeypatch):
     monkeypatch.setattr(solver, "ranges", lambda *x: [*ranges(*x)[:2], np.zeros(len(x[2]), bool)])
     with pytest.warns(jaxci.SearchLimitWarning, match="conservative"):
         ((low, high),) = jaxci.fit(rows(0), knowledge=known).region(0, 3).intervals
-    assert low <= expected.intervals[0][0] and expected.intervals[0][1] < high
+    assert low < expected.intervals[0][0] and expected.intervals[0][1] <= high
 
 
 @pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
@@ -262,7 +277,7 @@ def test_past_the_work_limit_a_region_is_still_given():
     exact, outer = (jaxci.fit(data, knowledge=known, max_work=w).region(0, 1) for w in (10**6, 399))
     assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
     with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
-        region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=800).region(0, 1)
+        region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=100).region(0, 1)
     ((low, high),) = jaxci.fit(data, Robust(math.inf)).region(0, 1).intervals
     assert low < 0 and region.intervals == ((0, high),) and outer.intervals[0][0] == 0
     assert not region.exact

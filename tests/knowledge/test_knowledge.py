@@ -51,8 +51,8 @@ KINDS = {
     "graphs": (Knowledge(graphs=GRAPHS), list(map(matrix, GRAPHS))),
     "one graph": (Knowledge(graphs=[networkx.DiGraph(GRAPHS[0])]), [matrix(GRAPHS[0])]),
     "orders and more": (
-        Knowledge(orders=CANDIDATES, before=[(0, 1)], forbidden=[(2, 1)]),
-        graphs([(0, 1)], [(2, 1)], CANDIDATES),
+        Knowledge(orders=CANDIDATES, before=[(0, 1)], forbidden=[(0, 3)]),
+        graphs([(0, 1)], [(0, 3)], CANDIDATES),
     ),
     "graphs and more": (
         Knowledge(graphs=GRAPHS, before=[(0, 1)], forbidden=[(2, 0)]),
@@ -68,7 +68,7 @@ def structures(kind):
     before += [
         x for a, b in itertools.combinations(knowledge.tiers, 2) for x in itertools.product(a, b)
     ]
-    wholes = of_order = graphs(before, orders=knowledge.orders or ORDERS)
+    wholes = of_order = graphs(before, orders=dict.fromkeys(knowledge.orders or ORDERS))
     if knowledge.graphs:  # a graph's ordering goes by the number of ancestors
         reach = (brute.paths(1.0 * (edges | matrix(before))) > 0 for edges in admissible)
         wholes = [brute.complete(np.argsort(one.sum(axis=1), kind="stable")) for one in reach]

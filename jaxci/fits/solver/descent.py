@@ -3,7 +3,7 @@
 This is sequential quadratic programming. Its Hessian is that of the RSS, times the curvature that
 the last step met (Barzilai and Borwein, 1988, doi:10.1093/imanum/8.1.141). For a user's function
 without bounds, hessian.py estimates it in full. A step that raises an augmented Lagrangian is
-shortened, and tried again. Every point lies within the bounds.
+shortened, and tried again. Every point lies within the bounds, and for a range within the limit.
 
 Where the linearised constraints contradict one another, the step reduces their violation instead.
 If it cannot, the constraints are infeasible near that point, and the descent ends.
@@ -142,7 +142,7 @@ def _before(problem: Problem, start: Array) -> _State:
 def _iterate(problem: Problem, state: _State) -> _State:
     """Try the pending step. Plan the next one if it is accepted, and else shorten it."""
     last = state.found
-    point = problem.space.clip(last.point + state.share * state.plan.change)
+    point = problem.admitted(last.point + state.share * state.plan.change)
     here = problem.tangent(point)
     state = lax.cond(
         _is_accepted(state, here),

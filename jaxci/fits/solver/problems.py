@@ -103,6 +103,10 @@ class LeastRss(NamedTuple):
         _, psi, noise = self.constraints
         return ActiveSet(jnp.ones(len(noise) - len(psi), bool), self.face)
 
+    def admitted(self, point: Array) -> Array:
+        """Return the point, moved to where a descent may evaluate it."""
+        return self.space.clip(point)
+
     def values(self, point: Array) -> tuple[Array, Array]:
         """Return the objective and the residuals."""
         return self.space.cost(point) / 2, self.constraints.residuals(self.space.weights(point))
@@ -168,6 +172,19 @@ class Extreme(NamedTuple):
         _, psi, noise = self.constraints
         return ActiveSet(jnp.ones(len(noise) - len(psi) + 1, bool), self.face)
 
+    def admitted(self, point: Array) -> Array:
+        """Return the point, moved into the bounds, and towards the best fit to meet the limit.
+
+        So a pole beyond the limit attracts no descent, and one within it is sure to be noticed.
+        """
+        space, first = self.space, self.first
+        point = space.clip(point)
+        room = jnp.maximum(self.limit - space.cost(first), 0)
+        along = jnp.sum(space.slope(first) * (point - first))
+        square = jnp.sum((space.slope(point) - space.slope(first)) * (point - first))
+        share = room / (along + jnp.sqrt(along**2 + square * room))
+        return jnp.where((share >= 0) & (share < 1), first + share * (point - first), point)
+
     def values(self, point: Array) -> tuple[Array, Array]:
         """Return the objective and the residuals."""
         values = self._functions(point)
@@ -205,7 +222,9 @@ class Extreme(NamedTuple):
         usual = jnp.where(multipliers[-1] > 0, multipliers[-1], last.seen)
         usual = jnp.where(is_far, linear, usual)
         seen = jnp.where(is_far | jnp.isnan(seen), usual, seen)
-        return Curvature(usual, jnp.maximum(seen, _LEAST_CURVATURE * usual))
+        # Along a nearly level ridge, each step can be a few times as long as the last.
+        least = _LEAST_CURVATURE * jnp.where(is_far, usual, jnp.minimum(usual, last.seen))
+        return Curvature(usual, jnp.maximum(seen, least))
 
     def longest_step(self, here: Tangent) -> Array:
         """Return how far one step may go."""

@@ -132,9 +132,16 @@ def _judge_range(
 ) -> tuple[Minimum, Array, Array]:
     """Like `_judge_fit`, for an end of a range."""
     space, found, tol = problem.space, descent.found, tolerances(start)
-    margin = 10 * tol.half * descent.steepness * problem.radius + tol.rounding * abs(first_value)
-    _, (bend,) = space.steepness((descent.gradient - descent.at_start.gradient)[None])
+    first_gradient = descent.at_start.gradient
+    _, (bend, first_steepness) = space.steepness(
+        jnp.stack([descent.gradient - first_gradient, first_gradient])
+    )
     gain = -problem.side * first_value - found.value
+    # Next to a pole, the steps become too short to take, and the slope dwarfs the gain.
+    spread = jnp.abs(gain) + first_steepness * problem.radius
+    rise = descent.steepness * problem.radius
+    found = found._replace(converged=found.converged & ~(tol.half * rise > spread))
+    margin = 10 * tol.half * jnp.fmin(rise, spread) + tol.rounding * abs(first_value)
     # A target that has no value at an accepted fit has no range. Nothing can beat that verdict.
     is_accepted = space.cost(space.clip(start)) <= (1 + tol.half) * problem.limit
     is_accepted &= len(problem.constraints.noise) == 0

@@ -5,6 +5,7 @@ solution could. A few are always made, and the rest only as the earlier ones giv
 """
 
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -31,7 +32,7 @@ class Kind(IntEnum):
     GENERIC = 3  # in a direction in general position
     OTHER_SIGNS = 4  # a path has the sign of its weights' product, so other signs can do as well
     SURVEYED = 5  # at the most promising of many points
-    OUTSIDE = 6  # the same, far beyond the limit: a threshold is crossed more widely there
+    OUTSIDE = 6  # along the slope far beyond the limit, where a threshold is easier to find
 
 
 class Doubt(IntEnum):
@@ -93,7 +94,22 @@ def starting_point(problem: Problem, start: Start, best: Minimum, edges: Array) 
         # Negating the changes in the edges into and out of a variable keeps the paths through it.
         mirrored = jnp.where(space.around(start.number), -best.point, best.point)
         point = jnp.where(kind == Kind.OTHER_SIGNS.value, mirrored, point)
-    return _surveyed(problem, start, radius, point) if problem.is_rugged else point
+    if not problem.is_rugged:
+        return point
+    point = _surveyed(problem, start, radius, point)
+    if isinstance(problem, Extreme):
+        point = lax.cond(kind == Kind.OUTSIDE.value, partial(_uphill, problem), lambda x: x, point)
+    return point
+
+
+def _uphill(problem: Extreme, point: Array) -> Array:
+    """Return the end of the range if the target had everywhere the slope that it has at a point."""
+    space = problem.space
+    slope = -jax.grad(lambda x: problem.values(x)[0])(point)
+    if isinstance(space, Box):
+        slope = space.towards(slope / space.deviations)
+    change = problem.radius * lax.rsqrt(space.square(slope)) * slope
+    return jnp.where(jnp.all(jnp.isfinite(change)), problem.base + change, point)
 
 
 def _radius(problem: Problem, start: Start, best: Minimum) -> Array:

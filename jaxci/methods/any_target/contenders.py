@@ -65,7 +65,8 @@ class Contenders:
 
     def excess(self, rows: np.ndarray | slice, cost: np.ndarray) -> np.ndarray:
         """Return the excess of structures at a cost. All of a slack gives the edge, unrounded."""
-        return np.where(cost == self.slack[rows], self.pool.edge, self.pool.excess(rows, cost))
+        is_at_edge = (cost == self.slack[rows]) & (cost > 0)
+        return np.where(is_at_edge, self.pool.edge, self.pool.excess(rows, cost))
 
     def bounds(self, points: np.ndarray) -> Costs:
         """Return lower bounds that need no general fit. The shape is (points, structures)."""
