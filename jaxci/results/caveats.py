@@ -24,8 +24,8 @@ def warn_if_outer(regions: Sequence[Region]) -> None:
         others = f" So are {len(outer) - 1} more, by less." if len(outer) > 1 else ""
         warn(
             f"The search reached a limit, so {reading.subject(worst)} is a "
-            f"{reading.caveat(worst)}.{others} It contains the exact region, so it keeps its "
-            "level. More rows, or a larger max_work or max_memory, can tighten it.",
+            f"{reading.caveat(worst)}.{others} It keeps its level. More rows, or a larger "
+            "max_work or max_memory, can tighten it.",
             SearchLimitWarning,
         )
 

@@ -277,7 +277,7 @@ def test_past_the_work_limit_a_region_is_still_given():
     exact, outer = (jaxci.fit(data, knowledge=known, max_work=w).region(0, 1) for w in (10**6, 399))
     assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
     with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
-        region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=100).region(0, 1)
+        region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=399).region(0, 1)
     ((low, high),) = jaxci.fit(data, Robust(math.inf)).region(0, 1).intervals
     assert low < 0 and region.intervals == ((0, high),) and outer.intervals[0][0] == 0
     assert not region.exact

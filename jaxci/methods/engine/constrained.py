@@ -223,7 +223,7 @@ class ConstrainedTwoStage(SecondTestAnalysis):
             "the bounds allow.",
             SearchLimitWarning,
         )
-        return found
+        return found._replace(exact=False, gap=np.inf) if found.intervals else found
 
     def _profile_past_limit(
         self, quantity: Quantity, psi: np.ndarray, ask: Callable[[Analysis], Verdicts]

@@ -10,9 +10,9 @@ import pytest
 
 from jaxci import constrained_fit
 from jaxci.batches.solver import ranges
+from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.solver.constancy import probe
 from jaxci.fits.solver.dense import Dense
-from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.targets.functions import as_function
 from jaxci.targets import ControlledEffect, DirectEffect, MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
