@@ -213,6 +213,9 @@ def _accepted(problem: Problem, state: _State, point: Array, here: Tangent) -> _
     miss = jnp.sqrt(jnp.sum(misses**2))
     steepness = jnp.maximum(jnp.where(miss <= _NEAR * length, state.steepness, 0), here.steepness)
     is_stationary = size <= problem.stationary(point) * steepness / curvature.seen + noise
+    # A step that the bounds cut short says little of the gradient, so its gain must be small too.
+    negligible = problem.stationary(point) * steepness * problem.longest_step(here) + here.error
+    is_stationary &= -jnp.sum(here.gradient * step.change) <= negligible
     converged = is_met & step.solved & is_stationary
     converged |= is_feasible & problem.suffices(here.objective)
 

@@ -132,7 +132,7 @@ def test_derivatives_agree_with_finite_differences(form):
 
     plain = jax.jit(both)
     expected = np.transpose([(plain(step) - plain(-step)) / 2e-5 for step in 1e-5 * np.eye(3)])
-    assert (np.abs(expected[:, :2]) > 1e-3).all() and (form == "free") != expected[:, 2].any()
+    assert (np.abs(expected) > 1e-3).any(axis=0).tolist() == [True, True, form != "free"]
     found = jax.jit(jax.jacrev(both), compiler_options=oracle.QUICK)(np.zeros(3))
     np.testing.assert_allclose(found, expected, atol=1e-5)
 

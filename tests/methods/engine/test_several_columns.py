@@ -78,9 +78,10 @@ def test_bounds_beside_several_columns():
     assert bounded(("x", "y")).region("x", "y").intervals[0][1] == pytest.approx(0.5)
     with pytest.raises(ValueError, match="'z' is a category or curved"):
         bounded(("z", "y"))
-    with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
+    with pytest.warns(jaxci.SearchLimitWarning) as caught:
         found = bounded(("x", "y"), TIERS[1:]).region("x", "y")
-    assert found == fit(CURVED, curved="z").region("x", "y")
+    assert "leaves the constraints out" in str(caught[0].message) and not found.exact
+    assert found.intervals == fit(CURVED, curved="z").region("x", "y").intervals
 
 
 @pytest.mark.parametrize(

@@ -45,17 +45,22 @@ def test_the_region_is_where_the_pvalue_is_at_least_alpha(method, known, seed):
 def test_the_profile_by_brute_force(seed, forbidden):
     n, psi = 60, np.array([-3.0, -0.5, 0.0, 0.3, 0.8, 2.0])
     cov, graphs = brute.covariance(simulate(4, n, seed=seed).data), brute.all_graphs(4)
-    for edges in graphs:
-        edges[1, 2] &= not forbidden
     best = brute.best_rss(cov, graphs)
+
+    def least_rss(edges):
+        if edges[1, 0]:
+            return np.array([brute.restricted_rss(cov, edges, 0, 1, size) for size in psi])
+        return np.where(psi == 0, brute.best_rss(cov, [edges]), np.inf)
+
     statistics, pvalues = np.empty((2, len(graphs), len(psi)))
     for k, edges in enumerate(graphs):
-        if edges[1, 0]:
-            rss = np.array([brute.restricted_rss(cov, edges, 0, 1, size) for size in psi])
-        else:
-            rss = np.where(psi == 0, brute.best_rss(cov, [edges]), np.inf)
-        statistics[k] = n * 4 * np.log(rss / best)
-        pvalues[k] = stats.chi2.sf(statistics[k], 3 + edges[1, 0] + 6 - edges.sum())
+        statistics[k] = n * 4 * np.log(least_rss(edges) / best)
+        pvalues[k] = stats.chi2.sf(statistics[k], 3 + edges[1, 0])
+        if forbidden and edges[1, 2]:
+            own = brute.best_rss(cov, [edges])
+            edges[1, 2] = False
+            second = stats.chi2.sf(n * 4 * np.log(least_rss(edges) / own), 1 + edges[1, 0])
+            pvalues[k] = np.minimum(pvalues[k] / 0.9, second / 0.1).clip(max=1)
     model = jaxci.fit_covariance(cov, n, knowledge=jaxci.Knowledge(forbidden=forbidden))
     for solver in ["reduced"] if forbidden else ["reduced", "path_sum"]:
         profile = model.profile(0, 1, psi, solver=solver)
