@@ -25,12 +25,15 @@ def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, ...]
     groupings = [*(codes[rows] for codes in sample.levels.values())]
     if sample.clusters is not None:
         groupings.append(sample.clusters[0])
+    # A covariate's indicators are no keys: one by one, they would use up the ties.
+    candidates = [k for k in range(len(values)) if k >= fixed or not sample.rows().categorical[k]]
     tied = np.ones(sample.n - 1, bool)
     keys: list[int] = []
     while tied.any():
         count = tied.sum()
         among = tied.copy()
-        for k, column in enumerate(values):
+        for k in candidates:
+            column = values[k]
             steps = np.diff(column)[among]
             if k not in keys and steps.any() and not steps.min() < 0 < steps.max():
                 keys.append(k)

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import jaxci
 from jaxci.study import simulate
@@ -54,3 +55,17 @@ def test_dependence_is_still_found_and_is_a_correlation():
         data.assign(g=np.append(range(100), np.arange(1000, 1500) // 10)), "robust", cluster="g"
     )
     assert 0.5 < found[0] <= 1
+
+
+def test_the_indicators_of_fixed_effects_are_no_sort_keys():
+    firms = sm.datasets.grunfeld.load_pandas().data.astype({"year": "category"})
+    firms[["invest", "value", "capital"]] = np.log(firms[["invest", "value", "capital"]])
+    dummies = pd.get_dummies(firms[["firm", "year"]], dtype=float).to_numpy()
+    residuals = firms.value.to_numpy() - dummies @ np.linalg.lstsq(dummies, firms.value)[0]
+    # The fixed effects leave a known negative correlation, which the check adds back.
+    bias = np.trace(dummies @ np.linalg.pinv(dummies), 1) / 190
+    expected = residuals[1:] @ residuals[:-1] / (residuals @ residuals) + bias
+    known = jaxci.Knowledge(tiers=[["value"], ["capital"], ["invest"]])
+    for covariates in (["firm", "year"], ["year", "firm"]):
+        found = correlations(firms, jaxci.Robust(math.inf), covariates=covariates, knowledge=known)
+        assert found == [pytest.approx(expected, abs=0.005)]
