@@ -1,7 +1,6 @@
 """Least-squares fits under a constraint, as pure JAX functions.
 
 The public functions are in the files here, and arguments.py checks their input. They call
-total_effect/ for a fixed total effect, bounded/ under bounds on the weights, and general/ for any
-other constraint. targets/ prepares the functions that are constrained, and numerics/ holds what all
-the solvers share.
+total_effect/ for a fixed total effect, and solver/ for any other constraint and for ranges.
+targets/ prepares the functions that are constrained, and numerics/ holds what the solvers share.
 """
