@@ -122,12 +122,6 @@ def test_the_pvalues_under_bounds_give_the_region(name, seeds=range(3)):
             assert accepted.tolist() == [size in region for size in psi]
 
 
-def test_an_end_on_a_nearly_level_ridge_is_found():
-    fitted, (cause, between, _, effect), _ = draw("slrt", 87)
-    region = fitted().target_region(MediatedEffect(cause, effect, [between]))
-    assert region.intervals[0] == pytest.approx((-0.725875, 1.672681), abs=1e-6)
-
-
 def test_true_signs_leave_the_two_stage_region_nearly_as_it_is():
     data = simulate(6, 500, beta=0.4, effect=True, seed=0).data
     signs = Knowledge(bounds=dict.fromkeys(itertools.permutations(range(6), 2), (0, math.inf)))

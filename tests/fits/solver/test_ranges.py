@@ -1,12 +1,15 @@
 """`constrained_interval`, against closed forms, SciPy and finite differences."""
 
+from itertools import permutations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxci import Status, constrained_fit, constrained_interval, rss, unrestricted_fit
-from jaxci.targets import DirectEffect, TotalEffect
+from jaxci.study import simulate
+from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
 from tests import brute
 from tests.fits import test_oracle as oracle
 
@@ -195,3 +198,22 @@ def test_bad_arguments(arguments, message):
         constrained_interval(
             **{"cov": COV, "order": ORDER, "target": TOTAL, "limit": 9} | arguments
         )
+
+
+def test_ends_on_a_nearly_level_ridge_are_found():
+    # With all links near zero, the paths through several mediators serve almost equally well.
+    data = simulate(5, 200, 0.1, effect=True, seed=27).data
+    cov, target = brute.covariance(data), MediatedEffect(0, 1, [2, 3])
+    orders = np.array(
+        [order for order in permutations(range(5)) if order[0] == 0 and order[4] == 1]
+    )
+    orders = np.vstack(
+        [orders, [[4, 0, 2, 3, 1], [4, 0, 3, 2, 1], [0, 2, 3, 1, 4], [0, 3, 2, 1, 4]]]
+    )
+    limit = brute.lrt_limit(brute.best_rss(cov, brute.all_graphs(5)), 200, 5, 5)
+    found = jax.vmap(lambda order: constrained_interval(cov, order, target, limit))(orders)
+    assert (found.status == Status.CONVERGED).all()
+    assert np.isclose(found.low, -0.02752471, rtol=0, atol=1e-8).any()
+    for order, low, high in zip(orders, found.low, found.high, strict=True):
+        for psi in (low, high):
+            assert float(constrained_fit(cov, order, target, psi).rss) == pytest.approx(limit)
