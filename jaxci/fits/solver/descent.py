@@ -1,10 +1,9 @@
 """A descent from one start: linearise the problem, take its quadratic step, and repeat.
 
-This is sequential quadratic programming. Its Hessian is that of the RSS, times the curvature that
-the last step met (Barzilai and Borwein, 1988, doi:10.1093/imanum/8.1.141). Without bounds,
-hessian.py estimates it in full for a user's function, and for a range, whose end can lie on a
-nearly level ridge. A step that raises an augmented Lagrangian is shortened, and tried again. Every
-point lies within the bounds, and for a range within the limit.
+This is sequential quadratic programming. Without bounds, hessian.py estimates its Hessian. Within
+bounds it is that of the RSS, times the curvature that the last step met (Barzilai and Borwein,
+1988, doi:10.1093/imanum/8.1.141). A step that raises an augmented Lagrangian is shortened, and
+tried again. Every point lies within the bounds, and for a range within the limit.
 
 Where the linearised constraints contradict one another, the step reduces their violation instead.
 If it cannot, the constraints are infeasible near that point, and the descent ends.
@@ -22,7 +21,7 @@ from jaxci.fits.numerics.starts import Minimum, select, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.solver.hessian import identity_like
-from jaxci.fits.solver.problems import Curvature, Extreme, Problem, Tangent
+from jaxci.fits.solver.problems import Curvature, Problem, Tangent
 from jaxci.fits.solver.step import ActiveSet, combine, products
 
 _MANY_ITERATIONS = 80  # 5 to 15 are usual, and 45 where the gradient vanishes at the solution
@@ -119,7 +118,7 @@ def _before(problem: Problem, start: Array) -> _State:
     """Return the state before the first iteration, whose step leads to the start itself."""
     zeros, zero, no = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.array(False)
     active = problem.released()
-    if isinstance(problem.space, Dense) and (problem.is_rugged or isinstance(problem, Extreme)):
+    if isinstance(problem.space, Dense):
         active = active._replace(hessian=identity_like(start))
     rows = jnp.zeros(len(problem.constraints.psi) + len(active.released), start.dtype)
     return _State(
