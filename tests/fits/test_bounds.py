@@ -92,6 +92,7 @@ def budgets(b, limit, xp=jnp):
     return xp.append(limit - b.sum(axis=1), xp.stack([2 * limit - xp.sum(b**2), np.inf - b[3, 0]]))
 
 
+@pytest.mark.slow
 def test_bounds_with_further_inequalities_agree_with_scipy():
     def fit(cov, order, mask, low, high, psi):
         options = {"mask": mask, "bounds": (low, high), "inequality": lambda b: budgets(b, 0.5)}

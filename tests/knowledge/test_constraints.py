@@ -85,6 +85,7 @@ def test_a_product_gets_away_from_two_weights_that_are_held_at_zero():
 
 
 @pytest.mark.parametrize("method", ["lrt", "slrt", Robust(math.inf), "two_stage"], ids=str)
+@pytest.mark.slow
 def test_an_inequality_gives_what_its_bounds_do(method):
     def region(**knowledge):
         known = Knowledge(orders=[ORDER], **knowledge)
@@ -99,6 +100,7 @@ def test_an_inequality_gives_what_its_bounds_do(method):
     )
 
 
+@pytest.mark.slow
 def test_arithmetic_on_targets_cuts_the_region_and_a_slack_bound_costs_nothing():
     data = rows(0)
     plain = jaxci.fit(data).region(0, 1)
@@ -154,6 +156,7 @@ def test_a_bound_without_zero_orders_its_pair_and_one_at_zero_forbids_the_edge()
     ).region(0, 3)
 
 
+@pytest.mark.slow
 def test_orders_and_joint_regions_obey_the_constraints():
     data, bounds = rows(0, 100), {(2, 0): (-1, 0), (3, 1): (-1, 0)}
     model = jaxci.fit(data, knowledge=Knowledge(bounds=bounds))
@@ -185,6 +188,7 @@ def test_orders_and_joint_regions_obey_the_constraints():
     ],
     ids=["by the data", "by far", "an equality"],
 )
+@pytest.mark.slow
 def test_contradicted_constraints_are_said_and_left_out(method, constraint):
     with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge"):
         model = jaxci.fit(rows(0), method, knowledge=Knowledge(orders=[ORDER], **constraint))
@@ -212,6 +216,7 @@ def test_a_contradicted_bound_takes_its_order_with_it(method):
         {"forbidden": [(0, 3)], "equality": DirectEffect(0, 3) - 0.1},
     ],
 )
+@pytest.mark.slow
 def test_constraints_that_contradict_each_other_are_not_blamed_on_the_data(method, knowledge):
     with pytest.warns(jaxci.AssumptionWarning) as caught:
         model = jaxci.fit(rows(0), method, knowledge=Knowledge(**knowledge))
@@ -220,6 +225,7 @@ def test_constraints_that_contradict_each_other_are_not_blamed_on_the_data(metho
     assert "contradict one another" in " ".join(repr(model).split())
 
 
+@pytest.mark.slow
 def test_a_constraint_that_only_other_orderings_can_obey_is_contradicted_by_the_data():
     with pytest.warns(jaxci.AssumptionWarning, match="data contradict the knowledge:"):
         jaxci.fit(rows(0, 3000), knowledge=Knowledge(inequality=TotalEffect(3, 0) - 0.1))
@@ -238,6 +244,7 @@ def test_two_tests_without_a_value_in_common_are_said_and_leave_the_bound_out(me
     assert 0 in model.region(1, 0)
 
 
+@pytest.mark.slow
 def test_the_other_branch_of_an_inequality_counts():
     cov = np.array([[1, 0.1, 0.29], [0.1, 1.01, -0.071], [0.29, -0.071, 1.0941]])
     known = Knowledge(orders=[[0, 1, 2]], inequality=DirectEffect(0, 1) * DirectEffect(1, 2))

@@ -122,6 +122,7 @@ def test_the_pvalues_under_bounds_give_the_region(name, seeds=range(3)):
             assert accepted.tolist() == [size in region for size in psi]
 
 
+@pytest.mark.slow
 def test_true_signs_leave_the_two_stage_region_nearly_as_it_is():
     data = simulate(6, 500, beta=0.4, effect=True, seed=0).data
     signs = Knowledge(bounds=dict.fromkeys(itertools.permutations(range(6), 2), (0, math.inf)))
@@ -129,6 +130,7 @@ def test_true_signs_leave_the_two_stage_region_nearly_as_it_is():
     assert region.exact and 1 < region.width / plain.width < 1.03
 
 
+@pytest.mark.slow
 def test_an_equality_in_one_ordering_is_part_of_the_model():
     rng = np.random.default_rng(0)
     x, z, noise = rng.normal(size=(3, 400))
@@ -175,6 +177,7 @@ def test_a_ratio_under_bounds(method):
     assert_inside(region, plain, 0, 1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_a_bound_beside_a_category_cuts_the_region():
     rng = np.random.default_rng(0)
     arm = rng.choice(["a", "b", "c"], 300)

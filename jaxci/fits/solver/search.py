@@ -104,6 +104,8 @@ def _recorded(
     agrees = found.converged & (is_first | (jnp.abs(found.value - best.value) <= margin))
     doubt = jnp.where(is_linear, Doubt.NONE.value, Doubt.CURVED.value)
     doubt = jnp.where(agrees, doubt, Doubt.RIVALS.value).astype(jnp.int32)
+    if isinstance(problem, Extreme):  # the outer of two ends counts, since it may be exactly zero
+        margin = jnp.where(found.converged & best.converged, 0, margin)
     return state._replace(
         best=better_of(best, found, margin),
         stalled=state.stalled | descent.stalled,

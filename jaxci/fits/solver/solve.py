@@ -111,7 +111,12 @@ def extremes(
         found = found._replace(converged=found.converged | (needed & (room <= 0)))
         return target(space.weights(differentiable(live, fixed, found))), found.converged
 
-    return lax.map(end, (jnp.array([-1, 1], base.dtype), enough))
+    sides = jnp.array([-1, 1], base.dtype)
+    ends, converged = lax.map(end, (sides, enough))
+    # A product or a square is flat at zero, so a descent stops just short of that value.
+    shortfall = -sides * ends
+    is_zero = (shortfall > 0) & (shortfall <= tolerances(ends).half**0.75 * (ends[1] - ends[0]))
+    return jnp.where(is_zero, 0, ends), converged
 
 
 def _has_points(space: Space) -> Array:

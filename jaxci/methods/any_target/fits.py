@@ -174,12 +174,7 @@ def ranges_on(
     converged &= np.isfinite(low) & np.isfinite(high)
     low[~converged] = -np.inf
     high[~converged] = np.inf
-    # The least value of a square is found as 1e-20 or so, and that must not rule out zero.
-    touches_zero = Ranges(low, high).hold(np.zeros(count))
-    return Ranges(
-        low=np.where(touches_zero, np.minimum(low, 0), low),
-        high=np.where(touches_zero, np.maximum(high, 0), high),
-    )
+    return Ranges(low, high)
 
 
 def costs_on(fits: Fits, function: Function, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ def test_the_fit_at_zero_is_the_best_cut():
         assert float(fit(cov, 0.0).rss) == pytest.approx(best_cut(cov), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_values_near_zero_and_negative_weights_find_that_cut_too():
     cov = covariance(190)
     assert 10.543 < fit(cov, 1e-5).rss < 10.54406
@@ -59,7 +60,11 @@ def test_a_range_reaches_zero_just_when_that_fit_is_within_the_limit():
         constrained_interval(cov, range(10), TOTAL, limit, bounds=(0, np.inf)).low
         for limit in (10.543, 10.545)
     )
-    assert short > 1e-6 and abs(ample) < 1e-12
+    assert short > 1e-6 and ample == 0
+    for seed in range(30):
+        cov = covariance(seed)
+        limit = 1.0001 * fit(cov, 0.0).rss
+        assert constrained_interval(cov, range(10), TOTAL, limit, bounds=(0, np.inf)).low == 0
 
 
 @pytest.mark.slow

@@ -83,6 +83,7 @@ def test_an_equality_and_an_inequality_agree_with_scipy(bounds):
     assert constrained_interval(COV, ORDER, TOTAL, limit - 0.21, **stated).status == 1
 
 
+@pytest.mark.slow
 def test_where_an_inequality_cuts_the_fits_in_two_the_ends_are_the_outermost():
     found = constrained_interval(
         [[1, 0.1], [0.1, 1.01]],
@@ -95,6 +96,7 @@ def test_where_an_inequality_cuts_the_fits_in_two_the_ends_are_the_outermost():
 
 
 @pytest.mark.parametrize("bounds", [None, (-50, 50)])
+@pytest.mark.slow
 def test_one_covariance_for_each_equation(bounds):
     covs = np.array([oracle.random_cov(seed) for seed in range(4)])
     weights = np.array([brute.least_squares(covs[j], EDGES)[j] for j in range(4)])
@@ -140,6 +142,7 @@ def test_derivatives_agree_with_finite_differences(form):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_lane_has_its_status_and_keeps_to_itself():
     covs = np.array([COV, COV, np.ones((4, 4)), COV])
     limits = LEAST * np.array([1.1, 0.9, 1.1, np.nan])
@@ -156,6 +159,7 @@ def test_each_lane_has_its_status_and_keeps_to_itself():
     assert np.isnan(ends(found)).tolist() == [[False] * 2, *[[True] * 2] * 3]
 
 
+@pytest.mark.slow
 def test_a_constant_target_and_float32():
     assert ends(constrained_interval(COV, ORDER, TotalEffect(3, 0), 2 * LEAST)).tolist() == [0, 0]
     expected = constrained_interval(COV, ORDER, TOTAL, 2 * LEAST, bounds=(0, np.inf))
@@ -166,6 +170,7 @@ def test_a_constant_target_and_float32():
 
 
 @pytest.mark.parametrize("bounds", [None, (-50, 50)])
+@pytest.mark.slow
 def test_a_pole_within_the_limit_gives_no_range_and_one_just_beyond_it_does_no_harm(bounds):
     # The weights into the last variable are 0.5 and 0.3, and a slack of r² moves them by r.
     paths = np.linalg.inv(np.eye(3) - [[0, 0, 0], [0, 0, 0], [0.5, 0.3, 0]])
@@ -200,6 +205,7 @@ def test_bad_arguments(arguments, message):
         )
 
 
+@pytest.mark.slow
 def test_ends_on_a_nearly_level_ridge_are_found():
     # With all links near zero, the paths through several mediators serve almost equally well.
     data = simulate(5, 200, 0.1, effect=True, seed=27).data
