@@ -115,7 +115,7 @@ def extremes(
     ends, converged = lax.map(end, (sides, enough))
     # A product or a square is flat at zero, so a descent stops just short of that value.
     shortfall = -sides * ends
-    is_zero = (shortfall > 0) & (shortfall <= tolerances(ends).half**0.75 * (ends[1] - ends[0]))
+    is_zero = (shortfall > 0) & (shortfall <= tolerances(ends).half ** 0.75 * (ends[1] - ends[0]))
     return jnp.where(is_zero, 0, ends), converged
 
 
