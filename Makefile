@@ -18,7 +18,7 @@ test-slow: $(VENV)/.dev
 # The JAX core alone. In a new environment this gets the newest JAX that the interpreter supports.
 test-core: $(VENV)/.core
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
-	$(BIN)/pytest -q -n 2 --dist loadfile tests/fits tests/batches jaxci/fits
+	$(BIN)/pytest -q -n 2 --dist loadfile tests/fits jaxci/fits
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

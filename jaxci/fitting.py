@@ -3,18 +3,18 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from jaxci.batches.losses import check_loss
+from jaxci.estimators.losses import check_loss
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Method, as_method, offers, require_options
 from jaxci.model import Model
 from jaxci.names import as_names
 from jaxci.options import check_alpha
+from jaxci.orderings.limits import MAX_MEMORY, MAX_WORK, Limits
 from jaxci.process import one_blas_thread
 from jaxci.results.region import Region
 from jaxci.sample.building import from_covariance, from_table
 from jaxci.sample.design import cluster_columns
 from jaxci.sample.table import as_frame
-from jaxci.search.limits import MAX_MEMORY, MAX_WORK, Limits
 
 
 @one_blas_thread()

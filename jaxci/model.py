@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxci import text
-from jaxci.batches.losses import CheckedLoss
 from jaxci.errors import SearchLimitWarning, warn
+from jaxci.estimators.losses import CheckedLoss
 from jaxci.fits.restricted import check_solver
 from jaxci.fits.targets.built_in import (
     DirectEffect,
@@ -25,17 +25,20 @@ from jaxci.fits.targets.built_in import (
     in_full,
     parts,
 )
+from jaxci.inference.answers import RawProfile, RawRegion
+from jaxci.inference.problem import Problem
+from jaxci.inference.quantity import TargetLike, bind
+from jaxci.inference.sensitivity.confounding import ConfoundingBounds
+from jaxci.inference.two_stage.adjustments import adjustments
+from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Method, analyse
-from jaxci.methods.any_target.quantity import TargetLike, bind
-from jaxci.methods.base import Answer, Pair, Problem, Verdicts
-from jaxci.methods.engine.adjustments import adjustments
-from jaxci.methods.engine.combiner import Combiner
-from jaxci.methods.engine.confounding import Confounded
 from jaxci.methods.robust import Robust, least_squares_view, robust_view, sensitivity
-from jaxci.names import as_names
+from jaxci.names import Pair, as_names
 from jaxci.options import check_count, check_flag, check_sizes
+from jaxci.orderings.limits import Limits
+from jaxci.orderings.plausible import describe_count
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
 from jaxci.results.adjustments import Adjustments
@@ -50,8 +53,6 @@ from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
 from jaxci.results.summary import Summary, design_facts
 from jaxci.sample.sample import Sample
-from jaxci.search.limits import Limits
-from jaxci.search.orderings.space import describe_count
 
 
 class Model:
@@ -189,7 +190,7 @@ class Model:
             self._region(found, pair, simultaneous=simultaneous)
             for pair, found in zip(indices, answers, strict=True)
         ]
-        caveats.warn_if_outer(regions)
+        caveats.warn_if_conservative(regions)
         return Regions(regions)
 
     @one_blas_thread()
@@ -222,7 +223,7 @@ class Model:
         found = self._analysis.target_region(quantity)
         assumed = quantity.pair is not None and self._is_assumed(found, quantity.pair, target)
         region = region_of(found, self._target_subject(target), assumed)
-        caveats.warn_if_outer([region])
+        caveats.warn_if_conservative([region])
         return region
 
     @one_blas_thread()
@@ -440,7 +441,7 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         changes, found = self._analysis.influence(pair)
-        caveats.warn_if_outer([self._region(found, pair)])
+        caveats.warn_if_conservative([self._region(found, pair)])
         return pd.DataFrame(changes, self._sample.unit_labels(), ["low", "high"])
 
     @one_blas_thread()
@@ -506,7 +507,7 @@ class Model:
         0.349
         """
         pair = self._sample.pair(cause, effect)
-        found = Confounded(least_squares_view(self._analysis.adjusting), pair)
+        found = ConfoundingBounds(least_squares_view(self._analysis.adjusting), pair)
         subject = self._subject(pair) | {"method": Robust.name}
         return Confounding(found, subject, self._named(np.flatnonzero(found.always_adjusted)))
 
@@ -537,10 +538,10 @@ class Model:
                 variances=named,
                 _dependence=found.finding,
             )
-        review = self._analysis.review
-        pvalue, doubts = review.equal_variance_test()
-        named = pd.Series(review.variances.variances, self._labels(), name="error variance")
-        statistic = review.variances.statistic
+        diagnostics = self._analysis.diagnostics
+        pvalue, doubts = diagnostics.equal_variance_test()
+        named = pd.Series(diagnostics.variances.variances, self._labels(), name="error variance")
+        statistic = diagnostics.variances.statistic
         is_assumed = getattr(self.method, "variance_ratio", 1) == 1
         return Check(
             statistic=statistic,
@@ -609,7 +610,7 @@ class Model:
             ratio: self._region(one, pair, method=Robust.name)
             for ratio, one in found.answers.items()
         }
-        caveats.warn_if_outer(list(regions.values()))
+        caveats.warn_if_conservative(list(regions.values()))
         return Sensitivity(
             regions=regions,
             least_ratio=found.least_ratio,
@@ -674,7 +675,7 @@ class Model:
     def _summary(self) -> Summary:
         analysis = self._analysis
         sample = self._sample
-        ordered = analysis.space is not None
+        ordered = analysis.orderings is not None
         known = analysis.problem.rules.description
         least, most = analysis.count_orders(quick=True) if ordered else (0, 1)
         return Summary(
@@ -686,7 +687,7 @@ class Model:
             method=self.method.name,
             alpha=self.alpha,
             notes=(*analysis.notes(), *[f"knowledge of {known}"] * bool(known)),
-            order=self.order if ordered and not analysis.problem.restrictions else None,
+            order=self.order if ordered and not analysis.problem.constraints else None,
             plausible_orders=most if least == most else None,
             check=self.check() if ordered or analysis.independence else None,
         )
@@ -695,11 +696,11 @@ class Model:
         """Return the pairs of `regions`, from which the command chooses."""
         return self._sample.pairs()
 
-    def _region(self, found: Answer, pair: Pair, **fields: Any) -> Region:
+    def _region(self, found: RawRegion, pair: Pair, **fields: Any) -> Region:
         """Return the region for a total effect."""
         return region_of(found, self._subject(pair) | fields, self._is_assumed(found, pair))
 
-    def _is_assumed(self, found: Answer, pair: Pair, target: object = None) -> bool:
+    def _is_assumed(self, found: RawRegion, pair: Pair, target: object = None) -> bool:
         """Whether the region is zero alone because the knowledge leaves the effect no path."""
         cause, effect = self._sample.columns.variables_of(pair)
         edges, paths = self._possible_paths
@@ -743,7 +744,7 @@ def _in_full(target: TargetLike, unnamed: str) -> str:
     return unnamed if name == "<lambda>" else name
 
 
-def _profile(psi: np.ndarray, tests: Verdicts, subject: dict[str, Any]) -> Profile:
+def _profile(psi: np.ndarray, tests: RawProfile, subject: dict[str, Any]) -> Profile:
     profile = profile_of(psi, tests, subject)
     caveats.warn_if_unsettled(profile)
     return profile

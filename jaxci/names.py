@@ -87,3 +87,6 @@ def is_time_name(label: Hashable) -> bool:
 
 def _words(label: Hashable) -> str:
     return _WORD_BREAK.sub(" ", str(label)).strip().lower()
+
+
+Pair = tuple[int, int]

@@ -10,6 +10,6 @@ TIE = 1e-9
 # Two iterative solvers whose answers differ by a smaller share are both right.
 AGREEMENT = 1e-6
 # A row or cluster whose leverage is nearer to 1 is fitted exactly: the root of the last digit.
-LEAST_FREEDOM = 1e-8
+MIN_RESIDUAL_SHARE = 1e-8
 # Smaller p-values are near the end of a float's range, and are rounded up to this.
-LEAST_PVALUE = 1e-300
+MIN_PVALUE = 1e-300

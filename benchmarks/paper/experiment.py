@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxci import study
-from jaxci.search.limits import MAX_WORK
+from jaxci.orderings.limits import MAX_WORK
 from jaxci.study.generator import Setting
 from jaxci.study.plan import expand_settings
 

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 import jaxci
 from benchmarks.speed.regions import timed
 from jaxci.fits.solver.box import Box
-from jaxci.methods.any_target.fits import ranges_on
-from jaxci.methods.any_target.quantity import total_effect
+from jaxci.inference.quantity import total_effect
+from jaxci.inference.targets.fits import ranges_on
 from jaxci.targets import MediatedEffect, TotalEffect
 
 METHODS = ("lrt", "two_stage", "robust")
@@ -93,7 +93,7 @@ def _ranges(model: jaxci.Model) -> tuple[float, float, int, float]:
         boxes, starts, limits = (
             fits._spaces(rows),
             fits.weights(rows),
-            fits.least_cost[rows] + slack,
+            fits.least_increase[rows] + slack,
         )
         found = [
             timed(_slsqp, jax.tree.map(lambda x, k=k: x[k], boxes), starts[k], limits[k])

@@ -1,4 +1,4 @@
 """Tests of the assumptions, and their warnings."""
 
 # The level at which the data firmly reject an assumption, and `fit` warns.
-FIRM = 0.001
+STRICT_LEVEL = 0.001

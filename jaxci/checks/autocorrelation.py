@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from jaxci.checks import FIRM
+from jaxci.checks import STRICT_LEVEL
 
 # With very many rows, a correlation can be certain and yet too small to matter to a region.
 HARMLESS_CORRELATION = 0.03
@@ -43,7 +43,7 @@ def distant_echo(residuals: np.ndarray, trends: np.ndarray | None = None) -> Ech
     products = fft.irfft(np.square(np.abs(spectra)).sum(axis=0), length)[lags]
     # Under independence, each of the d (n − lag) products has a variance of at most 1.
     scores = products / np.sqrt(d * (n - lags))
-    if scores.max() <= -ndtri(FIRM / len(lags)):
+    if scores.max() <= -ndtri(STRICT_LEVEL / len(lags)):
         return None
     lag = int(lags[scores.argmax()])
     correlations = np.array([_correlation(one, np.arange(n - lag), lag) for one in residuals])
@@ -70,8 +70,8 @@ def across_clusters(
         sums = np.array([np.bincount(pairs, row[rows] * row[rows + lag]) for row in residuals])
         totals = sums.sum(axis=1)
         scores = totals / np.maximum(np.linalg.norm(sums, axis=1), 1e-300)
-        alone = scores.max() > -ndtri(FIRM / d)
-        together = scores.sum() / math.sqrt(d) > -ndtri(FIRM)
+        alone = scores.max() > -ndtri(STRICT_LEVEL / d)
+        together = scores.sum() / math.sqrt(d) > -ndtri(STRICT_LEVEL)
         if (alone or together) and totals.max() > HARMLESS_CORRELATION * n:
             place = int(totals.argmax())
             return Echo(place, _correlation(residuals[place], rows, lag), lag)

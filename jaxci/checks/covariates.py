@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincc
 
-from jaxci.checks import FIRM
+from jaxci.checks import STRICT_LEVEL
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.sample.sample import Sample
 
 _HARMLESS_SHARE = 0.005  # of a residual's variance
-_LEAST_REPEATED = 0.25  # of the rows
-_MOST_SINGLE = 1 / 3  # of the values, if they have decimals
+_MIN_REPEATED = 0.25  # of the rows
+_MAX_SINGLE = 1 / 3  # of the values, if they have decimals
 # With fewer values, a cubic can follow arbitrary codes, and levels cost little anyway.
 _FEWEST_FOR_CURVE = 13
 _CURVE_SHARE = 2 / 3  # of the lack of fit
@@ -63,9 +63,9 @@ def warn_about_codes(sample: Sample) -> None:
 
 def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
     """Tell repeated codes from a measurement, whose ties come from rounding."""
-    is_measured = (values % 1).any() and (counts == 1).mean() > _MOST_SINGLE
+    is_measured = (values % 1).any() and (counts == 1).mean() > _MAX_SINGLE
     repeated = counts[counts > 1].sum() / counts.sum()
-    return bool(len(values) > 2 and repeated >= _LEAST_REPEATED and not is_measured)
+    return bool(len(values) > 2 and repeated >= _MIN_REPEATED and not is_measured)
 
 
 def _units(
@@ -114,7 +114,7 @@ def _means_differ(groups: _Groups) -> bool:
         return False
     trace = min((groups.scores**2).sum() / rank, 1.0)
     pvalue = betaincc(d * groups.between / 2, rank * (groups.total - larger) / 2, trace)
-    return bool(pvalue < FIRM and groups.excess.max() > _HARMLESS_SHARE)
+    return bool(pvalue < STRICT_LEVEL and groups.excess.max() > _HARMLESS_SHARE)
 
 
 def _follow_a_curve(groups: _Groups) -> bool:
@@ -139,7 +139,7 @@ def _warn(label: Hashable, count: int, is_curved: bool) -> None:
     )
     warn(
         f"The covariate {label!r} has {count:,} values, and is fitted as a straight line, which "
-        f"the data reject (p < {FIRM}). So it may still confound the variables, and the regions "
+        f"the data reject (p < {STRICT_LEVEL}). So it may still confound the variables, and the regions "
         f"may miss the true effects. {remedy}",
         AssumptionWarning,
     )

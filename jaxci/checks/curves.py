@@ -13,20 +13,20 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import betaincc, stdtr
 
-from jaxci.checks import FIRM
+from jaxci.checks import STRICT_LEVEL
 from jaxci.checks.independence import check_independence
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.knowledge.rules import Rules
 from jaxci.names import listing
-from jaxci.precision import AGREEMENT, LEAST_FREEDOM, TIE
+from jaxci.orderings.entropies import Entropies
+from jaxci.precision import AGREEMENT, MIN_RESIDUAL_SHARE, TIE
 from jaxci.sample.sample import Sample
-from jaxci.search.orderings.entropies import Entropies
 
-_MOST_ROWS = 8192  # they show any curve that moves the slope by `_LEAST_SHIFT`
+_MAX_ROWS = 8192  # they show any curve that moves the slope by `_MIN_SHIFT`
 _SHARE_OF_WIDTH = 0.25
-_LEAST_SHIFT = 0.01  # in residual deviations of the effect for one of the cause
+_MIN_SHIFT = 0.01  # in residual deviations of the effect for one of the cause
 _CLEARLY_CURVED = 0.1  # what the cause's curve explains, as a share of what its line does
-_LEAST_CURVE = 0.01  # the same, as a share of the residual variance
+_MIN_CURVE = 0.01  # the same, as a share of the residual variance
 _FREQUENCIES = np.arange(1, 21).reshape(-1, 4)  # of the finer terms, in groups like the others
 
 
@@ -42,9 +42,9 @@ class Curves:
             np.arange(sample.n) if sample.selection is None else np.flatnonzero(sample.selection)
         )
         self._rows = rows = np.arange(sample.n)
-        if sample.n > _MOST_ROWS:
+        if sample.n > _MAX_ROWS:
             rows = self._rows = np.sort(
-                np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
+                np.random.default_rng(0).choice(rows, _MAX_ROWS, replace=False)
             )
         values = (table.values[in_use[rows]] - sample.shift).T
         root = np.ones(len(rows)) if sample.weights is None else np.sqrt(sample.weights[rows])
@@ -73,7 +73,7 @@ class Curves:
         design = np.vstack([np.ones((int(sample.center), len(rows))), values]) * root
         design = solve_triangular(sample.joint, design, trans="T", check_finite=False)
         fixed, variables = np.split(design, [-sample.d])
-        if sample.n > _MOST_ROWS:  # these rows by themselves are not orthonormal
+        if sample.n > _MAX_ROWS:  # these rows by themselves are not orthonormal
             _, sizes, fixed = np.linalg.svd(fixed, full_matrices=False)
             fixed = fixed[sizes > AGREEMENT]
             basis, upper = np.linalg.qr((variables - variables @ fixed.T @ fixed).T)
@@ -109,7 +109,7 @@ class Curves:
             basis = self._basis([*np.flatnonzero(given), cause, effect])
             shifts, curves, line = self._first_look(basis, effect)
             adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & self._is_further
-            needed = max(_SHARE_OF_WIDTH * (high - low) / scale, _LEAST_SHIFT)
+            needed = max(_SHARE_OF_WIDTH * (high - low) / scale, _MIN_SHIFT)
             suspects = (
                 adjusted & (np.abs(shifts) > needed / 8) & (np.abs(shifts) @ adjusted > needed / 2)
             )
@@ -127,10 +127,9 @@ class Curves:
                     moving |= dict.fromkeys(found)
                     moved = max(moved, beyond)
             own = np.flatnonzero((self._columns == cause) & ~self._is_finer)
-            is_large = (curves[own] > max(_CLEARLY_CURVED * line, _LEAST_CURVE)).any()
+            is_large = (curves[own] > max(_CLEARLY_CURVED * line, _MIN_CURVE)).any()
             bent.append(
-                is_large
-                and self._is_curve(own[0], basis, 1, adjusted & (curves > _LEAST_CURVE / 2))
+                is_large and self._is_curve(own[0], basis, 1, adjusted & (curves > _MIN_CURVE / 2))
             )
 
         labels = self._sample.rows().labels
@@ -204,13 +203,15 @@ class Curves:
             return False
         term /= size
         slope = term @ residual
-        freedom = np.maximum(1 - self._leverage - (given**2).sum(axis=0) - term**2, LEAST_FREEDOM)
+        freedom = np.maximum(
+            1 - self._leverage - (given**2).sum(axis=0) - term**2, MIN_RESIDUAL_SHARE
+        )
         scores = term * (residual - slope * term) / freedom
         variance = max(scores @ scores, (1 - slope**2) / dof, np.finfo(float).tiny)
         if self._sample.clusters is not None:
             sums = np.bincount(self._sample.clusters[0][self._rows], term * residual)
             variance = max(variance, sums @ sums)
-        return bool(2 * stdtr(dof, -abs(slope) / np.sqrt(variance)) < FIRM)
+        return bool(2 * stdtr(dof, -abs(slope) / np.sqrt(variance)) < STRICT_LEVEL)
 
     def _carrying(self, shifts: np.ndarray, needed: float, regressors: int) -> list[int]:
         """Return the fewest columns that leave little of the total shift, if the rows allow."""
@@ -242,7 +243,9 @@ class Curves:
             return False
         count, units = scores.shape
         explained = (np.linalg.lstsq(scores.T, np.ones(units))[0] @ scores).mean()
-        return bool(tests * betaincc(count / 2, (units - count) / 2, min(explained, 1)) < FIRM)
+        return bool(
+            tests * betaincc(count / 2, (units - count) / 2, min(explained, 1)) < STRICT_LEVEL
+        )
 
     def _shift(self, columns: list[int], basis: np.ndarray) -> float:
         """Return how the terms of several columns together move the slope, in units of S."""

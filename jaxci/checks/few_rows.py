@@ -14,16 +14,18 @@ from jaxci.sample.sample import Sample
 
 # The level is judged at 95%, so that the warning is about the data and not about alpha.
 _NOMINAL_MISSES = 0.05
-_MOST_MISSES = 0.065
+_MAX_MISSES = 0.065
 # The most rows that the coefficients can use up, as a share.
-_MOST_FOR_COVARIATES = 0.2
-_MOST_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders it then covers 0.93
+_MAX_FOR_COVARIATES = 0.2
+_MAX_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders it then covers 0.93
 _FEW_CLUSTERS = 10
 _FEW_ROWS = 30
-_FEW_CLUSTERS_FOR_A_CAUSE = 6  # a Gaussian cause counts a third of the clusters that it varies over
+_FEW_CLUSTERS_FOR_PER_CAUSE = (
+    6  # a Gaussian cause counts a third of the clusters that it varies over
+)
 
 
-class Slope(NamedTuple):
+class SlopeSupport(NamedTuple):
     """The regression in which a regressor's slope has the fewest degrees of freedom."""
 
     dof: float
@@ -42,14 +44,14 @@ def warn_if_few_for_lrt(sample: Sample, rules: Rules) -> None:
     dof = sample.n - coefficients
     critical = chdtri(1 if rules.single else sample.d, _NOMINAL_MISSES)
     misses = 2 * stdtr(dof, -math.sqrt(critical * dof / sample.n))
-    if misses > _MOST_MISSES or sample.n - sample.dof > _MOST_FOR_COVARIATES * sample.n:
+    if misses > _MAX_MISSES or sample.n - sample.dof > _MAX_FOR_COVARIATES * sample.n:
         _warn(coefficients, sample.n)
 
 
 def warn_if_few_for_partial(sample: Sample) -> None:
     """Warn if a regression is large enough to bias the two variances that `partial` compares."""
     coefficients = _largest_regression(sample, Rules())
-    if coefficients > _MOST_FOR_PARTIAL * sample.n:
+    if coefficients > _MAX_FOR_PARTIAL * sample.n:
         _warn(coefficients, sample.n)
 
 
@@ -76,7 +78,7 @@ def warn_if_few_units(sample: Sample) -> None:
 def warn_if_slopes_rest_on_few_clusters(sample: Sample, dof: Mapping[int, float]) -> None:
     """Warn about regressors whose slopes have few degrees of freedom, unless `fit` has warned."""
     few = {
-        cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_CLUSTERS_FOR_A_CAUSE
+        cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_CLUSTERS_FOR_PER_CAUSE
     }
     if few and sample.clusters is not None and sample.effective_units >= _FEW_CLUSTERS:
         warn(
@@ -101,7 +103,7 @@ def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float], al
         )
 
 
-def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: Slope) -> bool:
+def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: SlopeSupport) -> bool:
     """Warn if one row has most of what the other regressors leave of a cause. Return whether."""
     if not slope.dof < 3 or sample.n < _FEW_CLUSTERS:  # such a row leaves fewer
         return False

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from jaxci import text
-from jaxci.checks import FIRM
+from jaxci.checks import STRICT_LEVEL
 from jaxci.precision import AGREEMENT
 from jaxci.sample.sample import Sample
 
@@ -30,7 +30,7 @@ class Independence(NamedTuple):
     @property
     def is_rejected(self) -> bool:
         """Whether the data firmly reject independent errors."""
-        return self.pvalue < FIRM
+        return self.pvalue < STRICT_LEVEL
 
     @property
     def evidence(self) -> str:

@@ -17,18 +17,18 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.special import chdtri, digamma, gammaln, loggamma, polygamma
 
-from jaxci.precision import LEAST_PVALUE
+from jaxci.precision import MIN_PVALUE
 
 # Beyond this ν the gamma functions cancel badly. The law of Λν/n is all but at its limit by then,
 # and approaches it from above.
-_MOST_DOF = 2_000_000
+_MAX_DOF = 2_000_000
 # Below this the contour is too long to be accurate. The tail is over 0.999, and is rounded up.
-_LEAST_STATISTIC = 1e-6
+_MIN_STATISTIC = 1e-6
 _DEGREE = 9
 _SHARES = 1 / (1 + np.geomspace(1e-5, 1e3, 60))
 
 
-class Law(NamedTuple):
+class EqualVarianceNull(NamedTuple):
     """The null distribution of Λ for n rows, ν = `dof` of them left after the covariates."""
 
     n: int
@@ -37,7 +37,7 @@ class Law(NamedTuple):
 
     def tail(self, statistic: float) -> float:
         """Return P(Λ ≥ statistic)."""
-        return _tail(min(self.dof, _MOST_DOF), self.d, statistic * self.dof / self.n)[0]
+        return _tail(min(self.dof, _MAX_DOF), self.d, statistic * self.dof / self.n)[0]
 
     def tails(self, statistics: np.ndarray) -> np.ndarray:
         """Return `tail` for many values. Where they crowd, it is interpolated in their root."""
@@ -50,7 +50,7 @@ class Law(NamedTuple):
         pieces = np.floor(2 * roots) / 2
         for start in np.unique(pieces):
             inside = pieces == start
-            if inside.sum() <= _DEGREE + 1 or self.tail((start + 0.5) ** 2) < LEAST_PVALUE:
+            if inside.sum() <= _DEGREE + 1 or self.tail((start + 0.5) ** 2) < MIN_PVALUE:
                 found[inside] = exact(roots[inside])
             else:
                 curve = Chebyshev.interpolate(
@@ -61,13 +61,13 @@ class Law(NamedTuple):
 
     def quantile(self, alpha: float) -> float:
         """Return the value that Λ exceeds with probability `alpha`."""
-        return _quantile(min(self.dof, _MOST_DOF), self.d, alpha) * self.n / self.dof
+        return _quantile(min(self.dof, _MAX_DOF), self.d, alpha) * self.n / self.dof
 
 
 @lru_cache(maxsize=4096)
 def _tail(dof: int, d: int, x: float) -> tuple[float, float]:
     """Return the tail and the density of Λ at x, for n = ν."""
-    if x < _LEAST_STATISTIC or not math.isfinite(x):
+    if x < _MIN_STATISTIC or not math.isfinite(x):
         return float(x < 1), 0.0
     shapes = (dof - np.arange(d)) / 2
     total = shapes.sum()

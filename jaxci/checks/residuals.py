@@ -14,13 +14,13 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import ndtri
 
-from jaxci.checks import FIRM
+from jaxci.checks import STRICT_LEVEL
 from jaxci.checks.autocorrelation import HARMLESS_CORRELATION, across_clusters, distant_echo
 from jaxci.checks.sorting import without_sorting
 from jaxci.linalg import row_blocks, upper_factor
 from jaxci.sample.sample import Sample
 
-_LEAST_DOF = 10  # with fewer, no test here has power, and the approximations fail
+_MIN_DOF = 10  # with fewer, no test here has power, and the approximations fail
 # With very many rows, a departure can be certain and yet too small to matter to a region.
 _HARMLESS_KURTOSIS = 3.3
 _ECHO_ROWS = 4096
@@ -73,7 +73,7 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     kurtosis = correction * means.fourth
     places = np.argsort(order)
     of_squares = None if sample.is_simple else _variance_of_squares(sample, order, kept)
-    if _evidence(sample) < _LEAST_DOF:
+    if _evidence(sample) < _MIN_DOF:
         return Residuals(kurtosis[places], of_squares=of_squares)
     heavy = _has_heavy_tails(kurtosis, sample)
     error = correction * np.sqrt(np.maximum(means.eighth - means.fourth**2, 0) / sample.n)
@@ -198,8 +198,8 @@ def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:
     if kurtosis.max() <= _HARMLESS_KURTOSIS:
         return False
     scores = _normal_scores(kurtosis, _evidence(sample) + 1)
-    alone = scores.max() > -ndtri(FIRM / sample.d)
-    together = scores.sum() / math.sqrt(sample.d) > -ndtri(FIRM)
+    alone = scores.max() > -ndtri(STRICT_LEVEL / sample.d)
+    together = scores.sum() / math.sqrt(sample.d) > -ndtri(STRICT_LEVEL)
     return bool(alone or together)
 
 
@@ -208,7 +208,7 @@ def _is_skewed_or_flat(skewness: np.ndarray, kurtosis: np.ndarray, sample: Sampl
     scores = np.maximum(
         np.abs(skewness) * math.sqrt(rows / 6), (3 - kurtosis) * math.sqrt(rows / 24)
     )
-    return bool(scores.max() > -ndtri(FIRM / (3 * sample.d)))
+    return bool(scores.max() > -ndtri(STRICT_LEVEL / (3 * sample.d)))
 
 
 def _normal_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:
@@ -245,7 +245,7 @@ def _test_spread(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
     correlations = np.abs(np.vstack([with_fitted, with_earlier])).max(axis=0) / own
     tests = 2 * (d - 1) + d * (d - 1) // 2
     # Both factors have a skewness of about 1: the second term is Cornish and Fisher's for that.
-    normal = -ndtri(FIRM / (2 * tests))
+    normal = -ndtri(STRICT_LEVEL / (2 * tests))
     rows = _evidence(sample)
     critical = normal / math.sqrt(rows) + (normal**2 - 1) / (6 * rows)
     # Covariates with leverage shrink all the residuals of a row alike.
@@ -259,7 +259,7 @@ def _test_neighbours(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
     # Taking out smooth covariates, and the mean, leaves a known negative correlation.
     correlations = means.lagged[-d:] + means.lagged[:-d].sum() / sample.dof
     scores = correlations * math.sqrt(_evidence(sample))
-    alone = np.abs(scores).max() > -ndtri(FIRM / (2 * d))
-    together = scores.sum() / math.sqrt(d) > -ndtri(FIRM)
+    alone = np.abs(scores).max() > -ndtri(STRICT_LEVEL / (2 * d))
+    together = scores.sum() / math.sqrt(d) > -ndtri(STRICT_LEVEL)
     matters = np.abs(correlations).max() > HARMLESS_CORRELATION
     return correlations, bool((alone or together) and matters)

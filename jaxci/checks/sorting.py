@@ -6,7 +6,7 @@ import pandas as pd
 from jaxci.sample.sample import Sample
 
 # The polynomial in a key's ranks has a higher degree with more rows, which show a smaller misfit.
-_ROWS_A_DEGREE = 50
+_ROWS_PER_DEGREE = 50
 _DEGREES = (12, 32)
 
 
@@ -57,7 +57,7 @@ def without_sorting(sample: Sample, order: np.ndarray) -> tuple[np.ndarray, ...]
     whitened = sample.whitened_rows()
     root = np.ones(sample.n) if sample.weights is None else np.sqrt(sample.weights)
     ranks = (np.searchsorted(np.sort(one), one) / sample.n for one in curves)
-    degree = int(np.clip(sample.n // _ROWS_A_DEGREE, *_DEGREES))
+    degree = int(np.clip(sample.n // _ROWS_PER_DEGREE, *_DEGREES))
     terms = [np.polynomial.legendre.legvander(2 * one - 1, degree) for one in ranks]
     given = np.hstack([*terms, np.transpose(curves)]) * root[:, None]
     given = np.hstack([whitened[:, : -sample.d], given / np.linalg.norm(given, axis=0)])

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import fdtri
 
 from jaxci import text
-from jaxci.checks import FIRM
-from jaxci.checks.null_distribution import Law
+from jaxci.checks import STRICT_LEVEL
+from jaxci.checks.null_distribution import EqualVarianceNull
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
+from jaxci.orderings.greedy import greedy_order
 from jaxci.sample.sample import Sample
-from jaxci.search.orderings.greedy import greedy_order
 
 
 class Variances(NamedTuple):
@@ -22,7 +22,7 @@ class Variances(NamedTuple):
     order: np.ndarray  # the ordering that they are fitted in
     variances: np.ndarray
     statistic: float
-    law: Law
+    law: EqualVarianceNull
 
 
 def fit_variances(sample: Sample, rules: Rules, best_order: np.ndarray) -> Variances:
@@ -42,13 +42,13 @@ def fit_variances(sample: Sample, rules: Rules, best_order: np.ndarray) -> Varia
         order=orders[best],
         variances=fitted[best][np.argsort(orders[best])],
         statistic=max(0.0, statistic),
-        law=Law(sample.n, sample.dof, sample.d),
+        law=EqualVarianceNull(sample.n, sample.dof, sample.d),
     )
 
 
 def warn_if_unequal(sample: Sample, found: Variances, trusted: bool, is_gaussian: bool) -> None:
     """Warn if equal error variances are firmly rejected, by a test that can be `trusted` or not."""
-    if found.statistic <= found.law.quantile(FIRM):
+    if found.statistic <= found.law.quantile(STRICT_LEVEL):
         return
     least, greatest = (
         f"{found.variances[k]:.4g} for {sample.variables[k]!r}"
@@ -79,15 +79,15 @@ def warn_if_contradicted(sample: Sample, rules: Rules, best_rss: float, found: V
     d = sample.d
     scale = sample.n * d
     statistic = scale * math.log(best_rss / found.variances.sum())
-    critical = found.law.quantile(FIRM / 2)
+    critical = found.law.quantile(STRICT_LEVEL / 2)
     absent = rules.most_absent
     if absent:
         dof = d * sample.dof - d * (d - 1) // 2
-        critical += scale * math.log1p(absent / dof * fdtri(absent, dof, 1 - FIRM / 2))
+        critical += scale * math.log1p(absent / dof * fdtri(absent, dof, 1 - STRICT_LEVEL / 2))
     if statistic > critical:
         warn(
             f"The data contradict the knowledge ({rules.description}): a model that ignores it "
-            f"fits far better (statistic {statistic:.2f}, p < {FIRM}). The regions assume it, so "
+            f"fits far better (statistic {statistic:.2f}, p < {STRICT_LEVEL}). The regions assume it, so "
             "they may miss the truth. Check the knowledge, and that the error variances are equal.",
             AssumptionWarning,
         )

@@ -14,21 +14,21 @@ from jax.experimental.compilation_cache import compilation_cache
 
 _FOLDER = "jax_compilation_cache_dir"
 # By default JAX keeps only what took a second to compile, and most of our programs take less.
-_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
-_MOST_PROGRAMS = 100
+_MIN_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_MAX_PROGRAMS = 100
 
 
 @contextmanager
 def cached_programs() -> Iterator[None]:
     """Use the user's cache folder, unless they have set up JAX's cache or switched it off."""
-    before = {name: getattr(jax.config, name) for name in (_FOLDER, _LEAST_SECONDS)}
+    before = {name: getattr(jax.config, name) for name in (_FOLDER, _MIN_SECONDS)}
     wanted = jax.config.jax_enable_compilation_cache and not before[_FOLDER]  # type: ignore[attr-defined]
     folder = _checked_folder() if wanted else None
     if folder is None:
         yield
         return
     started = time.time() - 2  # some file systems keep coarse times
-    _configure({_FOLDER: str(folder), _LEAST_SECONDS: 0})
+    _configure({_FOLDER: str(folder), _MIN_SECONDS: 0})
     try:
         with warnings.catch_warnings():
             # JAX compiles anew what it cannot read or write, so nothing is lost but time.
@@ -49,7 +49,7 @@ def _checked_folder() -> Path | None:
         folder = platformdirs.user_cache_path("jaxci", appauthor=False) / platform.node()
         folder.mkdir(0o700, parents=True, exist_ok=True)
         programs = sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime)
-        sound = [one for one in programs[:_MOST_PROGRAMS] if _seal(one).exists()]
+        sound = [one for one in programs[:_MAX_PROGRAMS] if _seal(one).exists()]
         for path in set(folder.iterdir()) - {*sound, *map(_seal, sound)}:
             path.unlink(missing_ok=True)
     except (OSError, RuntimeError):  # the second if there is no home folder

@@ -26,7 +26,7 @@ from jaxci.results.sensitivity import Sensitivity
 from jaxci.targets import DirectEffect, MediatedEffect
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
-_MOST_IN_FOREST = 20
+_MAX_IN_FOREST = 20
 
 Report: TypeAlias = Adjustments | Confounding | Sensitivity
 
@@ -231,5 +231,5 @@ def _save_plot(findings: Findings, path: Path) -> None:
     elif len(regions) == 1:
         ax = next(iter(regions.values())).plot()
     else:
-        ax = regions.plot(kind="forest" if len(regions) <= _MOST_IN_FOREST else "overview")
+        ax = regions.plot(kind="forest" if len(regions) <= _MAX_IN_FOREST else "overview")
     canvas.save(ax, path)

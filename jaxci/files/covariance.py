@@ -26,12 +26,12 @@ from jaxci.files.cells import (
 )
 from jaxci.files.formats import Content, Grid, Mark, check_decimal, load
 from jaxci.files.layout import Column
-from jaxci.files.printed import MOST_TITLE_ROWS, FaultyMatrix, Printed, find_printed
+from jaxci.files.printed import MAX_TITLE_ROWS, FaultyMatrix, Printed, find_printed
 from jaxci.files.values import convert
 from jaxci.names import listing, require_distinct
 
-_MOST_VARIABLES = 2500  # a square of more is past the size limit
-_MOST_STATISTICS = 10  # rows of means, standard deviations and the like
+_MAX_VARIABLES = 2500  # a square of more is past the size limit
+_MAX_STATISTICS = 10  # rows of means, standard deviations and the like
 _CORRELATION_ERROR = 1e-6  # what a file in single precision can leave in a correlation
 
 
@@ -142,7 +142,7 @@ class _Outline(NamedTuple):
         """Whether a symmetric square with ones on its diagonal stands above a few other rows."""
         d = len(self.body[0].cells) if self.body else 0
         square = [row.cells for row in self.body[:d]]
-        if not d < len(self.body) <= d + _MOST_STATISTICS or {*map(len, square)} != {d}:
+        if not d < len(self.body) <= d + _MAX_STATISTICS or {*map(len, square)} != {d}:
             return False
         is_symmetric = square == [list(column) for column in zip(*square, strict=True)]
         has_fractions = not all(map(is_integer, square[0]))
@@ -163,8 +163,8 @@ def read_matrix(content: Content, decimal: Mark | None) -> Matrix:
     """Return the matrix, or say why the content is not one."""
     grid = content if isinstance(content, Grid) else _as_grid(content.frame)
     # A matrix is no taller than it is wide, so the rest of a long table need not be looked at.
-    widest = max((len(row.cells) for row in grid.rows[:_MOST_VARIABLES]), default=0)
-    rows = grid.rows[: 2 * (widest + MOST_TITLE_ROWS)]
+    widest = max((len(row.cells) for row in grid.rows[:_MAX_VARIABLES]), default=0)
+    rows = grid.rows[: 2 * (widest + MAX_TITLE_ROWS)]
     knowledge_row = next((row.number for row in rows if _starts(row, "/knowledge")), None)
     if knowledge_row is not None:
         rows = [row for row in rows if row.number < knowledge_row]
@@ -220,7 +220,7 @@ def _starts(row: Row, *marks: str) -> bool:
 
 def _as_grid(frame: pd.DataFrame) -> Grid:
     """Write out as many of a typed table's rows as a matrix can have, and one more."""
-    head = frame.head(min(frame.shape[1], _MOST_VARIABLES) + _MOST_STATISTICS + 1)
+    head = frame.head(min(frame.shape[1], _MAX_VARIABLES) + _MAX_STATISTICS + 1)
     named = not pd.api.types.is_numeric_dtype(head.index)
     rows = [Row(1, [str(label) for label in head.columns])]
     for number, values in enumerate(head.itertuples(index=named), 2):
@@ -279,7 +279,7 @@ def _filled(rows: list[Row]) -> list[Row]:
 
 def _header_place(rows: list[Row]) -> int | None:
     """Return the index of the row of names, if there is one."""
-    for k, (row, below) in enumerate(itertools.pairwise(rows[:MOST_TITLE_ROWS])):
+    for k, (row, below) in enumerate(itertools.pairwise(rows[:MAX_TITLE_ROWS])):
         if len(row.cells) < 2 or not any(map(is_number, below.cells)):
             continue
         if not any(map(is_number, row.cells)):
@@ -305,7 +305,7 @@ def _values(outline: _Outline, decimal: Mark | None, delimiter: str | None) -> p
         raise DataError("The file holds no covariance matrix of at least 2 variables.")
     if len(outline.body) != d:
         fault = f"A covariance matrix of {d} variables has {d} rows of numbers, and the file has"
-        if len(outline.body) > d + _MOST_STATISTICS:
+        if len(outline.body) > d + _MAX_STATISTICS:
             raise DataError(f"{fault} more. For a table of observations, use jaxci.read_table.")
         raise DataError(
             f"{fault} {len(outline.body)}. Any row or column of means or standard deviations must "

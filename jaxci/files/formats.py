@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 Mark = Literal[".", ","]
 
-MOST_BYTES = 50_000_000
+MAX_BYTES = 50_000_000
 _ZIP_START = b"PK\x03\x04"
 # Each method's first bytes, and what opens it. A name could start with BZh alone.
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
@@ -46,8 +46,8 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
 }
 
 # A workbook is a zip archive, so its own size says little about the work of reading it.
-MOST_UNPACKED_BYTES = 100_000_000
-_MOST_CELLS = 10_000_000
+MAX_UNPACKED_BYTES = 100_000_000
+_MAX_CELLS = 10_000_000
 
 _PARQUET = re.compile(rb"PAR1\x15")
 # Before Stata 13, a file starts with its version, its byte order and a 1.
@@ -130,8 +130,8 @@ def _check_size(size: int, limit: int, subject: str) -> None:
 
 def _read_within_limit(stream: IO[bytes], subject: str) -> bytes:
     """Read no further than it takes to see that the limit is passed. A pipe has no size."""
-    content = stream.read(MOST_BYTES + 1)
-    _check_size(len(content), MOST_BYTES, subject)
+    content = stream.read(MAX_BYTES + 1)
+    _check_size(len(content), MAX_BYTES, subject)
     return content
 
 
@@ -175,7 +175,7 @@ def _sheet_rows(content: bytes, sheet: str | None) -> list[Row]:
         warnings.filterwarnings("ignore", module="openpyxl")
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        _check_size(size, MOST_UNPACKED_BYTES, "Unpacked, the workbook")
+        _check_size(size, MAX_UNPACKED_BYTES, "Unpacked, the workbook")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {each.title: each for each in book.worksheets}
         if sheet is None:
@@ -188,9 +188,9 @@ def _sheet_rows(content: bytes, sheet: str | None) -> list[Row]:
 
 
 def _check_cells(count: int) -> None:
-    if count > _MOST_CELLS:
+    if count > _MAX_CELLS:
         raise DataError(
-            f"The sheet spans more than the size limit of {_MOST_CELLS:,} cells. "
+            f"The sheet spans more than the size limit of {_MAX_CELLS:,} cells. "
             "Look for a stray cell far to the right of the table."
         )
 
@@ -263,7 +263,7 @@ def _read_parquet(content: bytes) -> Dataset:
 
     # A repeated text is stored once, so its full size shows only as it is read. The more text
     # is stored, the longer a row can be, and the fewer are read at a time.
-    rows_at_once = int(np.clip(MOST_BYTES // (text_bytes + 1), 16, 65536))
+    rows_at_once = int(np.clip(MAX_BYTES // (text_bytes + 1), 16, 65536))
     batches = []
     size = 0
     for batch in file.iter_batches(rows_at_once, use_threads=False):
@@ -312,7 +312,7 @@ def _read_spss(content: bytes) -> Dataset:
         row_bytes = sum(about.variable_storage_width.values())
         # A compressed file need not say how many rows it has.
         _check_table_size(row_bytes * (about.number_rows or 0))
-        enough = MOST_BYTES // row_bytes + 1
+        enough = MAX_BYTES // row_bytes + 1
         frame, _ = pyreadstat.read_sav(str(path), row_limit=enough)
     _check_table_size(row_bytes * len(frame))
     frame = _without_blanks(frame)
@@ -353,4 +353,4 @@ def _without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_table_size(size: int) -> None:
-    _check_size(size, MOST_BYTES, "Unpacked, at 8 bytes a number, the table")
+    _check_size(size, MAX_BYTES, "Unpacked, at 8 bytes a number, the table")

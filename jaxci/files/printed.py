@@ -21,7 +21,7 @@ from jaxci.files.cells import (
 )
 from jaxci.names import listing
 
-MOST_TITLE_ROWS = 20
+MAX_TITLE_ROWS = 20
 _WIDEST = 60  # columns that a page can hold
 # Matched in lower case, without spaces, punctuation, and anything in brackets.
 _STATISTICS = {
@@ -81,7 +81,7 @@ def find_printed(rows: list[Row]) -> Printed | None:
         row.number for row in rows if sum(map(is_number, row.cells)) > max(len(row.cells) / 2, 1)
     ]
     found = None
-    for header in rows[:MOST_TITLE_ROWS]:
+    for header in rows[:MAX_TITLE_ROWS]:
         # Rows of numbers cannot stand above the header, or below it without a name.
         if any(k < header.number or (k > header.number and k not in named) for k in numeric):
             continue
@@ -95,7 +95,7 @@ def find_printed(rows: list[Row]) -> Printed | None:
 
 
 def _names_a_statistic(rows: list[Row]) -> bool:
-    top = [cell for row in rows[:MOST_TITLE_ROWS] for cell in row.cells]
+    top = [cell for row in rows[:MAX_TITLE_ROWS] for cell in row.cells]
     labels = [*top, *(row.cells[0] for row in rows)]
     return any(_statistic(label) for label in labels if label[:1].isalpha())
 

@@ -20,7 +20,7 @@ _GIVE_DECIMAL = "Give the decimal mark with decimal='.' or decimal=','."
 _BARE = re.compile(r"[0-9.,eE+na-]*")
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]?\s?[-+]?[\d.,\s]*\d\s?[%$€£¥)]?")
 _OTHER = {".": ",", ",": "."}
-_ROWS_A_LEVEL = 10  # on average; a measurement repeats its values less often
+_ROWS_PER_LEVEL = 10  # on average; a measurement repeats its values less often
 
 _DASHES = re.compile(r"[-–—−]+")
 _PLUSES = re.compile(r"\++")
@@ -116,7 +116,7 @@ def _is_numeric(
         return False
     if is_identifier_name(reading.column.label) and len(set(cells)) == len(cells):
         return False  # labels such as 16, 17a and 17b
-    if str(reading.column.label) in groupings and len(set(cells)) <= len(cells) / _ROWS_A_LEVEL:
+    if str(reading.column.label) in groupings and len(set(cells)) <= len(cells) / _ROWS_PER_LEVEL:
         return False  # levels such as 0, 1 and 2+
     more = f", nor are {len(text) - 1:,} more cells below it" if len(text) > 1 else ""
     raise DataError(

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxci.errors import DataError
-from jaxci.fits.numerics.chart import chart_of
+from jaxci.fits.numerics.whitening import chart_of
 
 MatrixLike = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
 Checked = Array | np.ndarray  # traced, or concrete

@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import Checked, MatrixLike
-from jaxci.fits.numerics.chart import Chart, Function, chart_of
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.fit import Fit, Status, outcome, spoil
+from jaxci.fits.numerics.whitening import Function, WhitenedFit, chart_of
 from jaxci.fits.solver.box import Box
 from jaxci.fits.solver.constancy import generic_probe
 from jaxci.fits.solver.dense import Dense
-from jaxci.fits.solver.problems import Space
+from jaxci.fits.solver.problems import Parametrisation
 from jaxci.fits.solver.solve import best_fit, constraints_on, extremes
 from jaxci.fits.targets.functions import (
     Functions,
@@ -65,8 +65,8 @@ def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | N
 def _regress(cov: Array, order: Array, mask: Array | None) -> Fit:
     (cov,) = arguments.in_one_type(cov)
     cov, valid = arguments.usable(cov, order, mask)
-    chart = chart_of(cov, order, mask)
-    return spoil(Fit(chart.centre, chart.rss, jnp.array(True), jnp.int32(0)), valid)
+    whitened = chart_of(cov, order, mask)
+    return spoil(Fit(whitened.centre, whitened.rss, jnp.array(True), jnp.int32(0)), valid)
 
 
 def constrained_fit(
@@ -254,12 +254,14 @@ def _in_words(shape: tuple[int, ...]) -> str:
     return f"an array of shape {shape}" if shape else "a scalar"
 
 
-def _space(cov: Array, chart: Chart, stated: _Stated) -> tuple[Space, Function | None, Array]:
+def _space(
+    cov: Array, whitened: WhitenedFit, stated: _Stated
+) -> tuple[Parametrisation, Function | None, Array]:
     """Return the fits that the bounds allow, what is left of the inequality, and if none is NaN."""
     mask, bounds, inequality, _ = stated
     if bounds is None and not states_bounds(inequality):
-        return Dense(chart), inequality, jnp.array(True)
-    edges = chart.place[:, None] > chart.place[None, :]
+        return Dense(whitened), inequality, jnp.array(True)
+    edges = whitened.place[:, None] > whitened.place[None, :]
     edges = edges if mask is None else edges & mask
     low, high = (
         jnp.where(edges, jnp.asarray(side, cov.dtype), none)
@@ -267,11 +269,11 @@ def _space(cov: Array, chart: Chart, stated: _Stated) -> tuple[Space, Function |
     )
     if inequality is not None and states_bounds(inequality):
         # Unlike `bounds`, an inequality must hold for the zeros of the absent edges too.
-        least, most = stated_bounds(inequality, chart.centre)
+        least, most = stated_bounds(inequality, whitened.centre)
         low, high, inequality = jnp.maximum(low, least), jnp.minimum(high, most), None
     low = jnp.where(edges, low, jnp.maximum(low, 0))
     high = jnp.where(edges, high, jnp.minimum(high, 0))
-    box = Box((cov + cov.mT) / 2, chart.centre, low, high, chart.scale())
+    box = Box((cov + cov.mT) / 2, whitened.centre, low, high, whitened.scale())
     return box, inequality, ~jnp.any(jnp.isnan(low) | jnp.isnan(high))
 
 
@@ -279,14 +281,14 @@ def _solve(cov: Array, order: Array, target: Function | None, psi: Array, stated
     cov, psi = arguments.in_one_type(cov, psi)
     cov, valid = arguments.usable(cov, order, stated.mask)
     valid &= jnp.all(jnp.isfinite(psi))
-    chart = chart_of(cov, order, stated.mask)
-    space, inequality, has_bounds = _space(cov, chart, stated)
+    whitened = chart_of(cov, order, stated.mask)
+    space, inequality, has_bounds = _space(cov, whitened, stated)
     psi = jnp.where(valid, psi, 0)
     constraints, possible, is_finite = constraints_on(
         space, target, psi, stated.equality, inequality
     )
     found = best_fit(space, constraints, possible & is_finite)
-    weights, rss = space.weights(found.point), chart.rss + found.cost
+    weights, rss = space.weights(found.point), whitened.rss + found.increase
     fit = outcome(weights, rss, found.converged, found.stalled, found.iterations)
     return spoil(fit, valid & has_bounds & is_finite)
 
@@ -301,16 +303,16 @@ def _interval(
 ) -> TargetRange:
     cov, limit = arguments.in_one_type(cov, limit)
     cov, valid = arguments.usable(cov, order, stated.mask)
-    chart = chart_of(cov, order, stated.mask)
-    space, inequality, has_bounds = _space(cov, chart, stated)
+    whitened = chart_of(cov, order, stated.mask)
+    space, inequality, has_bounds = _space(cov, whitened, stated)
     constraints, possible, is_finite = constraints_on(
         space, None, jnp.zeros(0, cov.dtype), stated.equality, inequality
     )
     at_estimate = generic_probe(*lax.stop_gradient((space, target)))
     valid &= has_bounds & is_finite & jnp.isfinite(limit) & ~jnp.isnan(at_estimate.value)
     best = best_fit(*lax.stop_gradient((space, constraints)), possible & valid)
-    slack = jnp.where(valid, limit, 0) - chart.rss
-    has_fits = best.converged & (best.cost <= slack)
+    slack = jnp.where(valid, limit, 0) - whitened.rss
+    has_fits = best.converged & (best.increase <= slack)
     never = jnp.array([-np.inf, np.inf], cov.dtype)
     ends, converged = extremes(
         space, constraints, target, slack, best.point, never, has_fits, at_estimate.noise

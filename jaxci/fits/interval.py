@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.numerics.chart import factors_in_order
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.linear_algebra import diagonal
-from jaxci.fits.total_effect.reduced import Reach, reach_of
+from jaxci.fits.numerics.whitening import factors_in_order
+from jaxci.fits.total_effect.reduced import RadiusProblem, radius_problem
 from jaxci.options import check_alpha
 
 _NEWTON_STEPS = 12  # for a traced level; 5 reach rounding error at the usual ones
@@ -147,8 +147,8 @@ def _interval(
         jnp.min(rss) * lax.stop_gradient(growth)[:, None] - (rss - jnp.min(rss))[None]
     )
     plausible = forward & (slack >= 0)
-    reaches = jax.vmap(reach_of)(lowers, i, j, jnp.where(plausible, slack, 0))
-    found = jax.vmap(Reach.solve)(reaches)
+    reaches = jax.vmap(radius_problem)(lowers, i, j, jnp.where(plausible, slack, 0))
+    found = jax.vmap(RadiusProblem.solve)(reaches)
     lows = jnp.where(plausible, reaches.centre - found.reach / reaches.scale, jnp.inf)
     highs = jnp.where(plausible, reaches.centre + found.reach / reaches.scale, -jnp.inf)
     includes_zero = jnp.any(jnp.where(forward, (lows <= 0) & (highs >= 0), zero_slack >= 0))
@@ -162,7 +162,7 @@ def _interval(
     slacks = slack[outer] + (moving - lax.stop_gradient(moving))
 
     def end(lower: Array, k: Array, slack: Array, side: Array) -> Array:
-        reach = reach_of(lower, i[k], j[k], slack)
+        reach = radius_problem(lower, i[k], j[k], slack)
         return jnp.where(plausible[k], reach.endpoint(reach.moving(found.z[k]), side), 0)
 
     ends = jax.vmap(end)(lowers[:2], outer, slacks, jnp.array([-1, 1], cov.dtype))

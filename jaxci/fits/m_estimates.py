@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 Loss = Callable[[Array], Array]
 
 _HUBER = 1.345  # gives up 5% of the efficiency under Gaussian errors
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 
 
 def huber(u: Array) -> Array:
@@ -73,7 +73,7 @@ def m_estimate(loss: Loss, columns: Array, weights: Array, span: Array, start: A
         return *kept, jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-3)), count + 1
 
     def goes_on(state: tuple[Array, ...]) -> Array:
-        return ~is_stationary(state[2]) & (state[-1] < _MOST_STEPS)
+        return ~is_stationary(state[2]) & (state[-1] < _MAX_STEPS)
 
     state: tuple[Array, ...] = (
         start,

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.numerics.chart import places
 from jaxci.fits.numerics.compiling import mesh_aware
+from jaxci.fits.numerics.whitening import places
 
 
 def rss(weights: MatrixLike, cov: MatrixLike) -> Array:

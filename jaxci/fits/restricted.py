@@ -13,11 +13,17 @@ from jax.typing import ArrayLike
 
 from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
-from jaxci.fits.numerics.chart import Chart, cells, chart_of, complete_chart, factors_in_order
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.descents import Optimizer, with_optimizer
 from jaxci.fits.numerics.fit import Fit, outcome, spoil
 from jaxci.fits.numerics.starts import Minimum, select, unsolved
+from jaxci.fits.numerics.whitening import (
+    WhitenedFit,
+    cells,
+    chart_of,
+    complete_chart,
+    factors_in_order,
+)
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.solver.descent import AtStart, Descent, descend
 from jaxci.fits.solver.problems import Constraints, Problem
@@ -25,7 +31,7 @@ from jaxci.fits.solver.solve import best_fit
 from jaxci.fits.targets.built_in import total_effect
 from jaxci.fits.targets.functions import stack
 from jaxci.fits.total_effect import path_sum, reduced
-from jaxci.fits.total_effect.stretch import stretch_of
+from jaxci.fits.total_effect.segment import segment_of
 
 SOLVERS = ("path_sum", "reduced")
 _CHUNK_FITS = 256  # a chunk should stay in the processor's cache
@@ -173,20 +179,20 @@ def _one_fit(
     valid &= usable & jnp.isfinite(psi)
     psi = jnp.where(valid, psi, 0)
     if mask is not None:
-        chart = chart_of(cov, order, mask)
-        fit = _fit_on_graph(chart, mask, cause, effect, psi, optimizer)
+        whitened = chart_of(cov, order, mask)
+        fit = _fit_on_graph(whitened, mask, cause, effect, psi, optimizer)
         return spoil(fit, valid)
 
     factors = factors_in_order(cov, order)
-    chart = complete_chart(factors, order)
+    whitened = complete_chart(factors, order)
     # With the effect first there is nothing to solve. A trivial problem takes the lane, since
     # a NaN there would reach the gradients of the others.
     forward = i < j
-    stretch = stretch_of(factors.lower, jnp.where(forward, i, 0), jnp.where(forward, j, 1), psi)
-    stretch = stretch._replace(distance=jnp.where(forward, stretch.distance, 0))
-    shift = reduced.solve(stretch) if solver == "reduced" else path_sum.solve(stretch, optimizer)
-    rss = jnp.where(forward | (psi == 0), chart.rss + shift.cost, jnp.inf)
-    fit = Fit(chart.weights(shift.change), rss, shift.converged, shift.iterations)
+    segment = segment_of(factors.lower, jnp.where(forward, i, 0), jnp.where(forward, j, 1), psi)
+    segment = segment._replace(distance=jnp.where(forward, segment.distance, 0))
+    shift = reduced.solve(segment) if solver == "reduced" else path_sum.solve(segment, optimizer)
+    rss = jnp.where(forward | (psi == 0), whitened.rss + shift.increase, jnp.inf)
+    fit = Fit(whitened.weights(shift.change), rss, shift.converged, shift.iterations)
     return spoil(fit, valid)
 
 
@@ -247,7 +253,7 @@ def _even_chunks(total: int, most: int) -> tuple[int, int]:
 
 
 def _fit_on_graph(
-    chart: Chart,
+    whitened: WhitenedFit,
     mask: Array,
     cause: Array,
     effect: Array,
@@ -255,22 +261,24 @@ def _fit_on_graph(
     optimizer: Optimizer | None,
 ) -> Fit:
     """Fit a graph that lacks some edges. With no path to the effect, only ψ = 0 is possible."""
-    edges = mask & (chart.place[:, None] > chart.place[None, :])
+    edges = mask & (whitened.place[:, None] > whitened.place[None, :])
     connected = total_effect(cause, effect, edges.astype(psi.dtype)) > 0
     value = jnp.where(connected, psi, 0)[None]
     target = stack(Partial(total_effect, cause, effect))
     solver = descend if optimizer is None else partial(_by_path_sum, optimizer)
-    found = best_fit(Dense(chart), Constraints(target, value, jnp.zeros_like(value)), True, solver)
-    rss = jnp.where(connected | (psi == 0), chart.rss + found.cost, jnp.inf)
-    return outcome(chart.at(found.point), rss, found.converged, found.stalled, found.iterations)
+    found = best_fit(
+        Dense(whitened), Constraints(target, value, jnp.zeros_like(value)), True, solver
+    )
+    rss = jnp.where(connected | (psi == 0), whitened.rss + found.increase, jnp.inf)
+    return outcome(whitened.at(found.point), rss, found.converged, found.stalled, found.iterations)
 
 
 def _by_path_sum(optimizer: Optimizer, problem: Problem, start: Array, known: Minimum) -> Descent:
     """Eliminate the weights out of the cause, as `path_sum` does, and descend on the others."""
-    chart = cast(Dense, problem.space).chart
+    whitened = cast(Dense, problem.space).whitened
     ((target,),) = cast(Partial, problem.constraints.function).args
     cause, _ = target.args
-    outgoing = cells(len(chart.place))[1] == chart.place[cause]
+    outgoing = cells(len(whitened.place))[1] == whitened.place[cause]
 
     def completed(point: Array) -> Array:
         # The effect is linear in the outgoing entries, so one projection meets the constraint.
@@ -280,7 +288,7 @@ def _by_path_sum(optimizer: Optimizer, problem: Problem, start: Array, known: Mi
         return point - miss / jnp.where(miss == 0, 1, jnp.sum(sums**2)) * sums
 
     linear = completed(start)
-    unit = jnp.fmin(jnp.linalg.norm(linear), chart.scale())
+    unit = jnp.fmin(jnp.linalg.norm(linear), whitened.scale())
     found = with_optimizer(
         optimizer, lambda x: jnp.sum((completed(unit * x) / unit) ** 2) / 2, start / unit
     )

@@ -8,16 +8,17 @@ from dataclasses import replace
 
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import AssumptionWarning, warn
-from jaxci.methods.base import Analysis, Problem
-from jaxci.methods.engine.combiner import Combiner
-from jaxci.methods.engine.constrained import ConstrainedTwoStage
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.constraints import bind_constraints
+from jaxci.inference.likelihood_ratio.contradiction import explain_contradiction
+from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.combiner import Combiner
+from jaxci.inference.two_stage.constrained import ConstrainedTwoStage
 from jaxci.methods.lrt import LRT
 from jaxci.methods.method import Method
 from jaxci.methods.non_gaussian import NonGaussian
 from jaxci.methods.partial import PartialLRT
 from jaxci.methods.robust import Robust
-from jaxci.methods.rss_limit.contradiction import explain_contradiction
-from jaxci.methods.second_test.restrictions import bind_restrictions
 from jaxci.methods.slrt import SplitLRT
 from jaxci.methods.two_stage import TwoStage
 from jaxci.names import position
@@ -53,16 +54,16 @@ def analyse(method: Method, problem: Problem) -> Analysis:
     """Apply a method, and warn where the data speak against its assumptions."""
     method._check_columns(problem.sample)
     warn_about_codes(problem.sample)
-    problem = replace(problem, restrictions=bind_restrictions(problem.rules, problem.sample))
+    problem = replace(problem, constraints=bind_constraints(problem.rules, problem.sample))
     analysis = method._analyse(problem)
-    if problem.restrictions is not None and isinstance(analysis, Combiner):
+    if problem.constraints is not None and isinstance(analysis, Combiner):
         analysis = ConstrainedTwoStage(analysis)
     while analysis.rejects_knowledge():
         message, note = explain_contradiction(problem)
         warn(message, AssumptionWarning)
         assert problem.rules.weaker is not None
         rules = replace(problem.rules.weaker, description=f"{problem.rules.description}, {note}")
-        problem = replace(problem, rules=rules, restrictions=None)
+        problem = replace(problem, rules=rules, constraints=None)
         analysis = method._analyse(problem)
     analysis.warn_about_assumptions()
     return analysis

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from jaxci.checks.few_rows import warn_if_few_for_lrt
-from jaxci.methods.base import Analysis, Problem
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.likelihood_ratio.choice import invert
+from jaxci.inference.likelihood_ratio.influence import InfluenceAnalysis
+from jaxci.inference.likelihood_ratio.ratio_test import Counts, Numbers, RatioTest
+from jaxci.inference.problem import Problem
 from jaxci.methods.method import Method
-from jaxci.methods.rss_limit.choice import invert
-from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
-from jaxci.methods.rss_limit.row_influence import InfluenceAnalysis
-from jaxci.search.orderings.space import reference_rss
+from jaxci.orderings.plausible import reference_rss
 
 
 @dataclass(frozen=True)

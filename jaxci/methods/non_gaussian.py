@@ -12,16 +12,17 @@ import numpy as np
 from jaxci import text
 from jaxci.checks.independence import check_independence
 from jaxci.errors import AssumptionWarning, SearchLimitWarning, warn
-from jaxci.methods.base import Analysis, Problem
-from jaxci.methods.engine.choice import estimator_for
-from jaxci.methods.engine.combiner import Combiner
-from jaxci.methods.engine.families import Assumption, Candidates, Family, PartialOrder
-from jaxci.methods.engine.steps import surviving
-from jaxci.methods.engine.total_effect import TotalEffects
+from jaxci.estimators.choice import estimator_for
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.combiner import Combiner
+from jaxci.inference.two_stage.total_effect.listed import TotalEffects
 from jaxci.methods.method import Method
 from jaxci.options import check_flag, check_share
+from jaxci.orderings.entropies import Entropies
+from jaxci.orderings.families import Assumption, Candidates, OrderingFamily, PartialOrder
+from jaxci.orderings.step_tests import surviving
 from jaxci.sample.sample import Sample
-from jaxci.search.orderings.entropies import Entropies
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,10 @@ class NonGaussian(Method):
         sample.rows("The method 'non_gaussian', which reads the shapes of the distributions,")
 
     def _analyse(self, problem: Problem) -> Analysis:
-        effects = TotalEffects(estimator_for(problem), problem.limits.work)
+        effects = TotalEffects(estimator_for(problem.sample, problem.loss), problem.limits.work)
         return Combiner(self, self._source(problem), self.order_share, effects)
 
-    def _source(self, problem: Problem) -> Family:
+    def _source(self, problem: Problem) -> OrderingFamily:
         """Return the orderings that pass, or those of the knowledge if the errors are dependent."""
         sample, rules = problem.sample, problem.rules
         level = self.order_share * problem.alpha
@@ -95,8 +96,8 @@ class NonGaussian(Method):
             consequence = (
                 "With fallback=False the orderings are kept, and may be confidently wrong."
             )
-            if test.coarse.any():
-                names = text.names(sample.variables[k] for k in np.flatnonzero(test.coarse))
+            if test.heaped.any():
+                names = text.names(sample.variables[k] for k in np.flatnonzero(test.heaped))
                 notes.append(f"only knowledge can put {names} first, as the values are coarse")
         if doubt:
             warn(

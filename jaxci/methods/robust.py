@@ -13,31 +13,33 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxci.checks import FIRM
-from jaxci.checks.review import Review
+from jaxci.checks import STRICT_LEVEL
+from jaxci.checks.diagnostics import Diagnostics
 from jaxci.checks.units import warn_if_standardised
 from jaxci.errors import AssumptionWarning, SearchLimitError, warn
+from jaxci.estimators.choice import estimator_for
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.answers import RawRegion
+from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.combiner import Combiner
+from jaxci.inference.two_stage.total_effect.listed import TotalEffects
 from jaxci.knowledge.rules import closure
-from jaxci.methods.base import Analysis, Answer, Pair, Problem
-from jaxci.methods.engine.choice import estimator_for
-from jaxci.methods.engine.combiner import Combiner
-from jaxci.methods.engine.families import Assumption, PartialOrder
-from jaxci.methods.engine.total_effect import TotalEffects
 from jaxci.methods.method import Method
-from jaxci.names import as_names
+from jaxci.names import Pair, as_names
 from jaxci.options import check_share
-from jaxci.precision import LEAST_PVALUE
+from jaxci.orderings.families import Assumption, PartialOrder
+from jaxci.orderings.precedence import MinimaxOrder, minimax_order, thresholds
+from jaxci.orderings.variance_bounds import estimate_variance_bounds
+from jaxci.precision import MIN_PVALUE
 from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
-from jaxci.search.adjustment.caps import estimate_caps
-from jaxci.search.adjustment.precedence import Placing, place_all, thresholds
 from jaxci.text import ratio as spelled
 
-MOST_VARIABLES = 500
+MAX_VARIABLES = 500
 # A variable that is just ready in one pass must not miss by rounding error in the next.
 _LEEWAY = 1e-7
 _ROUND_NUMBERS = (1, 1.2, 1.5, 2, 3, 5, 7)
-_MOST_DEFAULT_RATIOS = 8
+_MAX_DEFAULT_RATIOS = 8
 
 
 @dataclass(frozen=True)
@@ -87,17 +89,19 @@ class Robust(Method):
         )
 
     def _check_columns(self, sample: Sample) -> None:
-        if sample.d > MOST_VARIABLES:
+        if sample.d > MAX_VARIABLES:
             raise SearchLimitError(
                 f"There are {sample.d} variables, and the method 'robust' handles at most "
-                f"{MOST_VARIABLES}. Pass variables that are upstream of all the others as "
+                f"{MAX_VARIABLES}. Pass variables that are upstream of all the others as "
                 "covariates, and drop those that are downstream of the pairs that matter."
             )
         if math.isfinite(self.variance_ratio):
             super()._check_columns(sample)
 
     def _analyse(self, problem: Problem, effects: TotalEffects | None = None) -> Combiner:
-        effects = effects or TotalEffects(estimator_for(problem), problem.limits.work)
+        effects = effects or TotalEffects(
+            estimator_for(problem.sample, problem.loss), problem.limits.work
+        )
         share = self.order_share if math.isfinite(self.variance_ratio) else 0.0
         return Combiner(self, BoundedVariances(problem, self.variance_ratio), share, effects)
 
@@ -126,10 +130,12 @@ class BoundedVariances(PartialOrder):
         super().__init__(problem)
         self._ratio = ratio
         self._by_level: dict[float, np.ndarray] = {}
-        self.caps = estimate_caps(
+        self.variance_bounds = estimate_variance_bounds(
             problem.sample, problem.residuals.kurtosis, problem.residuals.of_squares
         )
-        self.rejected = math.isfinite(ratio) and self._least_z > self.caps.quantile(FIRM)
+        self.rejected = math.isfinite(ratio) and self._least_z > self.variance_bounds.quantile(
+            STRICT_LEVEL
+        )
         self.is_tested = self.uses_kurtosis = math.isfinite(ratio) and not self.rejected
         if self.rejected:
             self.notes = (
@@ -161,7 +167,7 @@ class BoundedVariances(PartialOrder):
         if not self.is_tested:
             return super().pvalues
         needed = self._thresholds(self._least_z, np.inf)
-        return np.where(needed == -np.inf, np.inf, self.caps.alpha_at(needed))
+        return np.where(needed == -np.inf, np.inf, self.variance_bounds.alpha_at(needed))
 
     @cached_property
     def line(self) -> np.ndarray:
@@ -169,10 +175,10 @@ class BoundedVariances(PartialOrder):
 
     def precedences(self, level: float) -> np.ndarray:
         """One level takes far less work than all the p-values."""
-        if not self.is_tested or level <= LEAST_PVALUE:
+        if not self.is_tested or level <= MIN_PVALUE:
             return self.problem.known
         if level not in self._by_level:
-            z = max(self.caps.quantile(level), self._least_z)
+            z = max(self.variance_bounds.quantile(level), self._least_z)
             self._by_level[level] = closure(self._thresholds(z, z) > z)
         return self._by_level[level]
 
@@ -180,27 +186,27 @@ class BoundedVariances(PartialOrder):
     def least_ratio(self) -> tuple[float, np.ndarray]:
         """A lower confidence bound on the variance ratio, and an ordering that allows it."""
         problem = self.problem
-        scale = self.caps.by_log_ratio(problem.alpha)
-        placing = place_all(problem.sample.factor, problem.known, scale)
+        scale = self.variance_bounds.by_log_ratio(problem.alpha)
+        placing = minimax_order(problem.sample.factor, problem.known, scale)
         return math.exp(max(placing.scores[-1] + _LEEWAY, 0)), placing.order
 
     def lost_at(self, level: float) -> np.ndarray:
         """Return the ratio, from the least plausible one on, at which each precedence is lost."""
         least, order = self.least_ratio
         problem = self.problem
-        scale = self.caps.by_log_ratio(level)
+        scale = self.variance_bounds.by_log_ratio(level)
         span = math.log(least), math.inf
         logarithms = thresholds(problem.sample.factor, problem.known, scale, order, span)
         return np.maximum(np.exp(logarithms + _LEEWAY), least)
 
-    def warn(self, review: Review) -> None:
+    def warn(self, diagnostics: Diagnostics) -> None:
         if not self.rejected:
             return
         known = self.problem.rules.description
         proviso = f" together with the knowledge ({known})" if known else ""
         warn(
             f"The data reject a variance ratio of {spelled(self._ratio)}{proviso} "
-            f"(p < {FIRM}): the ratio is at least {spelled(self.least_ratio[0])}. So the regions "
+            f"(p < {STRICT_LEVEL}): the ratio is at least {spelled(self.least_ratio[0])}. So the regions "
             "drop that ratio, and take the order from the knowledge alone. Do not use the lower "
             "bound as the ratio, which voids the guarantee, since the true one can be far larger. "
             "Take the ratio from what you know of the measurements, or use the method "
@@ -210,10 +216,12 @@ class BoundedVariances(PartialOrder):
         )
 
     @cached_property
-    def _placing(self) -> Placing:
+    def _placing(self) -> MinimaxOrder:
         """The ordering that needs the lowest caps."""
         problem = self.problem
-        return place_all(problem.sample.factor, problem.known, self.caps.by_quantile(self._ratio))
+        return minimax_order(
+            problem.sample.factor, problem.known, self.variance_bounds.by_quantile(self._ratio)
+        )
 
     @property
     def _least_z(self) -> float:
@@ -222,20 +230,20 @@ class BoundedVariances(PartialOrder):
 
     def _thresholds(self, lowest: float, highest: float) -> np.ndarray:
         problem = self.problem
-        scale = self.caps.by_quantile(self._ratio)
+        scale = self.variance_bounds.by_quantile(self._ratio)
         return thresholds(problem.sample.factor, problem.known, scale, self.line, (lowest, highest))
 
 
-class Sweep(NamedTuple):
+class RawSensitivity(NamedTuple):
     """The numbers of a `Sensitivity`."""
 
-    answers: dict[float, Answer]
+    answers: dict[float, RawRegion]
     least_ratio: float
     breakdown: float
     rejected: frozenset[float]
 
 
-def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) -> Sweep:
+def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) -> RawSensitivity:
     """Return the robust region at each ratio, and the ratio at which it first contains zero."""
     chosen = sorted({Robust(ratio).variance_ratio for ratio in as_names(ratios)})  # type: ignore[arg-type]
     if ratios is not None and not chosen:
@@ -262,7 +270,7 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
             if math.isfinite(ratio) and not bounded.source.is_tested:
                 rejected.add(ratio)
             progress.show(len(answers))
-    return Sweep(answers, least, breakdown, frozenset(rejected))
+    return RawSensitivity(answers, least, breakdown, frozenset(rejected))
 
 
 def _breakdown(robust: Combiner, source: BoundedVariances, pair: Pair) -> float:
@@ -292,7 +300,7 @@ def _default_ratios(least: float, breakdown: float) -> list[float]:
     decades = range(math.floor(math.log10(least)), math.ceil(math.log10(top)) + 1)
     ladder = [float(f"{number}e{decade}") for decade in decades for number in _ROUND_NUMBERS]
     ladder = [ratio for ratio in ladder if least <= ratio <= top]
-    stride = math.ceil(len(ladder) / _MOST_DEFAULT_RATIOS)
+    stride = math.ceil(len(ladder) / _MAX_DEFAULT_RATIOS)
     # The last round number before the breakdown and the first after it are the telling ones.
     turn = bisect.bisect_left(ladder, breakdown)
     return sorted({1.0, *ladder[::stride], *ladder[max(turn - 1, 0) : turn + 1], math.inf})

@@ -12,14 +12,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxci.errors import DataError
-from jaxci.methods.base import Analysis, Problem
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.likelihood_ratio.choice import invert
+from jaxci.inference.likelihood_ratio.ratio_test import Counts, Numbers, RatioTest
+from jaxci.inference.likelihood_ratio.without_lattice import best_fits
+from jaxci.inference.problem import Problem
 from jaxci.methods.method import Method
-from jaxci.methods.rss_limit.choice import invert
-from jaxci.methods.rss_limit.likelihood_ratio import Counts, Numbers, RatioTest
-from jaxci.methods.rss_limit.unlisted import best_fits
 from jaxci.options import check_count, check_share
+from jaxci.orderings.structures import whitened_fits
 from jaxci.sample.sample import Sample
-from jaxci.search.orderings.structures import charts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +93,9 @@ class SplitLRT(Method):
 
         # Any rival is valid. One that ignores the constraints keeps the limit as without them.
         graph = rules.weaker if rules.has_constraints and rules.weaker else rules
-        rival = charts(training.factor, best_fits(training.factor, graph, problem.limits).best(1))
+        rival = whitened_fits(
+            training.factor, best_fits(training.factor, graph, problem.limits).best(1)
+        )
         residuals = evaluation.residual_factor_under(training)
         residuals = residuals - residuals @ np.asarray(rival.centre[0]).T
         # The RSS whose profiled likelihood equals the rival's likelihood on the evaluation rows.

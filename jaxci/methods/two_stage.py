@@ -10,19 +10,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxci.checks.null_distribution import Law
-from jaxci.checks.review import Review
+from jaxci.checks.diagnostics import Diagnostics
+from jaxci.checks.null_distribution import EqualVarianceNull
 from jaxci.errors import SearchLimitError
+from jaxci.estimators.classical import Classical
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.combiner import Combiner
+from jaxci.inference.two_stage.total_effect.listed import TotalEffects
 from jaxci.linalg import ordered_factors
-from jaxci.methods.base import Analysis, Problem
-from jaxci.methods.engine.combiner import Combiner
-from jaxci.methods.engine.estimators import Classical
-from jaxci.methods.engine.families import Assumption, LatticeFamily
-from jaxci.methods.engine.total_effect import TotalEffects
 from jaxci.methods.method import Method
 from jaxci.options import check_share
-from jaxci.search.orderings.lattice import Lattice
-from jaxci.search.orderings.space import Space, reference_rss, slack_at
+from jaxci.orderings.families import Assumption, LatticeFamily
+from jaxci.orderings.lattice import Lattice
+from jaxci.orderings.plausible import PlausibleOrderings, reference_rss, slack_at
 
 
 @dataclass(frozen=True)
@@ -64,48 +65,50 @@ class SmallRss(LatticeFamily):
     """
 
     trusts_best = True
-    space: Space
+    orderings: PlausibleOrderings
     assumption = Assumption("if the errors are Gaussian, of equal variance", variance_ratio=1.0)
 
     def __init__(self, problem: Problem, level: float) -> None:
         super().__init__(problem)
         sample = problem.sample
         self._level = level
-        self._law = Law(sample.n, sample.dof, sample.d)
+        self._law = EqualVarianceNull(sample.n, sample.dof, sample.d)
         self._scale = sample.n * sample.d
         # Absent edges would change the statistic's distribution. Without them, the test is exact.
         rules = problem.rules.of_order() if problem.rules.removes_edges else problem.rules
         # An order that bounds imply must not make the other orderings look better.
         stated = problem.rules if problem.rules.graphs is None else rules.stated_order()
         self._reference = reference_rss(sample.factor, stated, problem.limits)
-        self.space = Space(sample.factor, rules, problem.limits, partial(self._headroom, level))
+        self.orderings = PlausibleOrderings(
+            sample.factor, rules, problem.limits, partial(self._log_threshold, level)
+        )
 
     def lattice(self, level: float) -> Lattice:
-        space = self.space
-        headroom = self._headroom(level, space.lattice.best)
-        lattice = space.lattice if level >= self._level else space.wider(headroom)
+        orderings = self.orderings
+        log_threshold = self._log_threshold(level, orderings.lattice.best)
+        lattice = orderings.lattice if level >= self._level else orderings.wider(log_threshold)
         if lattice is None:
             raise SearchLimitError("The orderings at this level do not fit in memory.")
         return lattice
 
     def critical(self, level: float) -> float:
-        best = self.space.lattice.best
-        return float(slack_at(best, self._headroom(level, best)))
+        best = self.orderings.lattice.best
+        return float(slack_at(best, self._log_threshold(level, best)))
 
     def pvalues(self, scores: np.ndarray) -> np.ndarray:
-        best = self.space.lattice.best
+        best = self.orderings.lattice.best
         offset = np.where(scores > 0, self._offset(best), 0)  # the best ordering is always possible
         return self._law.tails(self._scale * (np.log1p(scores / best) + offset))
 
     def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
-        lower = ordered_factors(self.space.factor, orders)
+        lower = ordered_factors(self.orderings.factor, orders)
         rss = np.square(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
         return self.pvalues(rss - rss.min())
 
-    def warn(self, review: Review) -> None:
-        review.warn_for_gaussian_method(TwoStage.name)
+    def warn(self, diagnostics: Diagnostics) -> None:
+        diagnostics.warn_for_gaussian_method(TwoStage.name)
 
-    def _headroom(self, level: float, best: float) -> float:
+    def _log_threshold(self, level: float, best: float) -> float:
         return max(self._law.quantile(level) / self._scale - self._offset(best), 0)
 
     def _offset(self, best: float) -> float:

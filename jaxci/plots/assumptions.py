@@ -20,7 +20,7 @@ from jaxci.precision import ROUNDING
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_MARKED = 16
+_MAX_MARKED = 16
 
 _MARKERS = "o^svP<X>"  # one for each of the strongest benchmarks
 
@@ -178,7 +178,7 @@ def plot_specifications(
 def _most_telling(estimates: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Return the variables whose membership moves the slope most, in that order."""
     shifts = [abs(estimates[inside].mean() - estimates[~inside].mean()) for inside in members.T]
-    return np.argsort(-np.array(shifts), kind="stable")[:_MOST_MARKED]
+    return np.argsort(-np.array(shifts), kind="stable")[:_MAX_MARKED]
 
 
 def plot_contours(

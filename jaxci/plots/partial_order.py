@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_MOST_BOXES = 80
+_MAX_BOXES = 80
 _BOX_CHARACTERS = 24
 _SWEEPS = 8
 _ARROWS: dict[str, dict[str, Any]] = {
@@ -36,9 +36,9 @@ def plot_partial_order(
     alike: dict[bytes, list[int]] = {}
     for k, relations in enumerate(np.hstack([leads_to, leads_to.T, known, known.T])):
         alike.setdefault(relations.tobytes(), []).append(k)
-    if len(alike) > _MOST_BOXES:
+    if len(alike) > _MAX_BOXES:
         raise ValueError(
-            f"The drawing has room for {_MOST_BOXES} boxes, and this order needs {len(alike)}. "
+            f"The drawing has room for {_MAX_BOXES} boxes, and this order needs {len(alike)}. "
             "Use to_frame() for the pairs."
         )
     captions = [_caption([names[labels[k]] for k in members]) for members in alike.values()]

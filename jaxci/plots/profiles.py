@@ -13,7 +13,7 @@ from jaxci.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELLED = 60
+_MAX_LABELLED = 60
 _LONGEST_ORDERING = 70
 
 
@@ -88,9 +88,9 @@ def plot_surface(
 ) -> Axes:
     """Draw one row an ordering, and outline the effect sizes that it accepts."""
     rows = len(orders)
-    legible = rows <= _MOST_LABELLED and len(orders[0]) <= _LONGEST_ORDERING
+    legible = rows <= _MAX_LABELLED and len(orders[0]) <= _LONGEST_ORDERING
     labels = orders if legible else []
-    height = max(2 + 0.18 * min(rows, _MOST_LABELLED), 3.2)
+    height = max(2 + 0.18 * min(rows, _MAX_LABELLED), 3.2)
     ax = canvas.axes(ax, 7 + 0.8 * canvas.inches(labels), height)
     psi, first = np.unique(psi, return_index=True)
     statistic = statistic[:, first]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _NARROW = 0.03  # of the axis: about the width of the disc at zero
 _COLOURS = (canvas.BLUE, "#c4560c", "#00795a", "#8e4585", "#7a6a00", "#444444")
-_LEAST_ADJUSTED = "estimate, adjusted only for what\nis known to precede the cause"
+_MIN_ADJUSTED = "estimate, adjusted only for what\nis known to precede the cause"
 _MARKS: dict[str, dict[str, Any]] = {
     "interval": canvas.INTERVAL,
     "conservative interval": canvas.INTERVAL | {"alpha": 0.4},
@@ -26,7 +26,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "isolated zero": canvas.POINT | {"ms": 10},
     "zero by assumption": canvas.POINT | {"ms": 10, "mfc": "white", "mec": canvas.GREY},
     "estimate": canvas.ESTIMATE | {"ms": 4.5},
-    _LEAST_ADJUSTED: canvas.ESTIMATE | {"ms": 4.5},
+    _MIN_ADJUSTED: canvas.ESTIMATE | {"ms": 4.5},
     "least and greatest of the sets' estimates": {
         "marker": "|",
         "ms": 11,
@@ -46,7 +46,7 @@ _SIGNS = {
     "assumed zero": ("#ffffff", canvas.GREY, "(0)"),
 }
 _UNDECIDED = {"0+": "zero or positive", "−0": "negative or zero"}
-_MOST_WITH_SYMBOLS = 40
+_MAX_WITH_SYMBOLS = 40
 
 _FILL = "#c3d7ea"
 _LONGEST_LABEL = 48
@@ -164,7 +164,7 @@ def _draw_rows(ax: Axes, rows: Sequence[ForestRow], quantity: str) -> canvas.Leg
         if math.isfinite(row.estimate) and not row.assumed:
             for end in row.estimates:
                 mark("least and greatest of the sets' estimates", [end], y, colour)
-            mark(_LEAST_ADJUSTED if row.estimates else "estimate", [row.estimate], y, colour)
+            mark(_MIN_ADJUSTED if row.estimates else "estimate", [row.estimate], y, colour)
 
     margin = 0.04 * (right - left)
     ax.set_xlim(left - margin, right + margin)
@@ -210,7 +210,7 @@ def plot_overview(cells: Sequence[Cell], title: str, ax: Axes | None) -> Axes:
         column = effects.index(cell.effect)
         fill, ink, symbol = _SIGNS[cell.kind]
         image[row, column] = to_rgba(fill)
-        if size <= _MOST_WITH_SYMBOLS:
+        if size <= _MAX_WITH_SYMBOLS:
             ax.text(
                 column, row, symbol + "*" * (not cell.exact), color=ink, ha="center", va="center"
             )
@@ -223,7 +223,7 @@ def plot_overview(cells: Sequence[Cell], title: str, ax: Axes | None) -> Axes:
     ax.tick_params(length=0, labelsize=min(10, 55 * side))
     ax.spines[:].set_visible(False)
     ax.set(xlabel="effect", ylabel="cause", title=canvas.literal(title))
-    return canvas.finish(ax, _legend_of_signs(cells, with_symbols=size <= _MOST_WITH_SYMBOLS))
+    return canvas.finish(ax, _legend_of_signs(cells, with_symbols=size <= _MAX_WITH_SYMBOLS))
 
 
 def _margins(cells: Sequence[Cell]) -> tuple[list[Hashable], list[Hashable]]:

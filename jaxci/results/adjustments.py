@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.methods.base import Answer
-from jaxci.methods.engine.adjustments import Adjusted
+from jaxci.inference.answers import RawRegion
+from jaxci.inference.two_stage.adjustments import RawAdjustments
+from jaxci.orderings.adjustment_sets import open_variables
 from jaxci.plots.assumptions import plot_specifications
 from jaxci.results import caveats, reading
 from jaxci.results.region import Region
 from jaxci.results.report import Report, TextTable
-from jaxci.search.adjustment.sets import open_variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NUMBERS = ("estimate", "std_error", "dof", "low", "high")
 _HEADER = ("adjusted for", "estimate", "std. error", "dof", "low", "high", "note")
-_MOST_SHOWN = 32
-_MOST_NAMED = 12
+_MAX_SHOWN = 32
+_MAX_NAMED = 12
 _WIDEST = 40  # characters for a set in the table
 
 
@@ -52,8 +52,8 @@ class Adjustments(Report):
 
     def __init__(
         self,
-        found: Adjusted,
-        as_region: Callable[[Answer], Region],
+        found: RawAdjustments,
+        as_region: Callable[[RawRegion], Region],
         variables: tuple[Hashable, ...],
         covariates: tuple[Hashable, ...],
     ) -> None:
@@ -65,11 +65,13 @@ class Adjustments(Report):
         self._numbers = found.numbers
         self._alpha = found.alpha
         self._estimated = found.estimated
-        fork = found.fork
-        self._open = fork and _OpenVariable(
-            variables[fork.variable], as_region(fork.if_before), as_region(fork.if_after)
+        decisive = found.decisive
+        self._open = decisive and _OpenVariable(
+            variables[decisive.variable],
+            as_region(decisive.if_before),
+            as_region(decisive.if_after),
         )
-        caveats.warn_if_outer([self.region])
+        caveats.warn_if_conservative([self.region])
 
     def to_frame(self) -> pd.DataFrame:
         """Return the regressions, in the order of their estimates.
@@ -125,7 +127,7 @@ class Adjustments(Report):
 
     def _to_dict(self) -> dict[str, Any]:
         """Return all that the text says, as plain values."""
-        fork = self._open
+        decisive = self._open
         return {
             "complete": self.complete,
             "alpha": self._alpha,
@@ -133,11 +135,11 @@ class Adjustments(Report):
             "behind_estimate": None
             if self._estimated is None
             else self._members(self._given[self._estimated]),
-            "matters_most": fork
+            "matters_most": decisive
             and {
-                "variable": fork.name,
-                "if_before": fork.if_before.to_dict(),
-                "if_after": fork.if_after.to_dict(),
+                "variable": decisive.name,
+                "if_before": decisive.if_before.to_dict(),
+                "if_after": decisive.if_after.to_dict(),
             },
         }
 
@@ -205,7 +207,7 @@ class Adjustments(Report):
         marks = {"lower end": lowest, "upper end": highest, "estimate": self._estimated}
         count = len(self._given)
         shown = set(range(count))
-        if count > _MOST_SHOWN:
+        if count > _MAX_SHOWN:
             shown = {*range(5), *range(count - 5, count), lowest, highest, self._estimated or 0}
         rows = []
         for row in sorted(shown):
@@ -243,5 +245,5 @@ class Adjustments(Report):
         members = self._members(self._given[row])
         if not members:
             return "the covariates alone" if self._covariates else "nothing"
-        more = f" and {len(members) - _MOST_NAMED} more" if len(members) > _MOST_NAMED else ""
-        return f"{{{text.names(members[:_MOST_NAMED])}{more}}}"
+        more = f" and {len(members) - _MAX_NAMED} more" if len(members) > _MAX_NAMED else ""
+        return f"{{{text.names(members[:_MAX_NAMED])}{more}}}"

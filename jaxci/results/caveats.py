@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from jaxci import text
 from jaxci.errors import SearchLimitWarning, warn
-from jaxci.precision import LEAST_PVALUE
+from jaxci.precision import MIN_PVALUE
 from jaxci.results import reading
 from jaxci.results.profile import Profile
 from jaxci.results.region import Region
 
 
-def warn_if_outer(regions: Sequence[Region]) -> None:
+def warn_if_conservative(regions: Sequence[Region]) -> None:
     """Warn once about all the conservative regions, and once about those that are not proved."""
     searched = [region for region in regions if not region._proved]
     if searched:
@@ -51,7 +51,7 @@ def warn_if_beyond(profile: Profile) -> None:
 
 def warn_of_bound(pvalue: float, statistic: float | None = None, several: bool = False) -> None:
     """Warn that a p-value is an upper bound, unless no use could tell it from the true one."""
-    if pvalue > 100 * LEAST_PVALUE:  # the farthest search ends just above the least p-value
+    if pvalue > 100 * MIN_PVALUE:  # the farthest search ends just above the least p-value
         least = "" if statistic is None else f"The statistic is at least {text.number(statistic)}. "
         bound = (
             f"Some of the p-values are upper bounds, of which the largest is {pvalue:.3g}."

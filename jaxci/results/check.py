@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxci import text
-from jaxci.checks import FIRM
+from jaxci.checks import STRICT_LEVEL
 from jaxci.plots.assumptions import plot_variances
 from jaxci.results.report import Report, TextTable
 
@@ -73,7 +73,7 @@ class Check(Report):
         return plot_variances(self.variances, self._heading(), ax)
 
     def _heading(self) -> str:
-        if self.pvalue < FIRM:
+        if self.pvalue < STRICT_LEVEL:
             outcome = "rejected"
         else:
             outcome = "in doubt" if self.pvalue < _DOUBTFUL else "not rejected"
@@ -96,7 +96,7 @@ class Check(Report):
             )
         if self._dependence and self.pvalue < _DOUBTFUL:
             return f"The strongest sign against them is that {self._dependence}."
-        if self.pvalue < FIRM:
+        if self.pvalue < STRICT_LEVEL:
             return "These data fail the equal-variance check, so the regions may miss the truth."
         if self.pvalue < _DOUBTFUL:
             return "The regions rest on this assumption, so read them with care."

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.methods.engine.confounding import Confounded, strength_of
+from jaxci.inference.sensitivity.confounding import ConfoundingBounds, strength_of
 from jaxci.names import as_names, listing
 from jaxci.plots.assumptions import plot_contours
 from jaxci.process import one_blas_thread
@@ -37,13 +37,13 @@ class Confounding(Report):
     """
 
     def __init__(
-        self, found: Confounded, subject: Mapping[str, Any], adjusted: tuple[Hashable, ...]
+        self, found: ConfoundingBounds, subject: Mapping[str, Any], adjusted: tuple[Hashable, ...]
     ) -> None:
         self._found = found
         self._subject = subject
         self._adjusted = adjusted  # the variables that are in every adjustment set
         self._unconfounded = region_of(found.unconfounded, subject, found.is_reversed)
-        caveats.warn_if_outer([self._unconfounded])
+        caveats.warn_if_conservative([self._unconfounded])
 
     @property
     @one_blas_thread()
@@ -94,7 +94,7 @@ class Confounding(Report):
         """
         effect_share = cause_share if effect_share is None else effect_share
         region = self._region(_share(cause_share, "cause"), _share(effect_share, "effect"))
-        caveats.warn_if_outer([region])
+        caveats.warn_if_conservative([region])
         return region
 
     @one_blas_thread()

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxci import text
 from jaxci.errors import SearchLimitWarning, warn
-from jaxci.methods.base import Joint
+from jaxci.inference.answers import RawJointRegion
 from jaxci.options import check_count
 from jaxci.plots.regions import plot_plane
 from jaxci.process import one_blas_thread
@@ -41,7 +41,9 @@ class JointRegion:
         As in a `Region`.
     """
 
-    def __init__(self, joint: Joint, targets: tuple[str, str], alpha: float, method: str) -> None:
+    def __init__(
+        self, joint: RawJointRegion, targets: tuple[str, str], alpha: float, method: str
+    ) -> None:
         self._joint = joint
         self.targets = targets
         self.estimate = joint.estimate
@@ -109,10 +111,10 @@ class JointRegion:
         >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
         >>> ax = model.joint_region(DirectEffect(0, 1), DirectEffect(1, 0)).plot()
         """
-        picture = self._joint.picture(check_count(resolution, "resolution", least=5))
-        title = self._heading() if picture.exact else f"{self._heading()}\n{_OUTER}"
+        grid = self._joint.grid(check_count(resolution, "resolution", least=5))
+        title = self._heading() if grid.exact else f"{self._heading()}\n{_OUTER}"
         labels = [text.name(target) for target in self.targets]
-        xs, ys, score, segments, _ = picture
+        xs, ys, score, segments, _ = grid
         return plot_plane(xs, ys, score, segments, self.estimate, labels, title, ax)
 
     def __repr__(self) -> str:

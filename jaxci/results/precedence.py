@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.methods.engine.families import Assumption
+from jaxci.orderings.families import Assumption
 from jaxci.plots.partial_order import plot_partial_order
 from jaxci.results.report import Report, TextTable
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEADER = ("variable", "comes before, by the data", "comes before, by the knowledge")
-_MOST_NAMED = 12  # in one cell of the table
+_MAX_NAMED = 12  # in one cell of the table
 
 
 class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
@@ -138,5 +138,5 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
 
     def _listed(self, mask: np.ndarray) -> str:
         names = [self._variables[k] for k in np.flatnonzero(mask)]
-        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-        return text.names(names[:_MOST_NAMED]) + more
+        more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+        return text.names(names[:_MAX_NAMED]) + more

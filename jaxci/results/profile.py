@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.methods.base import Verdicts
+from jaxci.inference.answers import RawProfile
 from jaxci.plots import canvas
 from jaxci.plots.profiles import Curve, plot_profile, plot_surface
 from jaxci.results import markup, reading
@@ -219,7 +219,7 @@ def _span(psi: np.ndarray) -> str:
     return f"1, at {low}" if psi.size == 1 else f"{psi.size:,}, between {low} and {high}"
 
 
-def profile_of(psi: np.ndarray, tests: Verdicts, subject: dict[str, Any]) -> Profile:
+def profile_of(psi: np.ndarray, tests: RawProfile, subject: dict[str, Any]) -> Profile:
     """Return a method's tests as a profile. `subject` has the fields that say what it is for."""
     fields = tests._asdict()
     return Profile(psi=psi, _proved=fields.pop("proved"), **fields, **subject)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Protocol
 
 from jaxci import text
-from jaxci.methods.base import Basis
+from jaxci.inference.answers import EstimateBasis
 from jaxci.plots.regions import ForestRow
 
 TOTAL_EFFECT = "total effect"
@@ -14,7 +14,7 @@ SAFEGUARD = (
     "rests on a safeguard that is simulated, not proved."
 )
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
-_MOST_NAMED = 4
+_MAX_NAMED = 4
 UNDECIDED = "undecided"
 ASSUMED = "assumed zero"
 VERDICTS = (*_VERDICTS.values(), UNDECIDED, ASSUMED)
@@ -55,7 +55,7 @@ class Readable(Subject, Protocol):
     @property
     def _proved(self) -> bool: ...
     @property
-    def _basis(self) -> Basis | None: ...
+    def _basis(self) -> EstimateBasis | None: ...
 
 
 def subject(result: Subject, names: Mapping[Hashable, str] | None = None) -> str:
@@ -135,8 +135,8 @@ def adjusted_for(region: Readable) -> str:
     if region._basis is None:
         return ""
     names = region._basis.adjusted_for
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return text.names(names[:_MOST_NAMED]) + more or "nothing"
+    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+    return text.names(names[:_MAX_NAMED]) + more or "nothing"
 
 
 def range_of_estimates(region: Readable) -> str:

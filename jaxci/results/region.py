@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from jaxci import text
-from jaxci.methods.base import Answer, Basis
+from jaxci.inference.answers import EstimateBasis, RawRegion
 from jaxci.plots import canvas
 from jaxci.plots.regions import plot_row
 from jaxci.results import markup, reading
@@ -74,7 +74,7 @@ class Region:
     simultaneous: bool = False
     _assumed: bool = field(default=False, compare=False)  # the knowledge alone makes it zero
     _proved: bool = field(default=True, compare=False)  # it needs no safeguard
-    _basis: Basis | None = field(default=None, compare=False)
+    _basis: EstimateBasis | None = field(default=None, compare=False)
 
     def __contains__(self, value: float) -> bool:
         if value == 0:
@@ -169,7 +169,7 @@ class Region:
         return f"{reading.subject(self)}, {reading.procedure(self)}"
 
 
-def region_of(found: Answer, subject: Mapping[str, Any], assumed: bool = False) -> Region:
+def region_of(found: RawRegion, subject: Mapping[str, Any], assumed: bool = False) -> Region:
     """Return a method's answer as a region. `subject` has the fields that say what it is for."""
     fields = found._asdict()
     private = {"_proved": fields.pop("proved"), "_basis": fields.pop("basis"), "_assumed": assumed}

@@ -17,8 +17,8 @@ from jaxci.sample.imputations import unstack
 from jaxci.sample.sample import Sample, checked_factor
 from jaxci.sample.table import Table, as_frame, as_table, covariate_positions
 
-_MOST_ROWS = 10**12
-_MOST_NAMED = 8
+_MAX_ROWS = 10**12
+_MAX_NAMED = 8
 
 
 def from_table(
@@ -142,7 +142,7 @@ def from_covariance(
     """Validate a covariance matrix (divisor n) and reduce it to a `Sample`."""
     center = check_flag(center, "center")
     n = check_count(n, "n")
-    if n > _MOST_ROWS:
+    if n > _MAX_ROWS:
         raise ValueError(f"n must be at most 1e12, as rounding would decide the region; got {n}.")
     table = as_table(cov)
     matrix = table.values
@@ -203,9 +203,9 @@ def _costliest(absent: np.ndarray, labels: Sequence[Hashable]) -> str:
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     # Enough columns are named to win back half of the lost rows, if a few can do that.
     left = [
-        (~np.delete(absent, worst[:k], axis=1).any(axis=1)).sum() for k in range(_MOST_NAMED + 1)
+        (~np.delete(absent, worst[:k], axis=1).any(axis=1)).sum() for k in range(_MAX_NAMED + 1)
     ]
-    count = int(np.clip(np.searchsorted(left, (left[0] + len(absent)) / 2), 3, _MOST_NAMED))
+    count = int(np.clip(np.searchsorted(left, (left[0] + len(absent)) / 2), 3, _MAX_NAMED))
     named = ", ".join(f"{labels[k]!r} ({counts[k]:,})" for k in worst[:count])
     if len(worst) <= count:
         return f"Values are missing in {named}."

@@ -11,10 +11,10 @@ from jaxci.sample.sample import Sample
 
 _SPACING = 0.4  # standard deviations; the entropies' noise smooths a finer one away
 _BINS = 8  # to that spacing
-_LEAST_SHARE = 0.05  # of the rows
+_MIN_SHARE = 0.05  # of the rows
 
 
-def coarse_columns(sample: Sample) -> np.ndarray:
+def heaped_columns(sample: Sample) -> np.ndarray:
     """Return which of the variables have widely spaced values, or heaps."""
     rows = slice(None) if sample.selection is None else sample.selection
     spacings = _SPACING * np.linalg.norm(sample.factor, axis=0)
@@ -39,7 +39,7 @@ def _is_coarse(column: np.ndarray) -> bool:
     around = sliding_window_view(np.pad(mass, _BINS - 1), 2 * _BINS - 1)
     rival = np.maximum(around[:, : _BINS - 2].max(axis=1), around[:, _BINS + 1 :].max(axis=1))
     is_heap = mass > 1.5 * rival + 3 * np.sqrt(rival) + 3
-    if mass[is_heap].sum() < _LEAST_SHARE * len(column):
+    if mass[is_heap].sum() < _MIN_SHARE * len(column):
         return False
     # One heap of distinct values is just the peak of a distribution with a long tail.
-    return bool(np.ptp(is_heap.nonzero()) > 1 or counts.max() >= _LEAST_SHARE * len(column))
+    return bool(np.ptp(is_heap.nonzero()) > 1 or counts.max() >= _MIN_SHARE * len(column))

@@ -10,8 +10,8 @@ from jaxci.linalg import factor_of_rows, row_blocks
 from jaxci.sample.table import Table
 
 # Past these, the factorisation takes minutes or the indicators take gigabytes.
-_MOST_LEVELS = 2000
-_MOST_CELLS = 200_000_000
+_MAX_LEVELS = 2000
+_MAX_CELLS = 200_000_000
 # An indicator that adds anything differs from the others' span by about 1 in some row.
 _NEGLIGIBLE = 1e-6
 
@@ -74,7 +74,7 @@ def _levels(numbers: np.ndarray, label: Hashable, d: int) -> np.ndarray:
             f"few degrees of freedom: {n - len(levels)}, where at least {d} are needed. Drop it if "
             "it labels the rows, convert it if it holds numbers as text, or merge rare levels."
         )
-    most = min(_MOST_LEVELS, _MOST_CELLS // max(n, 1))
+    most = min(_MAX_LEVELS, _MAX_CELLS // max(n, 1))
     if len(levels) > most:
         raise DataError(
             f"The covariate {label!r} has {len(levels):,} levels, and with {n:,} rows the limit "

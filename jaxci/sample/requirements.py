@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from jaxci.errors import DataError
 from jaxci.names import listing
 
-_MOST_LISTED = 128
+_MAX_LISTED = 128
 
 
 def check_shape(n: int, d: int, covariates: int, center: bool) -> None:
@@ -149,4 +149,4 @@ def covariance_factor(
 
 def _marked(labels: Sequence[Hashable], mask: np.ndarray) -> str:
     marked = dict.fromkeys(labels[k] for k in np.flatnonzero(mask).tolist())
-    return listing(marked, most=_MOST_LISTED)
+    return listing(marked, most=_MAX_LISTED)

@@ -17,8 +17,8 @@ from jaxci.names import as_names, is_identifier_name, listing, position, require
 DOUBLE_ROUNDING = 2e-14
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "period"}
-_MOST_LEVELS = 100  # of a variable
-_ROWS_A_LEVEL = 3  # on average
+_MAX_LEVELS = 100  # of a variable
+_ROWS_PER_LEVEL = 3  # on average
 _FOR_LEVELS = (
     "Drop the column, pass it as a covariate, or convert it to numbers; read_table does that for a "
     "quantity with value labels, with numeric=[...]. A column with two levels is read as 0 and 1. "
@@ -219,7 +219,7 @@ def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.nd
             "read_table's categorical=[...]."
         )
         _refuse_column(label, f"numbers as text, such as {listing(names, most=4)}", remedy)
-    if is_identifier_name(label) or len(names) > min(_MOST_LEVELS, column.count() / _ROWS_A_LEVEL):
+    if is_identifier_name(label) or len(names) > min(_MAX_LEVELS, column.count() / _ROWS_PER_LEVEL):
         raise DataError(
             f"Column {label!r} has {len(names):,} levels in {column.count():,} rows, such as "
             f"{listing(names, most=4)}, and looks like an identifier. Drop it if it only labels "

@@ -32,7 +32,7 @@ _DISTRIBUTIONS: dict[str, Callable[[np.random.Generator, tuple[int, int]], np.nd
 }
 _ERRORS = tuple(_DISTRIBUTIONS)
 _GRAPHS = ("paper", "erdos_renyi")
-_MOST_DRAWS = 20_000
+_MAX_DRAWS = 20_000
 _SHARE_FROM_PARENTS = 0.75  # of a heteroscedastic error's variance
 # Values in one block of rows: small enough to stay in the processor's cache.
 _BLOCK = 1 << 17
@@ -235,7 +235,7 @@ def _draw_graph(setting: Setting, rng: np.random.Generator) -> tuple[np.ndarray,
         given = np.array(setting.weights)
         return _causal_order(given), given
     d = setting.d
-    for _ in range(_MOST_DRAWS):
+    for _ in range(_MAX_DRAWS):
         order = rng.permutation(d)
         places = np.argsort(order)
         edges = (places[:, None] > places) & (rng.random((d, d)) < setting.density)
@@ -247,7 +247,7 @@ def _draw_graph(setting: Setting, rng: np.random.Generator) -> tuple[np.ndarray,
         if setting.effect is None or setting.effect == _has_path(weights != 0, order):
             return order, weights
     raise ValueError(
-        f"None of {_MOST_DRAWS:,} graphs with density {setting.density:g} had a path from "
+        f"None of {_MAX_DRAWS:,} graphs with density {setting.density:g} had a path from "
         "variable 0 to variable 1. Raise density, or leave effect at None."
     )
 

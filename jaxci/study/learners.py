@@ -11,7 +11,7 @@ from jaxci.errors import ConvergenceError
 from jaxci.precision import ROUNDING
 
 STARTS = 5
-MOST_VALUES = 1 << 21  # numbers in one batch, of resamples or of searches
+MAX_VALUES = 1 << 21  # numbers in one batch, of resamples or of searches
 
 
 def learn_gds(covs: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -33,7 +33,7 @@ def learn_gds(covs: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     count, d, _ = covs.shape
     starts = random_sparse_graphs(count * STARTS, d, rng)
     owner = np.repeat(np.arange(count), STARTS)
-    step = max(MOST_VALUES // d**3, 1)  # each search holds d³ numbers
+    step = max(MAX_VALUES // d**3, 1)  # each search holds d³ numbers
     parts = [
         descend(covs[owner[first : first + step]], n, starts[first : first + step])
         for first in range(0, len(starts), step)

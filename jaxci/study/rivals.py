@@ -12,11 +12,11 @@ from jaxci.options import check_alpha, check_count
 from jaxci.results.region import Region
 from jaxci.sample.building import from_table
 from jaxci.sample.sample import Sample
-from jaxci.study.learners import MOST_VALUES, edge_weights, learn_gds, learn_lingam, total_effects
+from jaxci.study.learners import MAX_VALUES, edge_weights, learn_gds, learn_lingam, total_effects
 
 # The learners work from covariances. Below this eigenvalue of the correlation matrix, a residual
 # variance keeps too few digits to rank two graphs.
-_LEAST_EIGENVALUE = 1e-11
+_MIN_EIGENVALUE = 1e-11
 
 
 def bootstrap_region(
@@ -179,7 +179,7 @@ def _learn_weights(sample: Sample, learner: str, resamples: int, seed: int) -> n
     scale = np.sqrt((rows**2).mean(axis=0))
 
     weights = [_learn(rows[None], scale, learner, own_starts)]
-    step = max(MOST_VALUES // rows.size, 1)
+    step = max(MAX_VALUES // rows.size, 1)
     for done in range(0, resamples, step):
         resampled = rows.take(picks.integers(n, size=(min(step, resamples - done), n)), axis=0)
         resampled -= np.full((1, n), 1 / n) @ resampled
@@ -195,7 +195,7 @@ def _learn(
     _, n, d = rows.shape
     covs = rows.transpose(0, 2, 1) @ rows / n
     # `scale` is the whole sample's, so that a column that a resample makes constant shows too.
-    if np.linalg.eigvalsh(covs / np.outer(scale, scale)).min() < _LEAST_EIGENVALUE:
+    if np.linalg.eigvalsh(covs / np.outer(scale, scale)).min() < _MIN_EIGENVALUE:
         raise DataError(
             "The covariance of the data or of a resample is singular, or nearly so, and no graph "
             f"can be learned from it. A resample holds about 63% of the {n} rows, and needs more "

@@ -11,7 +11,7 @@ import pytest
 import jaxci
 from jaxci.targets import DirectEffect, MediatedEffect
 from tests.cli.chain import DATA, PAIR
-from tests.methods.engine.reference import survey
+from tests.inference.two_stage.reference import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 

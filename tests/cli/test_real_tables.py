@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxci
-from tests.methods.engine.test_real_tables import confounded, imputed, panel, trial
+from tests.inference.two_stage.test_real_tables import confounded, imputed, panel, trial
 
 ROBUST = ("--method", "robust", "--variance-ratio", "inf")
 PAIR = ("--cause", "x", "--effect", "y")

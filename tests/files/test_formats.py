@@ -65,7 +65,7 @@ def test_an_archive_of_several_files(path):
 
 @pytest.mark.parametrize("pack", PACKERS)
 def test_unpacking_stops_at_the_limit(path, pack, monkeypatch):
-    monkeypatch.setattr(formats, "MOST_BYTES", 100_000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 100_000)
     path.write_bytes(pack(bytes(10_000_000)))
     tracemalloc.start()
     try:
@@ -100,14 +100,14 @@ def test_a_typed_file_that_is_cut_short(path, write):
 def test_the_limit_is_on_the_values(path, write, monkeypatch):
     write(pd.DataFrame(np.ones((5000, 2), np.int8), columns=["a", "b"]), path)
     path.write_bytes(gzip.compress(path.read_bytes()))
-    monkeypatch.setattr(formats, "MOST_BYTES", 79_999)
+    monkeypatch.setattr(formats, "MAX_BYTES", 79_999)
     with pytest.raises(DataError, match=r"Unpacked.*size limit"):
         read_table(path)
 
 
 def test_a_repeated_text_counts_each_time(path, monkeypatch):
     pq.write_table(pa.table({"note": ["x" * 1000] * 1000, "a": range(1000)}), path)
-    monkeypatch.setattr(formats, "MOST_BYTES", 100_000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 100_000)
     with pytest.raises(DataError, match="size limit"):
         read_table(path)
 

@@ -98,6 +98,6 @@ def test_bad_options(path, options, message):
 
 def test_a_large_file_is_refused_unread(path):
     with path.open("wb") as file:
-        file.truncate(formats.MOST_BYTES + 1)
+        file.truncate(formats.MAX_BYTES + 1)
     with pytest.raises(DataError, match="size limit of 50 MB"):
         read_table(path)

@@ -76,7 +76,7 @@ def test_damaged(save):
 
 def test_the_limit_is_on_the_unpacked_size(save, monkeypatch):
     path = save(data=ROWS)
-    monkeypatch.setattr(formats, "MOST_UNPACKED_BYTES", path.stat().st_size)
+    monkeypatch.setattr(formats, "MAX_UNPACKED_BYTES", path.stat().st_size)
     with pytest.raises(DataError, match="size limit"):
         read_table(path)
 

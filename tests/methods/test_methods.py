@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxci
-from jaxci.checks.null_distribution import Law
+from jaxci.checks.null_distribution import EqualVarianceNull
 from jaxci.study import simulate
 from tests import brute
 
@@ -62,7 +62,7 @@ def test_a_hopeless_split_gives_the_whole_line():
     [(20, 2, (4.3274, 7.4736)), (20, 6, (15.3443, 20.8967)), (1000, 12, (19.9407, 25.0585))],
 )
 def test_quantiles(n, d, quantiles):
-    law = Law(n, n - 1, d)
+    law = EqualVarianceNull(n, n - 1, d)
     assert (law.quantile(0.05), law.quantile(0.01)) == pytest.approx(quantiles, abs=5e-5)
 
 
@@ -74,7 +74,7 @@ def test_the_law_for_two_variables_is_a_beta_law(dof):
         u = np.exp(-x / n) / (2 + 2 * np.sqrt(-np.expm1(-x / n)))
         shapes = dof / 2, (dof - 1) / 2
         tail = stats.beta.cdf(u, *shapes) + stats.beta.cdf(u, *shapes[::-1])
-        assert Law(n, dof, 2).tail(x) == pytest.approx(tail, rel=1e-7, abs=0)
+        assert EqualVarianceNull(n, dof, 2).tail(x) == pytest.approx(tail, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_the_law_for_two_variables_is_a_beta_law(dof):
 def test_the_law_by_simulation(n, dof, d):
     variances = np.random.default_rng(0).chisquare(dof - np.arange(d), (20_000, d))
     drawn = -n * np.log(variances / variances.mean(axis=1, keepdims=True)).sum(axis=1)
-    law = Law(n, dof, d)
+    law = EqualVarianceNull(n, dof, d)
     for alpha in (0.999, 0.9, 0.5, 0.05, 0.002, 1e-12):
         assert law.tail(law.quantile(alpha)) == pytest.approx(alpha, rel=1e-5, abs=0)
         error = np.sqrt(alpha * (1 - alpha) / len(drawn))
@@ -92,7 +92,7 @@ def test_the_law_by_simulation(n, dof, d):
 
 @pytest.mark.parametrize(("n", "d"), [(4, 2), (1000, 3), (10**6, 2), (10**9, 40)])
 def test_the_tail_of_a_statistic_that_is_all_but_zero(n, d):
-    tails = [Law(n, n - 1, d).tail(x) for x in np.geomspace(1e-35, 1e-5, 61)]
+    tails = [EqualVarianceNull(n, n - 1, d).tail(x) for x in np.geomspace(1e-35, 1e-5, 61)]
     assert min(tails) > 0.99 and not np.isnan(tails).any()
 
 
@@ -122,7 +122,7 @@ def test_two_stage_by_regressions(seed):
     n, rows = 25, simulate(5, 25, seed=seed).data.to_numpy()
     design = np.column_stack([np.ones(n), rows[:, 4]])
     cov = brute.covariance(rows[:, :4] - design @ np.linalg.lstsq(design, rows[:, :4])[0])
-    graphs, law, intervals, zero = brute.all_graphs(4), Law(n, n - 2, 4), [], False
+    graphs, law, intervals, zero = brute.all_graphs(4), EqualVarianceNull(n, n - 2, 4), [], False
     best = brute.best_rss(cov, graphs)
     for edges in graphs:
         statistic = n * 4 * np.log(brute.best_rss(cov, [edges]) / best)
@@ -186,7 +186,7 @@ def test_the_check_by_brute_force():
     np.testing.assert_allclose(check.variances, variances)
     statistic = 50 * (4 * np.log(variances.mean()) - np.linalg.slogdet(cov)[1])
     assert (check.statistic, check.pvalue) == pytest.approx(
-        (statistic, Law(50, 49, 4).tail(statistic))
+        (statistic, EqualVarianceNull(50, 49, 4).tail(statistic))
     )
 
 

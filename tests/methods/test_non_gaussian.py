@@ -12,11 +12,11 @@ from scipy import stats
 import jaxci
 from jaxci import Knowledge, NonGaussian, Robust
 from jaxci.knowledge.rules import Rules
+from jaxci.orderings.entropies import Entropies
 from jaxci.sample.building import from_table
-from jaxci.search.orderings.entropies import Entropies
 from jaxci.study import simulate
 from jaxci.targets import DirectEffect, MediatedEffect
-from tests.methods.engine import reference
+from tests.inference.two_stage import reference
 
 quiet = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 

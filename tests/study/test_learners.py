@@ -99,7 +99,7 @@ def test_the_best_start_wins_however_the_batch_is_cut(monkeypatch):
     starts = learners.random_sparse_graphs(30, 7, np.random.default_rng(0))
     ends, scores = learners.descend(np.repeat(covs, 5, axis=0), 99, starts)
     expected = [ends[k : k + 5][scores[k : k + 5].argmin()] for k in range(0, 30, 5)]
-    monkeypatch.setattr(learners, "MOST_VALUES", 4 * 7**3)
+    monkeypatch.setattr(learners, "MAX_VALUES", 4 * 7**3)
     np.testing.assert_array_equal(learners.learn_gds(covs, 99, np.random.default_rng(0)), expected)
 
 

@@ -63,7 +63,7 @@ def test_with_a_certain_graph_the_bootstrap_is_that_of_the_slope():
 
 def test_resamples_in_several_batches_give_the_same_interval(data, monkeypatch):
     whole = study.bootstrap_region(data, "x", "y", resamples=20)
-    monkeypatch.setattr(rivals, "MOST_VALUES", 7 * 6000)
+    monkeypatch.setattr(rivals, "MAX_VALUES", 7 * 6000)
     parts = study.bootstrap_region(data, "x", "y", resamples=20)
     np.testing.assert_allclose(parts.intervals, whole.intervals, rtol=1e-10)
 

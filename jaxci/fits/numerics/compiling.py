@@ -15,7 +15,7 @@ OPTIONS: dict[str, Any] = {_LEVEL: 1}
 if jax.__version_info__[:2] == (0, 10):
     # The older code generator takes half the time. Later versions refuse the option.
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
-MOST_PROGRAMS = 16  # a function; each takes some megabytes
+MAX_PROGRAMS = 16  # a function; each takes some megabytes
 
 
 @cache
@@ -52,7 +52,7 @@ def compiled(
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        @lru_cache(MOST_PROGRAMS)
+        @lru_cache(MAX_PROGRAMS)
         def program(key: Hashable, names: tuple[str, ...]) -> Callable[..., Result]:
             own = wraps(function)(lambda *arguments: function(*arguments))
             options = {name: OPTIONS[name] for name in names}

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxci.fits.numerics.chart import Function
 from jaxci.fits.numerics.starts import Minimum, select, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.numerics.whitening import Function
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the decrease that the slope promises
-_MOST_LBFGS_STEPS = 500
-_MOST_OPTAX_STEPS = 20_000  # enough for plain gradient descent at a rate of 0.001
+_MAX_LBFGS_STEPS = 500
+_MAX_OPTAX_STEPS = 20_000  # enough for plain gradient descent at a rate of 0.001
 
 
 class _LbfgsState(NamedTuple):
@@ -85,7 +85,7 @@ def lbfgs(
     def unfinished(state: _LbfgsState) -> Array:
         found = state.found
         alive = (found.iterations == 0) | jnp.isfinite(found.value)
-        return ~found.converged & (found.iterations < _MOST_LBFGS_STEPS) & alive
+        return ~found.converged & (found.iterations < _MAX_LBFGS_STEPS) & alive
 
     zeros = jnp.zeros_like(start)
     blank = _LbfgsState(unsolved(start), zeros, zeros, ((zeros, zeros),) * pairs)
@@ -159,7 +159,7 @@ def with_optimizer(optimizer: Optimizer, function: Function, start: Array) -> Mi
     def unfinished(state: _OptaxState) -> Array:
         found = state.found
         alive = (found.iterations == 0) | jnp.isfinite(found.value)
-        return ~found.converged & (found.iterations < _MOST_OPTAX_STEPS) & alive
+        return ~found.converged & (found.iterations < _MAX_OPTAX_STEPS) & alive
 
     # optax relies on promotion, whatever the caller has set for their own code.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -22,7 +22,7 @@ from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.solver.step import ActiveSet, Step, combine, lengths_of
 
 _BLOCK_EXCHANGES = 3  # times d; a row has fewer than d weights to free, and as many to hold
-_MOST_EXCHANGES = 12  # times d
+_MAX_EXCHANGES = 12  # times d
 
 
 class Face(NamedTuple):
@@ -68,7 +68,7 @@ class Box(NamedTuple):
             return (weights - self.centre) @ self.cov
         return jnp.sum(self.cov * (weights - self.centre)[:, None, :], axis=2)
 
-    def cost(self, weights: Array) -> Array:
+    def increase(self, weights: Array) -> Array:
         """Return what the weights add to the RSS of the unrestricted fit."""
         return jnp.sum(self.slope(weights) * (weights - self.centre))
 
@@ -128,7 +128,7 @@ class Box(NamedTuple):
             return step._replace(active=ActiveSet(released, face)), count + 1
 
         def unfinished(state: tuple[Step, Array]) -> Array:
-            most = _MOST_EXCHANGES * (self.d + len(active.released))
+            most = _MAX_EXCHANGES * (self.d + len(active.released))
             return ~state[0].solved & (state[1] < most)
 
         stiffness = jnp.zeros(2 * misses.shape, misses.dtype)

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxci.fits.numerics.chart import Chart, Function
 from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.numerics.whitening import Function, WhitenedFit
 from jaxci.fits.solver.dense import Dense
-from jaxci.fits.solver.problems import Space
+from jaxci.fits.solver.problems import Parametrisation
 from jaxci.fits.targets.functions import is_built_in
 
 _SIZES = (0.03, 0.03, 0.3, 0.3, 1, 1, 3, 3)  # of the generic changes, relative to √RSS
@@ -37,20 +37,23 @@ class Probe(NamedTuple):
     noise: Array  # the rounding error of a constant component, and zero for the others
 
 
-def probe(chart: Chart, target: Function, slack: Array | float = 0.0) -> Probe:
+def probe(whitened: WhitenedFit, target: Function, slack: Array | float = 0.0) -> Probe:
     """Tell whether each component of the target is constant, on the ball of `slack` and beyond."""
     if is_built_in(target):
-        return generic_probe(Dense(chart), target)
-    large, edge = jnp.sqrt(chart.rss), jnp.sqrt(jnp.maximum(jnp.asarray(slack, chart.rss.dtype), 0))
+        return generic_probe(Dense(whitened), target)
+    large, edge = (
+        jnp.sqrt(whitened.rss),
+        jnp.sqrt(jnp.maximum(jnp.asarray(slack, whitened.rss.dtype), 0)),
+    )
     radii = jnp.stack([0.03 * large, edge / 2, edge, jnp.maximum(2 * edge, large)])
-    values = _all_over(chart, target, jnp.concatenate([radii, _nudge(radii) * radii]))
+    values = _all_over(whitened, target, jnp.concatenate([radii, _nudge(radii) * radii]))
     there, nudged = (part.reshape(-1, *values.shape[2:]) for part in jnp.split(values, 2, axis=1))
-    full = _full_matrices(len(chart.place), radii.dtype)
-    others = jax.vmap(target)(jnp.concatenate([chart.centre[None], full]))
+    full = _full_matrices(len(whitened.place), radii.dtype)
+    others = jax.vmap(target)(jnp.concatenate([whitened.centre[None], full]))
     return _judge(others[0], there, nudged, others[1:])
 
 
-def generic_probe(space: Space, function: Function) -> Probe:
+def generic_probe(space: Parametrisation, function: Function) -> Probe:
     """Probe at a few points in general position.
 
     That settles it for a built-in target, since a ratio of polynomials that is not constant
@@ -89,12 +92,12 @@ def _judge(value: Array, there: Array, nudged: Array, elsewhere: Array) -> Probe
     return Probe(value, constant, jnp.where(constant, noise, 0))
 
 
-def _all_over(chart: Chart, target: Function, radii: Array) -> Array:
+def _all_over(whitened: WhitenedFit, target: Function, radii: Array) -> Array:
     """Return the target's values: (directions, radii, components …).
 
     The directions are generic ones, and those in which each weight grows and falls fastest.
     """
-    d = len(chart.place)
+    d = len(whitened.place)
     drawn = np.random.default_rng(0).normal(size=(_GENERIC, d * (d - 1) // 2))
     generic = jnp.asarray(drawn / np.linalg.norm(drawn, axis=1, keepdims=True), radii.dtype)
     effects, causes = (jnp.asarray(positions) for positions in np.tril_indices(d, -1))
@@ -102,12 +105,14 @@ def _all_over(chart: Chart, target: Function, radii: Array) -> Array:
 
     def along(number: Array) -> Array:
         k, edge = number // 2, jnp.maximum(number // 2 - _GENERIC, 0)
-        marked = (chart.place == effects[edge])[:, None] & (chart.place == causes[edge])[None, :]
-        steepest = chart.direction(marked.astype(radii.dtype))
+        marked = (whitened.place == effects[edge])[:, None] & (whitened.place == causes[edge])[
+            None, :
+        ]
+        steepest = whitened.direction(marked.astype(radii.dtype))
         direction = jnp.where(k < _GENERIC, generic[k % _GENERIC], steepest)
         # B is linear in the point, so one product serves all the radii.
-        change = chart.at(jnp.where(number % 2 == 0, direction, -direction)) - chart.centre
-        return jax.vmap(lambda radius: target(chart.centre + radius * change))(radii)
+        change = whitened.at(jnp.where(number % 2 == 0, direction, -direction)) - whitened.centre
+        return jax.vmap(lambda radius: target(whitened.centre + radius * change))(radii)
 
     # Equal groups, since a shorter last one would be compiled apart.
     groups = -(-count * len(radii) * d * d // _AT_ONCE)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxci.fits.numerics.starts import select
 from jaxci.fits.solver.box import Box, Face
 
-_MOST_FITS = 20  # times d; past that, the best split so far is the start
+_MAX_FITS = 20  # times d; past that, the best split so far is the start
 
 
 class _Search(NamedTuple):
@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     reached: Array  # (d,): whether it was placed among those that the cause reaches
     face: Face
     best: Array
-    cost: Array
+    increase: Array
     fits: Array
     running: Array
 
@@ -46,12 +46,12 @@ def best_cut(box: Box, face: Face, edges: Array, otherwise: Array, needed: Array
         cut = edges & (~reached & ~is_open)[:, None] & reached[None, :]
         smaller = box._replace(low=jnp.where(cut, 0, box.low), high=jnp.where(cut, 0, box.high))
         weights, face = smaller.best(search.face)
-        cost = box.cost(weights)
+        increase = box.increase(weights)
         inflow = jnp.where(edges & is_open[:, None] & reached[None, :], weights, 0)
         inflow = jnp.sum(jnp.abs(inflow * box.deviations), axis=1)
 
         # Place the open variable that is reached most strongly: first as reached, and later as not.
-        is_hopeful = cost < search.cost
+        is_hopeful = increase < search.increase
         branches = is_hopeful & jnp.any(inflow > 0)
         chosen = variables == lax.argmax(inflow, 0, jnp.int32)
         deeper = jnp.where(chosen, jnp.max(search.depth) + 1, search.depth), search.reached | chosen
@@ -60,8 +60,8 @@ def best_cut(box: Box, face: Face, edges: Array, otherwise: Array, needed: Array
             jnp.where(search.depth > level, 0, search.depth),
             search.reached & (search.depth < level),
         )
-        best = select(is_hopeful & ~branches, (weights, cost), (search.best, search.cost))
-        running = (branches | (level > 0)) & (search.fits < _MOST_FITS * box.d)
+        best = select(is_hopeful & ~branches, (weights, increase), (search.best, search.increase))
+        running = (branches | (level > 0)) & (search.fits < _MAX_FITS * box.d)
         return _Search(*select(branches, deeper, back), face, *best, search.fits + 1, running)
 
     root = _Search(
@@ -69,7 +69,7 @@ def best_cut(box: Box, face: Face, edges: Array, otherwise: Array, needed: Array
         reached=jnp.zeros_like(between),
         face=face,
         best=otherwise,
-        cost=jnp.full_like(box.scale, jnp.inf),
+        increase=jnp.full_like(box.scale, jnp.inf),
         fits=jnp.int32(0),
         running=needed,
     )

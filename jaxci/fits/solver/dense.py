@@ -10,33 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxci.fits.numerics.chart import Chart, cells
 from jaxci.fits.numerics.linear_algebra import entry, times
 from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.numerics.whitening import WhitenedFit, cells
 from jaxci.fits.solver.step import ActiveSet, Step, combine, lengths_of
 
-_EXCHANGES_A_ROW = 3  # a limit against cycles from rounding; each row usually needs one at most
-_MOST_PULL = 1e5  # of an equality against the inequalities, relative to the largest violation
+_EXCHANGES_PER_ROW = 3  # a limit against cycles from rounding; each row usually needs one at most
+_MAX_PULL = 1e5  # of an equality against the inequalities, relative to the largest violation
 
 
 class Dense(NamedTuple):
     """All the fits of one ordering or graph. The solver uses it as it does a `Box`."""
 
-    chart: Chart
+    whitened: WhitenedFit
 
     @property
     def d(self) -> int:
         """The number of variables."""
-        return len(self.chart.place)
+        return len(self.whitened.place)
 
     @property
     def scale(self) -> Array:
         """The errors' typical standard deviation."""
-        return self.chart.scale()
+        return self.whitened.scale()
 
     def weights(self, point: Array) -> Array:
         """Return B at a point."""
-        return self.chart.at(point)
+        return self.whitened.at(point)
 
     def clip(self, point: Array) -> Array:
         """Return the point, since there are no bounds."""
@@ -46,7 +46,7 @@ class Dense(NamedTuple):
         """Return half the gradient of the RSS."""
         return point
 
-    def cost(self, point: Array) -> Array:
+    def increase(self, point: Array) -> Array:
         """Return what the point adds to the RSS of the unrestricted fit."""
         return jnp.sum(point**2)
 
@@ -60,11 +60,11 @@ class Dense(NamedTuple):
 
     def towards(self, amounts: Array) -> Array:
         """Return a change that moves each weight by about so many of its standard errors."""
-        return self.chart.direction(amounts)
+        return self.whitened.direction(amounts)
 
     def nearby(self, changes: np.ndarray) -> Array:
         """Return B after each of some changes to the unrestricted fit, in units of the scale."""
-        return jax.vmap(self.chart.weights)(self.scale * jnp.asarray(np.tril(changes, -1)))
+        return jax.vmap(self.whitened.weights)(self.scale * jnp.asarray(np.tril(changes, -1)))
 
     def around(self, position: Array) -> Array:
         """Return which entries of a point belong to the edges into and out of a position."""
@@ -73,7 +73,7 @@ class Dense(NamedTuple):
 
     def best(self) -> tuple[Array, None]:
         """Return the unrestricted fit, which has no face."""
-        return self.chart.origin(), None
+        return self.whitened.origin(), None
 
     def step(
         self,
@@ -176,7 +176,7 @@ def _nearest(normals: Array, levels: Array, equalities: np.ndarray, allowed: Arr
         return _Nearest(multipliers[0] * normals[0], multipliers, active, inverse)
     tol = tolerances(normals)
     violations = jnp.where(equalities, jnp.abs(levels), levels)
-    limit = _MOST_PULL * jnp.max(jnp.where(usable, violations, 0))
+    limit = _MAX_PULL * jnp.max(jnp.where(usable, violations, 0))
     rows = jnp.arange(len(levels), dtype=jnp.int32)
 
     def urgency(found: _Nearest, given_up: Array) -> Array:
@@ -222,7 +222,7 @@ def _nearest(normals: Array, levels: Array, equalities: np.ndarray, allowed: Arr
         return _State(found, given_up, urgency(found, given_up), state.exchanges + 1)
 
     def unfinished(state: _State) -> Array:
-        return jnp.any(state.urgency > 0) & (state.exchanges < _EXCHANGES_A_ROW * len(levels))
+        return jnp.any(state.urgency > 0) & (state.exchanges < _EXCHANGES_PER_ROW * len(levels))
 
     empty = _Nearest(*map(jnp.zeros_like, (normals[0], levels, usable, normals)))
     blank = _State(empty, ~usable, urgency(empty, ~usable), jnp.int32(0))

@@ -37,7 +37,7 @@ def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
     """Return the conditions on the point, and on the changes in the multipliers."""
     fixed, solution = lax.stop_gradient((optimum.fixed, optimum.point))
     here = fixed.tangent(solution)
-    unit = jnp.ones_like(here.cost)
+    unit = jnp.ones_like(here.increase)
     if isinstance(fixed, Extreme):  # so that its Lagrangian has about the curvature of the RSS
         unit = jnp.where(optimum.found & (here.steepness > 0), fixed.radius / here.steepness, 1)
     step = _last_step(fixed, solution, here, unit * here.gradient)
@@ -70,7 +70,7 @@ def _last_step(problem: Problem, solution: Array, here: Tangent, gradient: Array
     space, active, tol = problem.space, problem.released(), tolerances(solution)
     rows = jnp.arange(len(here.scales))
     room = jnp.where(active.idle(len(rows)), jnp.maximum(here.residuals * here.scales, 0), 0)
-    allowed = tol.feasible * jnp.sqrt(here.cost) + here.rounding
+    allowed = tol.feasible * jnp.sqrt(here.increase) + here.rounding
 
     def step(nudge: Array) -> tuple[Step, Array]:
         misses = jnp.where((rows == 0) & ~active.idle(len(rows)), nudge, room)
@@ -79,7 +79,7 @@ def _last_step(problem: Problem, solution: Array, here: Tangent, gradient: Array
         return found, jnp.sum(jnp.abs(left))
 
     if not isinstance(space, Box) or not len(problem.constraints.psi):
-        return step(jnp.zeros_like(here.cost))[0]
+        return step(jnp.zeros_like(here.increase))[0]
     nudge = 100 * tol.feasible * space.scale
     both, left = lax.map(step, jnp.stack([-nudge, nudge]))
     upwards, downwards = (jax.tree.map(lambda x, k=k: x[k], both) for k in range(2))

@@ -25,12 +25,12 @@ from jaxci.fits.solver.problems import Curvature, Problem, Tangent
 from jaxci.fits.solver.step import ActiveSet, combine, products
 
 _MANY_ITERATIONS = 80  # 5 to 15 are usual, and 45 where the gradient vanishes at the solution
-_MOST_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the constraints by then
+_MAX_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the constraints by then
 _NEAR = 0.01  # relative to the point's distance from the unrestricted fit
 _MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
 _PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
 _STRICTER = 4  # the factor by which the penalty is raised
-_MOST_CONTRADICTIONS = 8  # points at which the linearised constraints can hardly be approached
+_MAX_CONTRADICTIONS = 8  # points at which the linearised constraints can hardly be approached
 
 
 class AtStart(NamedTuple):
@@ -103,7 +103,7 @@ def descend(problem: Problem, start: Array, known: Minimum) -> Descent:
     def unfinished(state: _State) -> Array:
         found = state.found
         merges = (found.iterations > 0) & heads_for(found.point)
-        most = jnp.where(state.miss <= _NEAR, _MOST_ITERATIONS, _MANY_ITERATIONS).astype(jnp.int32)
+        most = jnp.where(state.miss <= _NEAR, _MAX_ITERATIONS, _MANY_ITERATIONS).astype(jnp.int32)
         return ~state.ended & ~merges & (found.iterations < most)
 
     end = lax.while_loop(unfinished, partial(_iterate, problem), _before(problem, start))
@@ -191,7 +191,7 @@ def _accepted(problem: Problem, state: _State, point: Array, here: Tangent) -> _
     """Return the state at an accepted point, with the next step."""
     space, tol = problem.space, tolerances(point)
     is_first = state.found.iterations == 0
-    length = jnp.sqrt(here.cost)
+    length = jnp.sqrt(here.increase)
     noise = jnp.max(here.rounding, initial=8 * tol.eps * space.scale)
     allowed = tol.feasible * length + here.rounding
 
@@ -223,7 +223,7 @@ def _accepted(problem: Problem, state: _State, point: Array, here: Tangent) -> _
     left = jnp.sqrt(jnp.sum(step.active.misses(distances + gains) ** 2))
     is_blocked = left > tol.half * miss + tol.feasible * length + noise
     contradictions = state.contradictions + (is_blocked & (left > 0.9 * miss)).astype(jnp.int32)
-    is_hopeless = (miss - left <= tol.half * miss) | (contradictions >= _MOST_CONTRADICTIONS)
+    is_hopeless = (miss - left <= tol.half * miss) | (contradictions >= _MAX_CONTRADICTIONS)
     infeasible = ~is_met & step.solved & (is_hopeless | is_stuck)
 
     # 4. The merit function. It changes with each point, so a descent could cycle, as around a

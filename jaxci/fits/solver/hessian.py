@@ -13,7 +13,7 @@ from jax import Array
 from jaxci.fits.numerics.linear_algebra import times
 
 _MEMORY = 10
-_LEAST_CURVATURE = 0.2  # Powell's share of the expected curvature, below which an update is damped
+_MIN_CURVATURE = 0.2  # Powell's share of the expected curvature, below which an update is damped
 
 
 class Hessian(NamedTuple):
@@ -34,7 +34,7 @@ class Hessian(NamedTuple):
     def updated(self, step: Array, change: Array, expected_change: Array) -> "Hessian":
         """Learn from the change in the gradient along a step, unless none was expected."""
         met, expected = times(jnp.stack([change, expected_change]), step)
-        curvature = jnp.maximum(met, _LEAST_CURVATURE * expected)
+        curvature = jnp.maximum(met, _MIN_CURVATURE * expected)
         trust = jnp.where(curvature > met, (expected - curvature) / (expected - met), 1)
         change = trust * change + (1 - trust) * expected_change
         turn = expected_change / jnp.sqrt(curvature * expected) - change / curvature

@@ -13,19 +13,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxci.fits.numerics.chart import Function
 from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.numerics.whitening import Function
 from jaxci.fits.solver.box import Box
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.solver.step import ActiveSet
 from jaxci.fits.targets.functions import may_be_rugged, stack
 
-Space = Box | Dense
+Parametrisation = Box | Dense
 
-_LEAST_CURVATURE = 0.25  # of the Lagrangian along a step, as a share of that of the RSS alone
-_MOST_CURVATURE = 1000.0
+_MIN_CURVATURE = 0.25  # of the Lagrangian along a step, as a share of that of the RSS alone
+_MAX_CURVATURE = 1000.0
 _LONG_STEP = 0.3  # of the radius; its ends are too far apart to show the curvature
-_MOST_GROWTH = 4.0  # of a step, relative to the point's distance from the unrestricted fit
+_MAX_GROWTH = 4.0  # of a step, relative to the point's distance from the unrestricted fit
 
 
 class Constraints(NamedTuple):
@@ -64,7 +64,7 @@ class Tangent(NamedTuple):
     error: Array  # the objective's rounding error
     gradient: Array
     steepness: Array  # about the gradient's length
-    cost: Array
+    increase: Array
     slope: Array  # half the gradient of the cost
     residuals: Array  # of the rows, as they are
     normals: Array  # their gradients at about unit length; zero for a flat row
@@ -83,7 +83,7 @@ class Curvature(NamedTuple):
 class LeastRss(NamedTuple):
     """Minimise half the cost under the constraints, of which a fixed target is the first."""
 
-    space: Space
+    space: Parametrisation
     constraints: Constraints
     base: Array  # the best fit within the bounds alone
     face: Any  # of that fit
@@ -109,7 +109,7 @@ class LeastRss(NamedTuple):
 
     def values(self, point: Array) -> tuple[Array, Array]:
         """Return the objective and the residuals."""
-        return self.space.cost(point) / 2, self.constraints.residuals(self.space.weights(point))
+        return self.space.increase(point) / 2, self.constraints.residuals(self.space.weights(point))
 
     def tangent(self, point: Array) -> Tangent:
         """Linearise the problem."""
@@ -117,22 +117,22 @@ class LeastRss(NamedTuple):
         tol = tolerances(point)
         residuals, jacobian = _linearised(lambda x: self.values(x)[1], point)
         rows = _scaled(space, residuals, jacobian, constraints.levels, constraints.noise)
-        cost = space.cost(point)
-        length = jnp.sqrt(cost)
+        increase = space.increase(point)
+        length = jnp.sqrt(increase)
         error = length * (tol.rounding * length + jnp.max(rows[-1], initial=0))
         slope = space.slope(point)
-        return Tangent(cost / 2, error, slope, length, cost, slope, *rows)
+        return Tangent(increase / 2, error, slope, length, increase, slope, *rows)
 
     def curvature(
         self, here: Tangent, step: Array, seen: Array, last: Curvature, multipliers: Array
     ) -> Curvature:
         """Return the curvature, from what the last step has `seen`; that is NaN at a start."""
-        seen = jnp.where(jnp.isnan(seen), 1, jnp.clip(seen, _LEAST_CURVATURE, _MOST_CURVATURE))
+        seen = jnp.where(jnp.isnan(seen), 1, jnp.clip(seen, _MIN_CURVATURE, _MAX_CURVATURE))
         return Curvature(jnp.ones_like(seen), seen)
 
     def longest_step(self, here: Tangent) -> Array:
         """Return how far one step may go."""
-        return _MOST_GROWTH * (jnp.sqrt(here.cost) + self.space.scale)
+        return _MAX_GROWTH * (jnp.sqrt(here.increase) + self.space.scale)
 
     def stationary(self, like: Array) -> float:
         """Return the share of the gradient that may be left at a solution."""
@@ -150,7 +150,7 @@ class LeastRss(NamedTuple):
 class Extreme(NamedTuple):
     """Maximise `side` times the target under the constraints, at a cost of at most `limit`."""
 
-    space: Space
+    space: Parametrisation
     constraints: Constraints
     base: Array  # the best fit within the bounds alone
     face: Any  # of that fit
@@ -160,7 +160,7 @@ class Extreme(NamedTuple):
     radius: Array  # the root of what is left of the limit at the base
     noise: Array  # the target's rounding error if it is constant, and else zero
     side: Array  # −1 for the least value, and 1 for the greatest
-    enough: Array  # a value of the target at which the search can end
+    stop_beyond: Array  # a value of the target at which the search can end
 
     @property
     def is_rugged(self) -> bool:
@@ -179,7 +179,7 @@ class Extreme(NamedTuple):
         """
         space, first = self.space, self.first
         point = space.clip(point)
-        room = jnp.maximum(self.limit - space.cost(first), 0)
+        room = jnp.maximum(self.limit - space.increase(first), 0)
         along = jnp.sum(space.slope(first) * (point - first))
         square = jnp.sum((space.slope(point) - space.slope(first)) * (point - first))
         share = room / (along + jnp.sqrt(along**2 + square * room))
@@ -188,7 +188,7 @@ class Extreme(NamedTuple):
     def values(self, point: Array) -> tuple[Array, Array]:
         """Return the objective and the residuals."""
         values = self._functions(point)
-        return values[0], jnp.append(values[1:], (self.limit - self.space.cost(point)) / 2)
+        return values[0], jnp.append(values[1:], (self.limit - self.space.increase(point)) / 2)
 
     def tangent(self, point: Array) -> Tangent:
         """Linearise the problem."""
@@ -197,16 +197,16 @@ class Extreme(NamedTuple):
         (gradient,), (steepness,) = space.steepness(jacobian[:1])
         is_flat = steepness * space.scale <= self.noise
         gradient, steepness = jnp.where(is_flat, 0, gradient), jnp.where(is_flat, 0, steepness)
-        cost, slope = space.cost(point), space.slope(point)
+        increase, slope = space.increase(point), space.slope(point)
         rows = _scaled(
             space,
-            jnp.append(values[1:], (self.limit - cost) / 2),
+            jnp.append(values[1:], (self.limit - increase) / 2),
             jnp.concatenate([jacobian[1:], -slope[None]]),
             jnp.append(constraints.levels, self.limit),
             jnp.pad(constraints.noise, (0, 1)),
         )
         error = 16 * tolerances(point).eps * (jnp.abs(values[0]) + steepness * space.scale)
-        return Tangent(values[0], error, gradient, steepness, cost, slope, *rows)
+        return Tangent(values[0], error, gradient, steepness, increase, slope, *rows)
 
     def curvature(
         self, here: Tangent, step: Array, seen: Array, last: Curvature, multipliers: Array
@@ -223,12 +223,12 @@ class Extreme(NamedTuple):
         usual = jnp.where(is_far, linear, usual)
         seen = jnp.where(is_far | jnp.isnan(seen), usual, seen)
         # Along a nearly level ridge, each step can be a few times as long as the last.
-        least = _LEAST_CURVATURE * jnp.where(is_far, usual, jnp.minimum(usual, last.seen))
+        least = _MIN_CURVATURE * jnp.where(is_far, usual, jnp.minimum(usual, last.seen))
         return Curvature(usual, jnp.maximum(seen, least))
 
     def longest_step(self, here: Tangent) -> Array:
         """Return how far one step may go."""
-        return jnp.maximum(self.radius, jnp.sqrt(here.cost))
+        return jnp.maximum(self.radius, jnp.sqrt(here.increase))
 
     def stationary(self, like: Array) -> float:
         """Return the share of the gradient that may be left. The value's error is its square."""
@@ -236,7 +236,7 @@ class Extreme(NamedTuple):
 
     def suffices(self, objective: Array) -> Array:
         """Whether a search can end at a feasible point, although it is not optimal."""
-        return objective <= -self.side * self.enough
+        return objective <= -self.side * self.stop_beyond
 
     def target_at(self, here: Tangent) -> tuple[Array, Array]:
         """Return the target's value, and a multiple of its gradient."""
@@ -260,7 +260,7 @@ def _linearised(function: Function, point: Array) -> tuple[Array, Array]:
 
 
 def _scaled(
-    space: Space, residuals: Array, jacobian: Array, levels: Array, noise: Array
+    space: Parametrisation, residuals: Array, jacobian: Array, levels: Array, noise: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Return the fields of a `Tangent` that describe the rows."""
     tol = tolerances(residuals)

@@ -14,7 +14,7 @@ from jaxci.fits.numerics.starts import Minimum, better_of, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.solver.box import Box
 from jaxci.fits.solver.descent import Descent, descend
-from jaxci.fits.solver.problems import Extreme, LeastRss, Problem, Space
+from jaxci.fits.solver.problems import Extreme, LeastRss, Parametrisation, Problem
 from jaxci.fits.solver.starts import Doubt, Kind, Start, schedule, starting_point
 
 # From a start and the best solution so far, to a local optimum.
@@ -22,10 +22,10 @@ LocalSolver = Callable[[Problem, Array, Minimum], Descent]
 
 # A problem is nearly linear within these shares. A box has local optima on its faces, even where
 # the target bends little, so there the first is halved.
-_MOST_TURN = 0.5  # of a fit from its linearisation's, or of a range's gradient against its gain
-_MOST_STRETCH = 0.2  # of a fit's squared distance from the base
+_MAX_TURN = 0.5  # of a fit from its linearisation's, or of a range's gradient against its gain
+_MAX_STRETCH = 0.2  # of a fit's squared distance from the base
 _NEAR_ZERO = 0.1  # of the target's value at the first start
-_MOST_WORK = 200_000  # iterations times rows, after which no further start is made
+_MAX_WORK = 200_000  # iterations times rows, after which no further start is made
 _GROUP = 32  # lanes; without bounds and inequalities they take about as many steps each
 
 
@@ -76,7 +76,7 @@ def _next_start(solver: LocalSolver, problem: Problem, state: SearchState) -> Se
     else:
         due &= (starts.kind != Kind.OTHER_SIGNS) | best.converged
     due &= ~(best.converged & problem.suffices(best.value))
-    due &= best.iterations <= _MOST_WORK // max(len(problem.constraints.noise), 1)
+    due &= best.iterations <= _MAX_WORK // max(len(problem.constraints.noise), 1)
     numbers = np.arange(len(due), dtype=np.int32)
     following = jnp.min(jnp.where(due, numbers, len(due)))
     return state._replace(
@@ -124,8 +124,8 @@ def _judge_fit(problem: LeastRss, descent: Descent, best: Minimum) -> tuple[Mini
     linear = descent.at_start.solution
     predicted = space.square(linear - problem.base)
     is_linear = space.square(found.point - linear) <= _most_turn(space) ** 2 * predicted
-    stretch = space.square(found.point - problem.base) - predicted
-    is_linear &= jnp.abs(stretch) <= _MOST_STRETCH * predicted
+    segment = space.square(found.point - problem.base) - predicted
+    is_linear &= jnp.abs(segment) <= _MAX_STRETCH * predicted
     return found._replace(value=value), margin, is_linear
 
 
@@ -145,14 +145,14 @@ def _judge_range(
     found = found._replace(converged=found.converged & ~(tol.half * rise > spread))
     margin = 10 * tol.half * jnp.fmin(rise, spread) + tol.rounding * abs(first_value)
     # A target that has no value at an accepted fit has no range. Nothing can beat that verdict.
-    is_accepted = space.cost(space.clip(start)) <= (1 + tol.half) * problem.limit
+    is_accepted = space.increase(space.clip(start)) <= (1 + tol.half) * problem.limit
     is_accepted &= len(problem.constraints.noise) == 0
     value = jnp.where(is_accepted & jnp.isnan(descent.at_start.value), -jnp.inf, found.value)
     return found._replace(value=value), margin, problem.radius * bend <= _most_turn(space) * gain
 
 
-def _most_turn(space: Space) -> float:
-    return _MOST_TURN / 2 if isinstance(space, Box) else _MOST_TURN
+def _most_turn(space: Parametrisation) -> float:
+    return _MAX_TURN / 2 if isinstance(space, Box) else _MAX_TURN
 
 
 def _is_near_zero(problem: Problem, box: Box, state: SearchState) -> Array:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxci.fits.numerics.chart import Function
 from jaxci.fits.numerics.starts import Minimum
 from jaxci.fits.numerics.tolerances import tolerances
+from jaxci.fits.numerics.whitening import Function
 from jaxci.fits.solver.box import Box
 from jaxci.fits.solver.constancy import generic_probe
 from jaxci.fits.solver.derivatives import differentiable
 from jaxci.fits.solver.descent import descend
-from jaxci.fits.solver.problems import Constraints, Extreme, LeastRss, Space, rows_of
+from jaxci.fits.solver.problems import Constraints, Extreme, LeastRss, Parametrisation, rows_of
 from jaxci.fits.solver.search import LocalSolver, search
 from jaxci.fits.targets.functions import is_built_in
 
@@ -23,14 +23,14 @@ class BestFit(NamedTuple):
     """The best fit under constraints."""
 
     point: Array
-    cost: Array  # what it adds to the RSS of the unrestricted fit
+    increase: Array  # what it adds to the RSS of the unrestricted fit
     converged: Array
     stalled: Array  # if it has not converged: whether the solver gave up, or no fit exists
     iterations: Array
 
 
 def constraints_on(
-    space: Space,
+    space: Parametrisation,
     target: Function | None,
     psi: Array,
     equality: Function | None,
@@ -61,7 +61,7 @@ def constraints_on(
 
 
 def best_fit(
-    space: Space,
+    space: Parametrisation,
     constraints: Constraints,
     possible: Array | bool = True,
     solver: LocalSolver = descend,
@@ -75,19 +75,19 @@ def best_fit(
         starts = search(fixed, needed, solver)
         found, stalled = starts.best, starts.stalled
     else:  # within bounds alone the problem is convex, and solved
-        found = Minimum(base, fixed_space.cost(base), needed, jnp.int32(1))
+        found = Minimum(base, fixed_space.increase(base), needed, jnp.int32(1))
         stalled = jnp.array(False)
     point = differentiable(fixed._replace(space=space, constraints=constraints), fixed, found)
-    return BestFit(point, space.cost(point), found.converged, stalled, found.iterations)
+    return BestFit(point, space.increase(point), found.converged, stalled, found.iterations)
 
 
 def extremes(
-    space: Space,
+    space: Parametrisation,
     constraints: Constraints,
     target: Function,
     limit: Array,
     first: Array | None,
-    enough: Array,
+    stop_beyond: Array,
     needed: Array,
     noise: Array | float = 0.0,
 ) -> tuple[Array, Array]:
@@ -95,11 +95,11 @@ def extremes(
 
     Also return whether each converged. Some fit must be within the limit. `first` is the best one,
     and can be None without constraints other than bounds. A search ends once it has passed the
-    value that is `enough` on its side. `noise` is the rounding error of a constant target.
+    value that is `stop_beyond` on its side. `noise` is the rounding error of a constant target.
     """
     fixed_space = lax.stop_gradient(space)
     base, face = fixed_space.best()
-    room = lax.stop_gradient(limit) - fixed_space.cost(base)
+    room = lax.stop_gradient(limit) - fixed_space.increase(base)
     radius = jnp.sqrt(jnp.maximum(room, (tolerances(base).eps * fixed_space.scale) ** 2))
     first = base if first is None else first
     noise = jnp.asarray(noise, base.dtype)
@@ -112,14 +112,14 @@ def extremes(
         return target(space.weights(differentiable(live, fixed, found))), found.converged
 
     sides = jnp.array([-1, 1], base.dtype)
-    ends, converged = lax.map(end, (sides, enough))
+    ends, converged = lax.map(end, (sides, stop_beyond))
     # A product or a square is flat at zero, so a descent stops just short of that value.
     shortfall = -sides * ends
     is_zero = (shortfall > 0) & (shortfall <= tolerances(ends).half ** 0.75 * (ends[1] - ends[0]))
     return jnp.where(is_zero, 0, ends), converged
 
 
-def _has_points(space: Space) -> Array:
+def _has_points(space: Parametrisation) -> Array:
     if not isinstance(space, Box):
         return jnp.array(True)
     return jnp.all((space.low <= space.high) & (space.low < jnp.inf) & (space.high > -jnp.inf))

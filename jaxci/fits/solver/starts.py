@@ -17,7 +17,7 @@ from jaxci.fits.numerics.linear_algebra import entry
 from jaxci.fits.numerics.starts import Minimum, select
 from jaxci.fits.solver.box import Box
 from jaxci.fits.solver.cuts import best_cut
-from jaxci.fits.solver.problems import Extreme, Problem, Space
+from jaxci.fits.solver.problems import Extreme, Parametrisation, Problem
 
 _DIRECTIONS = 28  # in general position; each second one is the opposite of the one before
 _AT_ONCE = 16  # points of a survey
@@ -123,7 +123,7 @@ def _radius(problem: Problem, start: Start, best: Minimum) -> Array:
     return jnp.where(best.converged, jnp.sqrt(space.square(best.point - problem.base)), farther)
 
 
-def _generic(space: Space, number: Array) -> Array:
+def _generic(space: Parametrisation, number: Array) -> Array:
     """Return a fixed amount for each weight. In every other pair, a few weights dominate."""
     drawn = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2, space.d, space.d))
     drawn[1::2] **= 3
@@ -131,7 +131,7 @@ def _generic(space: Space, number: Array) -> Array:
     return entry(jnp.asarray(both, space.scale.dtype), number)
 
 
-def _of_length(space: Space, amounts: Array, radius: Array) -> Array:
+def _of_length(space: Parametrisation, amounts: Array, radius: Array) -> Array:
     change = space.towards(amounts)
     square = space.square(change)
     return jnp.where(square > 0, radius * lax.rsqrt(square), 0) * change

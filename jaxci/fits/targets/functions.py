@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxci.errors import warn
-from jaxci.fits.numerics.chart import Function
+from jaxci.fits.numerics.whitening import Function
 from jaxci.fits.targets.built_in import Expression, Index, path_sum, recording_positions
 from jaxci.fits.targets.index_check import OutOfRange, check_indices
 from jaxci.fits.targets.programs import Program, as_program

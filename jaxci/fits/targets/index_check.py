@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # A value that is computed only if an index needs it, or None if it depends on B or is traced.
 Known = Callable[[], Any] | None
 
-_MOST_STEPS = 200  # of a loop that are followed
+_MAX_STEPS = 200  # of a loop that are followed
 
 
 class OutOfRange(Exception):
@@ -96,7 +96,7 @@ def _walk_loop(equation: JaxprEqn, body: Any, inputs: Sequence[Known]) -> None:
     carried = _same_rank(equation.outvars, body.jaxpr.outvars)
     fixed, state = inputs[: whole - carried], inputs[whole - carried : whole]
     steps = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
-    for step in steps[:_MOST_STEPS]:
+    for step in steps[:_MAX_STEPS]:
         items = [value and partial(_item, value, step) for value in inputs[whole:]]
         state = _walk(body, [*fixed, *state, *items])[:carried]
 

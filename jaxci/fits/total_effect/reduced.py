@@ -20,21 +20,21 @@ from jax import Array, lax
 
 from jaxci.fits.numerics.implicit import as_root
 from jaxci.fits.numerics.tolerances import tolerances
-from jaxci.fits.total_effect.stretch import Shift, Stretch, stretch_of
+from jaxci.fits.total_effect.segment import Segment, Shift, segment_of
 
-MOST_ITERATIONS = 2000  # a start; about 5 are usual, and hundreds where two maxima merge
+MAX_ITERATIONS = 2000  # a start; about 5 are usual, and hundreds where two maxima merge
 # F can have several local maxima only where it grows faster than the cost, which takes a cost
 # of several times the least variance: 4.7 times is the least seen in problems built to have two.
 # Beyond this multiple, each term of F gets its own start.
-SINGLE_START_COST = 2.0
+SINGLE_START_INCREASE = 2.0
 
 
 class Solution(NamedTuple):
-    """A point with the least `cost` for its `reach` F(z)."""
+    """A point with the least `increase` for its `reach` F(z)."""
 
     z: Array
     reach: Array
-    cost: Array
+    increase: Array
     converged: Array
     iterations: Array
 
@@ -67,12 +67,12 @@ class _Verdict(NamedTuple):
 
     converged: Array
     score: Array  # positive, and larger for a better point
-    next_cost: Array
+    next_increase: Array
 
 
 class _State(NamedTuple):
     z: Array  # the direction of the current start
-    cost: Array  # the ellipsoid that it is on
+    increase: Array  # the ellipsoid that it is on
     start: Array  # its number; −1 when all is done
     iterations: Array
     best_z: Array
@@ -91,15 +91,15 @@ def widest(loadings: Array, variances: Array, active: Array, slack: Array) -> So
     tol = tolerances(problem.least)
     slack = jnp.asarray(slack, problem.least.dtype)
 
-    def judge(step: _Newton, cost: Array) -> _Verdict:
+    def judge(step: _Newton, increase: Array) -> _Verdict:
         # If this F overflows, so does the best.
-        return _Verdict((step.error <= tol.eps) | (step.reach == jnp.inf), step.reach, cost)
+        return _Verdict((step.error <= tol.eps) | (step.reach == jnp.inf), step.reach, increase)
 
     size = jnp.sqrt(slack) / jnp.sqrt(problem.sensitivity)
     linear = _linearised(problem, jnp.where((slack <= 0) | (problem.sensitivity == 0), 0, size))
     end = _ascend(problem, linear, linear.reach, slack, judge, lambda reach: slack)
-    cost = jnp.where(linear.converged, linear.cost, slack)
-    return Solution(end.best_z, end.best_score, cost, end.best_converged, end.iterations)
+    increase = jnp.where(linear.converged, linear.increase, slack)
+    return Solution(end.best_z, end.best_score, increase, end.best_converged, end.iterations)
 
 
 def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) -> Solution:
@@ -111,39 +111,41 @@ def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) 
     tol = tolerances(problem.least)
     distance = jnp.asarray(distance, problem.least.dtype)
 
-    def judge(step: _Newton, cost: Array) -> _Verdict:
+    def judge(step: _Newton, increase: Array) -> _Verdict:
         # log F is convex in the log of z's length: a long step outwards could overflow.
         gap = jnp.log(distance / step.reach)
         miss = jnp.minimum(gap / step.elasticity, jnp.maximum(gap / problem.length, 0.5))
         # Both terms are squared errors in z, which is then right to eps^0.7.
-        return _Verdict(step.error + miss**2 <= tol.eps**1.4, 1 / cost, cost * jnp.exp(2 * miss))
+        return _Verdict(
+            step.error + miss**2 <= tol.eps**1.4, 1 / increase, increase * jnp.exp(2 * miss)
+        )
 
     linear = _linearised(problem, jnp.where(distance <= 0, 0, distance / problem.sensitivity))
     # Far out, the linearised cost is so much too large that F would overflow at the start.
-    cost = jnp.minimum(linear.cost, jnp.sum(jnp.where(active, problem.variances, 0)))
-    cost = jnp.where(jnp.isfinite(distance), cost, jnp.nan)
-    end = _ascend(problem, linear, 1 / linear.cost, cost, judge, lambda score: 1 / score)
+    increase = jnp.minimum(linear.increase, jnp.sum(jnp.where(active, problem.variances, 0)))
+    increase = jnp.where(jnp.isfinite(distance), increase, jnp.nan)
+    end = _ascend(problem, linear, 1 / linear.increase, increase, judge, lambda score: 1 / score)
     return Solution(end.best_z, distance, 1 / end.best_score, end.best_converged, end.iterations)
 
 
-def solve(stretch: Stretch) -> Shift:
+def solve(segment: Segment) -> Shift:
     """Return the least change to the unrestricted fit that gives the wanted effect."""
-    fixed = lax.stop_gradient(stretch)
+    fixed = lax.stop_gradient(segment)
     c = fixed.loadings
     goal = fixed.distance
     found = cheapest(jnp.abs(c), fixed.scales**2, fixed.active, jnp.abs(goal))
     z = jnp.where(c < 0, -found.z, found.z) * jnp.sign(goal)
     # Multiply the first-order condition by z to get the Lagrange multiplier.
     rate = jnp.vdot(z, _slope(c, z))
-    multiplier = found.cost / jnp.where(rate == 0, 1, rate)
-    z = as_root(_cheapest_conditions, stretch, jnp.append(z, multiplier))[:-1]
-    z = jnp.where(stretch.active, z, 0)
+    multiplier = found.increase / jnp.where(rate == 0, 1, rate)
+    z = as_root(_cheapest_conditions, segment, jnp.append(z, multiplier))[:-1]
+    z = jnp.where(segment.active, z, 0)
 
     # y is the whitened column of the cause's total effects; each row moves along it.
     norms = _products(z)
-    y = jnp.where(stretch.first, 1, z * norms)
-    change = jnp.tril(jnp.outer(stretch.scales * z / norms, y), -1)
-    return Shift(change, jnp.sum((stretch.scales * z) ** 2), found.converged, found.iterations)
+    y = jnp.where(segment.first, 1, z * norms)
+    change = jnp.tril(jnp.outer(segment.scales * z / norms, y), -1)
+    return Shift(change, jnp.sum((segment.scales * z) ** 2), found.converged, found.iterations)
 
 
 def _slope(loadings: Array, z: Array) -> Array:
@@ -151,14 +153,14 @@ def _slope(loadings: Array, z: Array) -> Array:
     return jax.grad(lambda z: jnp.sum(_terms(loadings, z)))(z)
 
 
-def _cheapest_conditions(stretch: Stretch, unknowns: Array) -> Array:
+def _cheapest_conditions(segment: Segment, unknowns: Array) -> Array:
     """Return what vanishes at the cheapest z and its Lagrange multiplier."""
     z = unknowns[:-1]
     multiplier = unknowns[-1]
-    used = jnp.where(stretch.active, z, 0)
-    pull = jnp.where(stretch.active, multiplier * _slope(stretch.loadings, used), 0)
-    miss = jnp.sum(_terms(stretch.loadings, used)) - stretch.distance
-    return jnp.append(stretch.scales**2 * z - pull, miss)
+    used = jnp.where(segment.active, z, 0)
+    pull = jnp.where(segment.active, multiplier * _slope(segment.loadings, used), 0)
+    miss = jnp.sum(_terms(segment.loadings, used)) - segment.distance
+    return jnp.append(segment.scales**2 * z - pull, miss)
 
 
 def _products(z: Array) -> Array:
@@ -182,32 +184,34 @@ def _prepare(loadings: Array, variances: Array, active: Array) -> _Problem:
 def _linearised(problem: _Problem, size: Array) -> Solution:
     """Return z = size · c / D, the optimum if F were linear. At a tiny cost it is, to rounding."""
     reach = size * problem.sensitivity
-    cost = reach * size
-    exact = cost <= tolerances(cost).eps * problem.least
-    return Solution(size * problem.loadings / problem.variances, reach, cost, exact, jnp.int32(0))
+    increase = reach * size
+    exact = increase <= tolerances(increase).eps * problem.least
+    return Solution(
+        size * problem.loadings / problem.variances, reach, increase, exact, jnp.int32(0)
+    )
 
 
 def _ascend(
     problem: _Problem,
     linear: Solution,
     linear_score: Array,
-    cost: Array,
+    increase: Array,
     judge: Callable[[_Newton, Array], _Verdict],
-    cost_of: Callable[[Array], Array],
+    increase_of: Callable[[Array], Array],
 ) -> _State:
-    """Take Newton steps from the ellipsoid at `cost`, until `judge` is content with each start.
+    """Take Newton steps from the ellipsoid at `increase`, until `judge` is content with each start.
 
-    `cost_of` gives the cost of a point from its score. All the starts run in one loop, so that in
+    `increase_of` gives the cost of a point from its score. All the starts run in one loop, so that in
     a batch no lane waits for another's start to end.
     """
-    tol = tolerances(cost)
+    tol = tolerances(increase)
     variances = problem.variances
 
     def advance(state: _State) -> _State:
-        z = state.z * jnp.sqrt(state.cost / jnp.sum(variances * state.z**2))
-        step = _newton_step(problem.loadings, variances, z, state.cost)
-        verdict = judge(step, state.cost)
-        spent = state.iterations >= MOST_ITERATIONS * (state.start + 1)
+        z = state.z * jnp.sqrt(state.increase / jnp.sum(variances * state.z**2))
+        step = _newton_step(problem.loadings, variances, z, state.increase)
+        verdict = judge(step, state.increase)
+        spent = state.iterations >= MAX_ITERATIONS * (state.start + 1)
         ended = verdict.converged | spent | ~jnp.isfinite(step.reach)
 
         # In a tie the earlier start stays, unless only the later one converged.
@@ -216,12 +220,14 @@ def _ascend(
         best_score = jnp.where(better, verdict.score, state.best_score)
         best_converged = jnp.where(better, verdict.converged, state.best_converged)
 
-        far = (cost_of(best_score) > SINGLE_START_COST * problem.least) & (problem.length > 2)
-        following = (state.start + 1).astype(cost.dtype)
+        far = (increase_of(best_score) > SINGLE_START_INCREASE * problem.least) & (
+            problem.length > 2
+        )
+        following = (state.start + 1).astype(increase.dtype)
         another = (following <= problem.length) & (far | ~best_converged)
         return _State(
             z=jnp.where(ended, _spread(problem, following), step.moved),
-            cost=jnp.where(ended, cost_of(best_score), verdict.next_cost),
+            increase=jnp.where(ended, increase_of(best_score), verdict.next_increase),
             start=jnp.where(ended, jnp.where(another, state.start + 1, -1), state.start),
             iterations=state.iterations + 1,
             best_z=jnp.where(better, z, state.best_z),
@@ -230,12 +236,12 @@ def _ascend(
         )
 
     # z_k = 0 is a saddle point if c_k = 0 and the cost exceeds D_k: start away from it.
-    floor = jnp.sqrt(jnp.maximum(cost / variances - 0.5, 0) / problem.length)
-    first = problem.loadings / variances * jnp.sqrt(cost / problem.sensitivity)
-    needed = ~linear.converged & jnp.isfinite(cost) & (problem.sensitivity > 0)
+    floor = jnp.sqrt(jnp.maximum(increase / variances - 0.5, 0) / problem.length)
+    first = problem.loadings / variances * jnp.sqrt(increase / problem.sensitivity)
+    needed = ~linear.converged & jnp.isfinite(increase) & (problem.sensitivity > 0)
     blank = _State(
         z=jnp.where(problem.active, jnp.maximum(first, floor), 0),
-        cost=cost,
+        increase=increase,
         start=jnp.where(needed, 0, -1).astype(jnp.int32),
         iterations=linear.iterations,
         best_z=linear.z,
@@ -251,7 +257,7 @@ def _spread(problem: _Problem, k: Array) -> Array:
     return jnp.where(problem.place <= k, even, 1e-2 * even)
 
 
-def _newton_step(c: Array, variances: Array, z: Array, cost: Array) -> _Newton:
+def _newton_step(c: Array, variances: Array, z: Array, increase: Array) -> _Newton:
     """Take a diagonal Newton step. All is relative: shares of F and the cost, steps in log z."""
     term = jnp.where(c == 0, 0, _terms(c, z))
     reach = jnp.sum(term)
@@ -261,7 +267,7 @@ def _newton_step(c: Array, variances: Array, z: Array, cost: Array) -> _Newton:
     bend = z * z / (1 + z * z)
     gain = own + after * bend
     elasticity = 1 + jnp.sum(after * bend)
-    share = variances * z * z / cost
+    share = variances * z * z / increase
     # At the optimum each position's gain is in proportion to its share of the cost.
     residual = gain - elasticity * share
     # Two forms of the curvature that agree at the optimum. The first is never negative.
@@ -274,7 +280,7 @@ def _newton_step(c: Array, variances: Array, z: Array, cost: Array) -> _Newton:
     return _Newton(z * jnp.clip(1 + move, 1e-2, 4), reach, elasticity, error)
 
 
-class Reach(NamedTuple):
+class RadiusProblem(NamedTuple):
     """The problem `widest` for one ordering. Its interval is centre ± F / scale."""
 
     loadings: Array
@@ -295,10 +301,10 @@ class Reach(NamedTuple):
         By the envelope theorem the first derivative is right even if z is held fixed, as long as
         it is kept on the boundary.
         """
-        cost = jnp.sum(self.variances * z**2)
+        increase = jnp.sum(self.variances * z**2)
         # Without slack the interval is a point, and the root would have no derivative.
-        spent = cost > 0
-        z *= jnp.sqrt(jnp.where(spent, self.slack, 1) / jnp.where(spent, cost, 1))
+        spent = increase > 0
+        z *= jnp.sqrt(jnp.where(spent, self.slack, 1) / jnp.where(spent, increase, 1))
         return self.centre + side * jnp.sum(_terms(self.loadings, z)) / self.scale
 
     def moving(self, z: Array) -> Array:
@@ -309,16 +315,16 @@ class Reach(NamedTuple):
         return as_root(_widest_conditions, (self, rate > 0), jnp.append(z, multiplier))[:-1]
 
 
-def reach_of(lower: Array, i: Array, j: Array, slack: Array) -> Reach:
+def radius_problem(lower: Array, i: Array, j: Array, slack: Array) -> RadiusProblem:
     """Return the problem for the positions i < j of a Cholesky factor, at a slack in the RSS."""
-    stretch = stretch_of(lower, i, j)
-    variances = stretch.scales**2
-    loadings = jnp.where(stretch.loadings < 0, -stretch.loadings, stretch.loadings)
+    segment = segment_of(lower, i, j)
+    variances = segment.scales**2
+    loadings = jnp.where(segment.loadings < 0, -segment.loadings, segment.loadings)
     centre = lower[j, i] / lower[i, i]
-    return Reach(loadings, variances, stretch.active, slack, centre, jnp.abs(lower[i, i]))
+    return RadiusProblem(loadings, variances, segment.active, slack, centre, jnp.abs(lower[i, i]))
 
 
-def _widest_conditions(problem: tuple[Reach, Array], unknowns: Array) -> Array:
+def _widest_conditions(problem: tuple[RadiusProblem, Array], unknowns: Array) -> Array:
     """Return what vanishes at the widest z and its Lagrange multiplier."""
     reach, regular = problem
     z = unknowns[:-1]

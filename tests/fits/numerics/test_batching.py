@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci.batches import charts, influence, solver, stretches
 from jaxci.fits.numerics.batched_loop import GROUP, while_running
-from jaxci.fits.numerics.chart import Chart
 from jaxci.fits.numerics.linear_algebra import factorise, invert
+from jaxci.fits.numerics.whitening import WhitenedFit
 from jaxci.fits.solver.box import Box
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.targets.functions import as_function, stack
+from jaxci.inference.likelihood_ratio import endpoint_gradients
+from jaxci.inference.likelihood_ratio.search import segment_fits
+from jaxci.inference.targets import evaluation, solving
 from jaxci.targets import MediatedEffect
 from tests.fits import test_oracle as oracle
 
@@ -56,16 +58,22 @@ def test_no_lapack_in_the_batches_of_an_analysis():
     target = as_function(TARGET, 4, float)
     ones = np.ones(2)
     fields = np.ones((2, 4, 4)), np.ones((2, 4, 4, 4)), np.tile(ORDER, (2, 1)), ones
-    assert_no_lapack(charts._probe, target, ones, *fields)
-    further = solver.Further(target, as_function(lambda b: b[3, 0] ** 2, 4, float))
+    assert_no_lapack(evaluation._probe, target, ones, *fields)
+    further = solving.ConstraintFunctions(target, as_function(lambda b: b[3, 0] ** 2, 4, float))
     box = Box(np.ones((2, 4, 4, 4)), *[fields[0]] * 3, ones)
-    assert_no_lapack(charts._spreads, stack(target), *fields)
-    assert_no_lapack(solver._fits, target, further, ones > 0, Dense(Chart(*fields)), ones)
-    assert_no_lapack(solver._ranges, target, further, ones > 0, box, ones, np.ones((2, 2)), None)
-    for kernel in (stretches._widest, stretches._cheapest, stretches._cheapest_by_path_sum):
+    assert_no_lapack(evaluation._spreads, stack(target), *fields)
+    assert_no_lapack(solving._fits, target, further, ones > 0, Dense(WhitenedFit(*fields)), ones)
+    assert_no_lapack(solving._ranges, target, further, ones > 0, box, ones, np.ones((2, 2)), None)
+    for kernel in (
+        segment_fits._widest,
+        segment_fits._cheapest,
+        segment_fits._cheapest_by_path_sum,
+    ):
         assert_no_lapack(kernel.__wrapped__, np.ones((2, 17)))
     pair = np.ones((2, 4, 4))
-    assert_no_lapack(influence._gradients.__wrapped__, np.eye(4), 0.1, pair, pair, 0, 3, 1.0)
+    assert_no_lapack(
+        endpoint_gradients._gradients.__wrapped__, np.eye(4), 0.1, pair, pair, 0, 3, 1.0
+    )
 
 
 @jax.jit

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from jaxci import constrained_fit
-from jaxci.batches.solver import ranges
-from jaxci.fits.numerics.chart import Chart
+from jaxci.fits.numerics.whitening import WhitenedFit
 from jaxci.fits.solver.constancy import probe
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.targets.functions import as_function
+from jaxci.inference.targets.solving import ranges
 from jaxci.targets import ControlledEffect, DirectEffect, MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
 
@@ -172,11 +172,13 @@ def chart_for(cov, edges):
         lower = np.linalg.cholesky(cov[np.ix_(parents, parents)])
         basis[position][: len(parents), parents] = np.linalg.inv(lower)
     basis = basis[-1] if np.array_equal(edges, EDGES) else basis
-    return Chart(centre, basis, np.argsort(ORDER), oracle.rss_of(centre, cov))
+    return WhitenedFit(centre, basis, np.argsort(ORDER), oracle.rss_of(centre, cov))
 
 
-def find_range(chart, target, slack):
-    found = ranges(Dense(Chart(*(np.array([field]) for field in chart))), target, np.array([slack]))
+def find_range(whitened, target, slack):
+    found = ranges(
+        Dense(WhitenedFit(*(np.array([field]) for field in whitened))), target, np.array([slack])
+    )
     return SimpleNamespace(**dict(zip(("low", "high", "converged"), np.ravel(found), strict=True)))
 
 
@@ -191,14 +193,14 @@ def test_the_range_over_accepted_fits_agrees_with_scipy(name, absent, slack):
     edges = EDGES.copy()
     for edge in absent:
         edges[edge] = False
-    chart, reference = chart_for(COV, edges), TARGETS[name][1]
+    whitened, reference = chart_for(COV, edges), TARGETS[name][1]
 
     def spare(weights):
-        return chart.rss + slack - oracle.rss_of(weights, COV)
+        return whitened.rss + slack - oracle.rss_of(weights, COV)
 
     low = oracle.constrained_minimum(COV, edges, reference, spare, "ineq")
     high = -oracle.constrained_minimum(COV, edges, lambda b: -reference(b), spare, "ineq")
-    found = find_range(chart, prepared(name), slack)
+    found = find_range(whitened, prepared(name), slack)
     assert found.converged
     np.testing.assert_allclose([found.low, found.high], [low, high], rtol=1e-6, atol=1e-8)
 
@@ -211,14 +213,14 @@ def test_the_range_of_a_nan_target_is_flagged():
 
 @pytest.mark.parametrize("name", ["total", "product"])
 def test_no_slack_gives_the_estimate_alone(name):
-    chart = chart_for(np.eye(4), EDGES)
-    found = find_range(chart, prepared(name), 0.0)
+    whitened = chart_for(np.eye(4), EDGES)
+    found = find_range(whitened, prepared(name), 0.0)
     assert found.converged
     assert found.low == found.high == 0
 
 
 def test_a_probe_tells_a_constant_target_from_one_that_is_flat_at_the_estimate():
-    chart = chart_for(np.eye(4), EDGES)
-    constant, flat = (run_probe(chart, prepared(name)) for name in ("constant", "product"))
+    whitened = chart_for(np.eye(4), EDGES)
+    constant, flat = (run_probe(whitened, prepared(name)) for name in ("constant", "product"))
     assert constant.constant
     assert flat.value == 0 and not flat.constant

@@ -53,7 +53,7 @@ def test_a_changed_float_or_array_is_the_same_program():
 
 
 def test_old_programs_are_let_go(monkeypatch):
-    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
+    monkeypatch.setattr(compiling, "MAX_PROGRAMS", 2)
     run = compiling.compiled()(lambda function, weights: function(weights))
     counts = []
     for k in range(4):

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxci.fits.total_effect import path_sum, reduced
-from jaxci.fits.total_effect.stretch import Stretch
+from jaxci.fits.total_effect.segment import Segment
 from tests.fits.test_oracle import QUICK
 
 WIDTH, LANES = 10, 48
@@ -70,14 +70,14 @@ def test_both_solvers_find_the_global_least_cost(rivals):
     loadings, variances, active, slack, best = rivals
     found = cheapest(loadings, variances, active, best)
     assert np.all(found.converged)
-    np.testing.assert_allclose(found.cost, slack, rtol=1e-7)
+    np.testing.assert_allclose(found.increase, slack, rtol=1e-7)
 
     first = np.tile(np.arange(WIDTH) == 0, (LANES, 1))
     signed = loadings * np.random.default_rng(1).choice([-1, 1], loadings.shape)
-    stretch = Stretch(signed, np.sqrt(variances), active, first, best)
-    shift = jax.jit(jax.vmap(path_sum.solve), compiler_options=QUICK)(stretch)
+    segment = Segment(signed, np.sqrt(variances), active, first, best)
+    shift = jax.jit(jax.vmap(path_sum.solve), compiler_options=QUICK)(segment)
     assert np.all(shift.converged)
-    np.testing.assert_allclose(shift.cost, slack, rtol=1e-7)
+    np.testing.assert_allclose(shift.increase, slack, rtol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -91,7 +91,7 @@ def test_widest_and_cheapest_invert_each_other_at_any_slack(seed):
     far = widest(loadings, variances, active, slack)
     back = cheapest(loadings, variances, active, np.asarray(far.reach))
     assert np.all(far.converged) and np.all(back.converged)
-    np.testing.assert_allclose(back.cost, slack, rtol=1e-9)
+    np.testing.assert_allclose(back.increase, slack, rtol=1e-9)
 
 
 def test_degenerate_lanes():
@@ -104,6 +104,6 @@ def test_degenerate_lanes():
 
 
 def test_stopping_at_the_iteration_limit_is_flagged(monkeypatch):
-    monkeypatch.setattr(reduced, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(reduced, "MAX_ITERATIONS", 1)
     arguments = np.array([3.0, 0.1, 1.0]), np.ones(3), np.ones(3, bool), 1.0
     assert not jax.jit(lambda *values: reduced.widest(*values))(*arguments).converged

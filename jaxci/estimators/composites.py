@@ -1,0 +1,34 @@
+"""Estimators that combine others: over multiple imputations, and over two ways of clustering."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxci.checks.few_rows import SlopeSupport
+from jaxci.estimators.base import CheckedData, Estimates, Estimator
+from jaxci.names import Pair
+
+
+class CompositeEstimator(Estimator):
+    """The first part speaks for all in the summary, the warnings and the approximate influence."""
+
+    def __init__(self, parts: Sequence[Estimator]) -> None:
+        super().__init__(parts[0].sample)
+        self.parts = parts
+        self.is_least_squares = parts[0].is_least_squares
+        self.needs_independent_errors = parts[0].needs_independent_errors
+
+    def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+        return self.parts[0].without_each_unit(given, pair)
+
+    def notes(self) -> Iterator[str]:
+        yield from self.parts[0].notes()
+
+    def warn(self, data: CheckedData, method: str, tails_matter: bool) -> None:
+        self.parts[0].warn(data, method, tails_matter)
+
+    def warn_about_slopes(self, data: CheckedData, slopes: Mapping[int, SlopeSupport]) -> None:
+        self.parts[0].warn_about_slopes(data, slopes)
+
+    def _regress_each(self, given: np.ndarray, last: np.ndarray, by_unit: bool) -> list[Estimates]:
+        return [part.regress(given, last, by_unit) for part in self.parts]

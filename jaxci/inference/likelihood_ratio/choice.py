@@ -1,0 +1,25 @@
+"""The analysis that suits the knowledge."""
+
+import numpy as np
+
+from jaxci.inference.analysis import Analysis, NamedMethod
+from jaxci.inference.likelihood_ratio.complete_graphs import LikelihoodAnalysis
+from jaxci.inference.likelihood_ratio.one_graph import OneGraphAnalysis
+from jaxci.inference.likelihood_ratio.ratio_test import RatioTest
+from jaxci.inference.likelihood_ratio.restricted_graphs import RestrictedGraphAnalysis
+from jaxci.inference.problem import Problem
+
+
+def invert(
+    method: NamedMethod,
+    problem: Problem,
+    test: RatioTest,
+    factor: np.ndarray,
+    complete: type[LikelihoodAnalysis] = LikelihoodAnalysis,
+) -> Analysis:
+    """Return the analysis that inverts `test`. Without knowledge of edges, it is a `complete`."""
+    rules = problem.rules
+    if problem.constraints is not None or (rules.removes_edges and not rules.single):
+        return RestrictedGraphAnalysis(method, problem, test, factor)
+    kind = OneGraphAnalysis if rules.removes_edges else complete
+    return kind.or_conservative(method, problem, test, factor)

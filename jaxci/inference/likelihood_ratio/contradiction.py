@@ -1,0 +1,69 @@
+"""Why no fit obeys the knowledge of edges: because of the data, or whatever the data."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jaxci.errors import SearchLimitError
+from jaxci.inference.edge_knowledge.constrained_fits import ConstrainedFits
+from jaxci.inference.likelihood_ratio.graph_fits import GraphFits
+from jaxci.inference.problem import Problem
+from jaxci.inference.quantity import relevant_to_any
+from jaxci.orderings.plausible import MAX_LOG_THRESHOLD, PlausibleOrderings
+from jaxci.orderings.structures import distinct_structures
+
+# A message should not wait long for its wording.
+_MAX_STRUCTURES = 1000
+_MEMORY = 50_000_000
+
+
+def explain_contradiction(problem: Problem) -> tuple[str, str]:
+    """Return the warning, and the words that the model's summary adds to the knowledge."""
+    if problem.constraints is None:
+        return (
+            "The data contradict the knowledge: the tests reject every graph that it allows. So "
+            "the regions leave the forbidden edges and the candidate graphs out. Check them, and "
+            "the method's assumptions.",
+            "without the absent edges, which the data contradict",
+        )
+    has_fit = _has_any_fit(problem)
+    if has_fit is False:
+        return (
+            "The knowledge contradicts itself: no weights obey all its constraints at once, in any "
+            "graph that it allows, whatever the data. So the regions leave the bounds, "
+            "inequalities and equalities out. Check them against one another, and against the "
+            "order and the forbidden edges.",
+            "without the constraints, which contradict one another",
+        )
+    or_itself = "" if has_fit else ", or it contradicts itself"
+    return (
+        f"The data contradict the knowledge{or_itself}: the tests reject every fit that obeys its "
+        "constraints. So the regions leave the bounds, inequalities and equalities out. Check "
+        "them, and the method's assumptions.",
+        "without the constraints, which the data contradict",
+    )
+
+
+def _has_any_fit(problem: Problem) -> bool | None:
+    """Return whether some admissible structure obeys the constraints; None if they are too many."""
+    assert problem.constraints is not None
+    rules, limits = problem.rules, problem.limits
+    factor = np.eye(len(problem.sample.variables))  # under which all orderings fit alike
+    limits = replace(limits, memory=min(limits.memory, _MEMORY))
+    try:
+        lattice = PlausibleOrderings(
+            factor, rules.of_order(), limits, lambda _: MAX_LOG_THRESHOLD
+        ).lattice
+    except SearchLimitError:
+        return None
+    relevant = partial(relevant_to_any, problem.constraints_read)
+    structures = distinct_structures(lattice, rules, relevant, _MAX_STRUCTURES)
+    if structures is None:
+        return None
+    # The weights stay at their estimates, where the constraints are known to be numbers.
+    sample = problem.sample
+    free = GraphFits(sample.factor[:, : len(factor)], structures)
+    return bool(
+        np.isfinite(ConstrainedFits(free, problem.constraints, sample.n).least_increase).any()
+    )

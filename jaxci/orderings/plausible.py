@@ -1,0 +1,142 @@
+"""The plausible orderings of one sample: the lattice, wider ones on demand, and their count."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxci.errors import SearchLimitError
+from jaxci.knowledge.rules import Rules
+from jaxci.linalg import ordered_factors
+from jaxci.orderings.counting import count_paths
+from jaxci.orderings.growth import build_lattice
+from jaxci.orderings.lattice import Lattice
+from jaxci.orderings.limits import Limits
+from jaxci.orderings.structures import Structures, best_structures
+
+# Beyond this logarithm of RSS over the best RSS, the fits come near the range of a float.
+MAX_LOG_THRESHOLD = 40.0
+# Values far from the region are a courtesy, and get a small share of the limits.
+_FAR_MEMORY = 150_000_000
+TAIL_WORK = 250_000
+
+
+class PlausibleOrderings:
+    """The orderings whose RSS is at most ``best · exp(log_threshold(best))``."""
+
+    def __init__(
+        self,
+        factor: np.ndarray,
+        rules: Rules,
+        limits: Limits,
+        log_threshold: Callable[[float], float] = lambda _: 0.0,
+    ) -> None:
+        self.factor = factor
+        self.rules = rules
+        self.limits = limits
+        self.lattice = build_lattice(
+            factor, rules, lambda best: float(slack_at(best, log_threshold(best))), limits.memory
+        )
+        self.log_threshold = log_threshold(self.lattice.best)
+        self._wider: dict[float, Lattice | None] = {}
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The best ordering."""
+        return self.lattice.order_through()
+
+    @cached_property
+    def total_effects(self) -> np.ndarray:
+        """The effects in the best ordering's complete graph; ``[j, i]`` is that of i on j."""
+        lower = ordered_factors(self.factor, self.order)
+        place = self.order.argsort()
+        return (lower / np.diagonal(lower))[place][:, place] + 0.0  # no −0.0
+
+    def best(self, count: int) -> Structures:
+        """Return the `count` best structures in the lattice."""
+        return list_best(self.lattice, self.rules, self.limits, count)
+
+    def count(self, slack: float | None = None, *, quick: bool = False) -> tuple[int, int]:
+        """Return bounds on the number of orderings within a slack, by default the lattice's."""
+        slack = self.lattice.slack if slack is None else slack
+        return count_within(self.lattice, slack, self.limits, quick)
+
+    @property
+    def tail_work(self) -> int:
+        """The work that each of the wider lattices may take."""
+        return min(self.limits.work, TAIL_WORK)
+
+    def wider_lattices(self) -> Iterator[Lattice]:
+        """Yield ever wider lattices, while they are cheap."""
+        log_threshold = max(self.log_threshold, 1e-12)
+        for rung in itertools.count():
+            if log_threshold >= MAX_LOG_THRESHOLD:
+                return
+            # An excess is found as a difference from the slack, which must not dwarf it.
+            log_threshold = min(log_threshold * (2 if rung < 2 else 4), log_threshold + 8)
+            lattice = self.wider(log_threshold)
+            if lattice is None:
+                return
+            yield lattice
+
+    def wider(self, log_threshold: float) -> Lattice | None:
+        """Return the lattice for a greater headroom, unless it is costly. Each is built once."""
+        if log_threshold not in self._wider:
+            memory = min(self.limits.memory, _FAR_MEMORY)
+            limit = self.lattice.best + float(slack_at(self.lattice.best, log_threshold))
+            try:
+                found = build_lattice(self.factor, self.rules, lambda best: limit - best, memory)
+            except SearchLimitError:
+                found = None
+            self._wider[log_threshold] = found
+        return self._wider[log_threshold]
+
+
+def reference_rss(factor: np.ndarray, rules: Rules, limits: Limits) -> float | None:
+    """Return the best RSS without the order that knowledge of edges implies, if it implies any.
+
+    Candidate graphs do, and bounds that exclude zero. Against the best RSS that they admit, a test
+    would accept more than it does without them. That is valid too, and is done if this is costly.
+    """
+    stated = rules.stated_order()
+    if rules.single or rules.has_order_of(stated):
+        return None
+    try:
+        limits = replace(limits, memory=min(limits.memory, _FAR_MEMORY))
+        return PlausibleOrderings(factor, stated, limits).lattice.best
+    except SearchLimitError:
+        return None
+
+
+def list_best(lattice: Lattice, rules: Rules, limits: Limits, count: int) -> Structures:
+    """Return the `count` best structures in a lattice, if they fit in memory."""
+    if count * lattice.d**2 > limits.memory // 4:
+        count = min(count, count_within(lattice, lattice.slack, limits, quick=False)[1])
+    if count * lattice.d**2 > limits.memory // 4:
+        raise SearchLimitError(
+            f"A list of {count:,} orderings would pass max_memory. Ask for fewer."
+        )
+    return best_structures(lattice, rules, count)
+
+
+def count_within(lattice: Lattice, slack: float, limits: Limits, quick: bool) -> tuple[int, int]:
+    """Return bounds on the number of orderings within a slack, as exactly as the limits allow."""
+    entries = min(limits.work, limits.memory // 200) // (5 * lattice.d if quick else 1)
+    return count_paths(lattice, slack, entries)
+
+
+def slack_at(best: float | np.ndarray, log_threshold: float | np.ndarray) -> np.ndarray:
+    """Return T − best, where log(T / best) is the headroom."""
+    return best * np.expm1(np.minimum(log_threshold, MAX_LOG_THRESHOLD))
+
+
+def describe_count(least: int, most: int) -> str:
+    """Return bounds on a count in words."""
+
+    def spelled(count: int) -> str:
+        return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.1f}"
+
+    return spelled(most) if least == most else f"between {spelled(least)} and {spelled(most)}"

@@ -1,0 +1,225 @@
+"""Regressions under a loss, against least squares, statsmodels and SciPy."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import statsmodels.api as sm
+from scipy import optimize, stats
+
+import jaxci
+from jaxci import Knowledge, Robust
+from jaxci.study import simulate
+from jaxci.targets import DirectEffect, MediatedEffect
+from tests.inference.two_stage import reference
+
+quiet = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+DATA = simulate(3, 300, density=1, effect=True, errors="lognormal").data
+ONE_ORDER = Knowledge(orders=[[2, 0, 1]])
+DESIGN = reference.columns(DATA, [2, 0])
+
+
+def square(u):
+    return u**2
+
+
+def fitted(loss, data=DATA, **options):
+    return jaxci.fit(data, Robust(math.inf), knowledge=ONE_ORDER, loss=loss, **options)
+
+
+def huber_at(scale):
+    model = sm.RLM(DATA[1].to_numpy(), DESIGN, sm.robust.norms.HuberT(1.345))
+    return model.fit(start_scale=scale, update_scale=False, tol=1e-13, conv="coefs", maxiter=500)
+
+
+def final_scale():
+    residuals = sm.OLS(DATA[1], DESIGN).fit().resid
+    first = huber_at(stats.median_abs_deviation(residuals, scale="normal"))
+    return stats.median_abs_deviation(first.resid, scale="normal")
+
+
+@quiet
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"sample_weight": "w"},
+        {"cluster": "school", "sample_weight": "w"},
+        {"cluster": "school"},
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_the_squared_loss_is_least_squares(design):
+    covariates = ["age", "school"] if list(design) == ["cluster"] else ["age"]
+    data = reference.survey(0)[["x", "y", "a", "b", "age", *design.values()]]
+    options = {"covariates": covariates, "knowledge": Knowledge(tiers=[["x"], ["b"], ["y"]])}
+    models = [
+        jaxci.fit(data, Robust(math.inf), loss=f, **options, **design) for f in (None, square)
+    ]
+    plain, own = (model.adjustments("x", "y").to_frame().iloc[:, 1:] for model in models)
+    np.testing.assert_allclose(own, plain, rtol=1e-6)
+    if len(design) != 1:
+        plain, own = (m.target_region(MediatedEffect("x", "y", ["b"])).intervals for m in models)
+        np.testing.assert_allclose(own, plain, rtol=1e-6)
+
+
+@quiet
+def test_huber_agrees_with_statsmodels():
+    fit = huber_at(scale := final_scale())
+    u = fit.resid / scale
+    hessian = DESIGN.T * (np.abs(u) <= 1.345) @ DESIGN
+    leverage = np.vecdot(DESIGN, np.linalg.pinv(DESIGN).T)
+    scores = np.linalg.solve(hessian, DESIGN.T * np.clip(u, -1.345, 1.345) / np.sqrt(1 - leverage))
+    dof = reference.own_error(DATA[1], DESIGN)[2]
+    # The share of the residuals in the quadratic part is an estimate too.
+    lost = 2 * (1 / np.mean(np.abs(u) <= 1.345) - 1) / 300
+    margin = max(
+        stats.t.isf(0.025, 1 / (1 / dof + lost)) * scale * np.linalg.norm(scores[-1]),
+        stats.t.isf(0.025, 1 / (1 / 297 + lost)) * fit.bse[-1],
+    )
+    model = fitted("huber")
+    expected = [fit.params[-1] + margin * np.array([-1, 1])]
+    np.testing.assert_allclose(model.region(0, 1).intervals, expected, rtol=1e-6)
+    np.testing.assert_allclose(model.target_region(DirectEffect(0, 1)).intervals, expected, 1e-6)
+    assert model.weights.loc[1, 0] == pytest.approx(fit.params[-1]) and "huber" in repr(model)
+    assert model.pvalue(0, 1, expected[0][1]) == pytest.approx(0.05, rel=1e-4)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "loss",
+    [
+        optax.log_cosh,
+        lambda u: jnp.mean(jnp.log1p(u**2 / 4)),
+        lambda u: -jnp.exp(-(u**2) / 9).sum(),
+    ],
+    ids=["log_cosh", "cauchy as a mean", "welsch as a sum"],
+)
+def test_any_loss_agrees_with_scipy(loss):
+    scale = final_scale()
+    with jax.enable_x64():
+        total = jax.jit(
+            jax.value_and_grad(lambda b: loss((DATA[1].values - DESIGN @ b) / scale).sum())
+        )
+        found = optimize.minimize(total, huber_at(scale).params, jac=True, tol=1e-11)
+    assert fitted(loss).region(0, 1).estimate == pytest.approx(found.x[-1], rel=1e-6)
+
+
+@quiet
+def test_a_loss_that_reads_a_changed_setting_is_compiled_again():
+    def loss(u):
+        return optax.huber_loss(u, delta=delta)
+
+    estimates = []
+    for delta in (1.345, 1e3):  # noqa: B007
+        estimates.append(fitted(loss).region(0, 1).estimate)
+    assert estimates == pytest.approx([fitted(f).region(0, 1).estimate for f in ("huber", None)])
+
+
+@quiet
+def test_heavy_tails_give_a_narrow_region_that_covers():
+    covered, ratios = 0, []
+    for seed in range(60):
+        drawn = simulate(4, 1000, effect=True, errors="lognormal", variance_ratio=9, seed=seed)
+        region = jaxci.fit(drawn.data, "non_gaussian", loss="huber").region(0, 1)
+        informed = jaxci.fit(drawn.data, "two_stage", knowledge=Knowledge(orders=[drawn.order]))
+        covered += drawn.total_effects[1, 0] in region
+        ratios.append(region.width / informed.region(0, 1).width)
+    assert stats.binomtest(covered, 60, 0.95, alternative="less").pvalue > 0.01
+    assert np.median(ratios) < 0.7
+
+
+@quiet
+def test_confounding_uses_least_squares_and_influence_the_loss():
+    model = fitted("huber", DATA[:40])
+    assert str(model.confounding(0, 1)) == str(fitted(None, DATA[:40]).confounding(0, 1))
+    without = fitted("huber", DATA[1:40]).region(0, 1).intervals[0]
+    expected = np.subtract(without, model.region(0, 1).intervals[0])
+    np.testing.assert_allclose(model.influence(0, 1).iloc[0], expected, atol=1e-7)
+
+
+def test_dependent_errors_are_warned_of():
+    data = simulate(3, 2000, density=1, errors="heteroscedastic").data
+    known = Knowledge(orders=[simulate(3, 1, density=1).order])
+    with pytest.warns(jaxci.AssumptionWarning, match="do not look independent.*Leave loss out"):
+        model = jaxci.fit(data, Robust(math.inf), knowledge=known, loss="huber")
+    assert model.check().pvalue < 0.001
+    clean = simulate(4, 2000, errors="exponential").data
+    assert jaxci.fit(clean, Robust(math.inf), loss="huber").check().pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("loss", "message"),
+    [
+        (jnp.abs, "no curvature"),
+        (lambda u: jnp.maximum(0.3 * u, -0.7 * u) + u**2, "kink"),
+        (jnp.log, "not finite"),
+        (lambda u: jnp.abs(u) ** 1.5, "not finite"),
+        (jnp.exp, "no minimum"),
+        (lambda u: -(u**2), "no minimum"),
+        (jnp.var, "each residual by itself"),
+        (lambda u: np.square(u), "jax.numpy"),
+        ("l1", "'huber'"),
+    ],
+)
+def test_an_unfit_loss_is_refused(loss, message):
+    with pytest.raises(ValueError, match=message):
+        fitted(loss)
+
+
+@quiet
+def test_a_fit_that_fails_gives_no_region():
+    data = DATA.copy()
+    data.loc[0, 1] = 1e3
+    with pytest.raises(jaxci.ConvergenceError, match="outliers included"):
+        fitted(lambda u: u**2 + jnp.sqrt(400 - u**2), data).region(0, 1)
+    x = np.repeat(np.linspace(-1, 1, 50), 2)
+    y = x + np.tile([-0.3, 0.3], 50) * (np.arange(100) < 30)  # the other rows lie on the line
+    with pytest.raises(jaxci.DataError, match="no robust scale"):
+        jaxci.fit({"x": x, "y": y}, Robust(math.inf), loss="huber").region("x", "y")
+    with pytest.raises(ValueError, match="center=True"):
+        fitted("huber", center=False)
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_a_binary_outcome_gets_least_squares(cluster):
+    rng = np.random.default_rng(2)
+    x = rng.uniform(-1, 1, 1000)
+    m = 1.0 * (rng.random(1000) < 0.3 + 0.1 * x)
+    data = {"x": x, "m": m, "y": m + rng.normal(size=1000)}
+    data |= {"g": rng.integers(40, size=1000)} if cluster else {}
+    options = {"knowledge": jaxci.Knowledge(tiers=[["x"], ["m"], ["y"]]), "cluster": cluster}
+    plain, huber, squared = (
+        jaxci.fit(data, jaxci.Robust(math.inf), loss=loss, **options)
+        for loss in (None, "huber", jnp.square)
+    )
+    assert huber.region("x", "m") == plain.region("x", "m") and "'m' get least" in repr(huber)
+    # The scores of both kinds of equation must list the units in one order.
+    through = jaxci.targets.MediatedEffect("x", "y", "m")
+    found, expected = (one.target_region(through).intervals for one in (squared, plain))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@pytest.mark.parametrize(("softness", "tables"), [(1e-4, 200), (1e-6, 60), (1e-10, 20)])
+def test_a_loss_whose_curvature_rests_on_few_rows_keeps_its_level(softness, tables):
+    def nearly_absolute(u):
+        return jnp.sqrt(u**2 + softness)
+
+    missed = refused = 0
+    known = jaxci.Knowledge(before=[(0, 1)])
+    for seed in range(tables):
+        rows = np.random.default_rng(seed).normal(size=(200, 2)) @ [[1, 0.5], [0, 1]]
+        model = jaxci.fit(rows, jaxci.Robust(math.inf), knowledge=known, loss=nearly_absolute)
+        try:
+            missed += 0.5 not in model.region(0, 1)
+        except (ValueError, jaxci.ConvergenceError) as error:
+            assert "'huber'" in str(error)
+            refused += 1
+    assert missed <= stats.binom.isf(0.01, tables - refused, 0.05)
+    assert softness < 1e-4 or not refused
