@@ -138,7 +138,7 @@ def prune(levels: list[Layer], rss: np.ndarray, slack: float) -> Lattice:
         node = _numbered(kept, first_node[-1])
         first_node.append(int(node[-1]) + 1)
         parts["variances"].append(level.variances[kept])
-        parts["detour"].append(least_excess[kept])
+        parts["least_excess"].append(least_excess[kept])
 
         excess = least_excess[level.source] + level.cost
         taken = np.flatnonzero(excess <= slack)
@@ -149,7 +149,7 @@ def prune(levels: list[Layer], rss: np.ndarray, slack: float) -> Lattice:
             _numbered(least_excess <= slack, first_node[-1])[level.target[taken]]
         )
         parts["variable"].append(level.variable[taken])
-        parts["regret"].append(level.cost[taken])
+        parts["reduced_cost"].append(level.cost[taken])
     # Popping frees the parts of each field as soon as they are joined.
     fields = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
     return Lattice(
