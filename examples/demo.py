@@ -18,7 +18,7 @@ print("\n1. The paper's method tests every effect size under every causal orderi
 paper = jaxci.fit(data, covariates=["PKA"])
 print(paper.regions(PAIRS))
 
-print("\n2. Those regions cannot be trusted, because these data violate the method's assumptions.\n")
+print("\n2. Those regions cannot be trusted, because the data violate the method's assumptions.\n")
 check = paper.check()
 smallest, largest = check.variances.idxmin(), check.variances.idxmax()
 print("The method infers the direction of an effect by assuming equal error variances. But the")
