@@ -10,7 +10,7 @@ import jaxci
 from benchmarks import page, simulation
 from jaxci import Knowledge
 
-# The weights of 0 → 1, 0 → 2, 1 → 2, 0 → 3, 1 → 3 and 2 → 3.
+# The weights of 0 → 1, 0 → 2, 1 → 2, 0 → 3, 1 → 3 and 2 → 3, by how many lie on the bound 0.
 WEIGHTS = {
     "five": (0.5, 0, 0, 0, 0, 0),
     "three": (0.5, 0, 0.5, 0, 0, 0.5),
@@ -20,11 +20,11 @@ WEIGHTS = {
 METHODS = ("lrt", "slrt", "two_stage", "robust")
 ORDERS = {"given": [range(4)], "unknown": None}
 EFFECTS = (1, 3)
-POSITIVE = dict.fromkeys(itertools.permutations(range(4), 2), (0, math.inf))
+NON_NEGATIVE = dict.fromkeys(itertools.permutations(range(4), 2), (0, math.inf))
 
 
 def replicate(on_bound: str, seed: int) -> simulation.Rows:
-    """Judge each method on one data set, with the bounds and without them."""
+    """Evaluate each method on one data set, with the bounds and without them."""
     weights = np.zeros((4, 4))
     weights[np.tril_indices(4, -1)] = WEIGHTS[on_bound]
     drawn = jaxci.study.simulate(4, 500, weights=weights, seed=seed)
@@ -32,7 +32,7 @@ def replicate(on_bound: str, seed: int) -> simulation.Rows:
     for order, method in itertools.product(ORDERS, METHODS):
         plain, model = (
             jaxci.fit(drawn.data, method, knowledge=Knowledge(orders=ORDERS[order], bounds=bounds))
-            for bounds in (None, POSITIVE)
+            for bounds in (None, NON_NEGATIVE)
         )
         for effect in EFFECTS:
             found = simulation.outcome(model.region(0, effect), drawn.total_effects[effect, 0])
@@ -42,7 +42,7 @@ def replicate(on_bound: str, seed: int) -> simulation.Rows:
 
 
 def tables(results: pd.DataFrame) -> dict[str, str]:
-    """Return one row for each truth, knowledge of the order, and pair."""
+    """Return one row for each set of true weights, knowledge of the order, and pair."""
     cells = results.groupby(["order", "on bound", "effect", "method"])
 
     def cell(*key: object) -> str:
@@ -50,11 +50,16 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         return f"{simulation.coverage_and_width(rows)} ({rows['plain width'].median():.3g})"
 
     lines = [
-        [order, name, f"0 → {effect}", *(cell(order, name, effect, one) for one in METHODS)]
+        [order, name, f"0 → {effect}", *(cell(order, name, effect, method) for method in METHODS)]
         for order, name, effect in itertools.product(ORDERS, WEIGHTS, EFFECTS)
     ]
-    header = ["order", "true weights on the bound", "effect", *(f"`{one}`" for one in METHODS)]
-    return {"bounds": f"{page.table(header, lines)}\n\n{cells.size().min():,} data sets a row."}
+    header = [
+        "order",
+        "true weights on the bound",
+        "effect",
+        *(f"`{method}`" for method in METHODS),
+    ]
+    return {"bounds": f"{page.table(header, lines)}\n\n{cells.size().min():,} data sets per row."}
 
 
 if __name__ == "__main__":

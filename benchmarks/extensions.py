@@ -26,20 +26,20 @@ def true_knowledge(drawn: Simulation, rng: np.random.Generator) -> dict[str, Kno
     """Return knowledge of each kind that the truth satisfies."""
     order, graph = drawn.order, _edges(drawn)
     absent = [pair for pair in itertools.permutations(range(D), 2) if pair not in graph]
-    rivals = [jaxci.study.simulate(D, 1, seed=seed) for seed in rng.integers(2**32, size=4)]
+    other_models = [jaxci.study.simulate(D, 1, seed=seed) for seed in rng.integers(2**32, size=4)]
     return {
         "ordered pairs": Knowledge(before=[(order[0], order[3]), (order[2], order[4])]),
         "tiers": Knowledge(tiers=[order[:2], order[2:]]),
         "forbidden edges": Knowledge(forbidden=rng.permutation(absent)[:4]),
-        "five candidate orderings": Knowledge(orders=[order, *(r.order for r in rivals)]),
-        "five candidate graphs": Knowledge(graphs=[graph, *map(_edges, rivals)]),
+        "five candidate orderings": Knowledge(orders=[order, *(r.order for r in other_models)]),
+        "five candidate graphs": Knowledge(graphs=[graph, *map(_edges, other_models)]),
         "the true ordering": Knowledge(orders=[order]),
         "the true graph": Knowledge(graphs=[graph]),
     }
 
 
 def replicate(beta: float, seed: int) -> simulation.Rows:
-    """Judge every target, and the total effect under all knowledge, on one data set."""
+    """Evaluate every target, and the total effect under all knowledge, on one data set."""
     drawn = jaxci.study.simulate(D, N, beta, effect=True, seed=seed)
     with jax.enable_x64():
         truths = {name: float(target(drawn.weights)) for name, target in TARGETS.items()}
@@ -56,7 +56,7 @@ def replicate(beta: float, seed: int) -> simulation.Rows:
 
 
 def tables(results: pd.DataFrame) -> dict[str, str]:
-    """Return one row a target or kind of knowledge."""
+    """Return one row for each target or kind of knowledge."""
     cells = results.groupby(["case", "method", "beta"])
     columns = list(itertools.product(("lrt", "slrt"), (beta for (beta,) in SETTINGS)))
     lines = [
@@ -65,7 +65,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
     ]
     header = ["target, or knowledge", *(f"`{method}`, β = {beta}" for method, beta in columns)]
     return {
-        "extensions": f"{page.table(header, lines)}\n\n{cells.size().min():,} data sets a cell."
+        "extensions": f"{page.table(header, lines)}\n\n{cells.size().min():,} data sets per cell."
     }
 
 

@@ -1,4 +1,4 @@
-"""How often a range under random bounds falls short of SciPy's best from many starts."""
+"""How often a target's range under random bounds is narrower than SciPy's from many starts."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxci.process import one_blas_thread
 from jaxci.targets import MediatedEffect, TotalEffect
 
 _STARTS = 40
-_NOTICEABLE = 0.002  # of the width
+_NOTICEABLE = 0.002  # a range is too narrow if it falls short by more than this share of the width
 
 
 class Problem(NamedTuple):
@@ -23,12 +23,13 @@ class Problem(NamedTuple):
     data: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    is_mediated: bool  # whether the effect of the first variable on the last leaves out their edge
+    is_mediated: bool  # if so, the effect of the first variable on the last omits the direct edge
 
     def limit(self) -> float:
-        """Return the LRT's limit on the RSS, with a degree of freedom for each bound that is near.
+        """Return the LRT's limit on the RSS, with an extra degree of freedom for each near bound.
 
-        That is about the limit of the second test.
+        A bound is near if it is within √(log n) standard errors of the unrestricted weight. This
+        is about the limit that a region's test of the constraints uses.
         """
         n, d = self.data.shape
         centre, errors, rss = self._unrestricted()
@@ -52,12 +53,12 @@ class Problem(NamedTuple):
         """Return the weights below the diagonal, their standard errors, and the RSS."""
         (n, d), cov = self.data.shape, np.cov(self.data.T, bias=True)
         inverses = [np.linalg.inv(cov[:j, :j]) for j in range(1, d)]
-        centre = np.concatenate([one @ cov[: len(one), len(one)] for one in inverses])
+        centre = np.concatenate([inverse @ cov[:j, j] for j, inverse in enumerate(inverses, 1)])
         rss = np.sum(np.diag(np.linalg.cholesky(cov)) ** 2)
         return centre, np.sqrt(np.concatenate([*map(np.diag, inverses)]) * rss / (d * n)), rss
 
     @one_blas_thread()
-    @np.errstate(all="ignore")  # SLSQP can run far away
+    @np.errstate(all="ignore")  # SLSQP can diverge
     def reference(self) -> np.ndarray:
         """Return the ends that SLSQP finds within `limit`; NaN if it finds no fit."""
         d = self.data.shape[1]
@@ -78,11 +79,11 @@ class Problem(NamedTuple):
             value = paths[-1, 0] + self.is_mediated * residual(x)[-1, 0]
             return scale * value, scale * slopes[edges]
 
-        centre, errors, least = self._unrestricted()
-        slack = self.limit() - least
+        centre, errors, least_rss = self._unrestricted()
+        slack = self.limit() - least_rss
         accepted = {
             "type": "ineq",
-            "fun": lambda x: 1 - (rss(x) - least) / slack,
+            "fun": lambda x: 1 - (rss(x) - least_rss) / slack,
             "jac": lambda x: 2 * (residual(x) @ cov)[edges] / slack,
         }
         options = {"jac": True, "bounds": optimize.Bounds(self.low, self.high), "tol": 1e-11}
@@ -96,12 +97,12 @@ class Problem(NamedTuple):
         return np.array([min(values, default=np.nan), max(values, default=np.nan)])
 
     def shortfall(self) -> float:
-        """Return what the range lacks at its worse end, as a share of the width of both."""
-        (least, most), ends = self.reference(), self.ends()
+        """Return how far the worse end falls short of SLSQP's, relative to their joint width."""
+        (lowest, highest), ends = self.reference(), self.ends()
         if np.isnan(ends).any():
-            return math.nan if np.isnan(least) else 1.0
-        lacking = np.max([ends[0] - least, most - ends[-1], 0])
-        return float(lacking / (np.ptp([least, most, *ends]) + 1e-9))
+            return math.nan if np.isnan(lowest) else 1.0
+        lacking = np.max([ends[0] - lowest, highest - ends[-1], 0])
+        return float(lacking / (np.ptp([lowest, highest, *ends]) + 1e-9))
 
 
 def draw(d: int, seed: int) -> Problem:
@@ -121,17 +122,21 @@ def draw(d: int, seed: int) -> Problem:
 
 
 def replicate(d: int, seed: int) -> simulation.Rows:
-    """Judge one problem."""
+    """Evaluate one problem."""
     return [{"d": d, "shortfall": draw(d, seed).shortfall()}]
 
 
 def tables(results: pd.DataFrame) -> dict[str, str]:
     """Return one row for each d."""
     lines = [
-        [str(d), f"{(one > _NOTICEABLE).sum()} of {one.count():,}", f"{one.max():.1%}"]
-        for d, one in results.groupby("d")["shortfall"]
+        [str(d), f"{(shares > _NOTICEABLE).sum()} of {shares.count():,}", f"{shares.max():.1%}"]
+        for d, shares in results.groupby("d")["shortfall"]
     ]
-    return {"optima": page.table(["d", "too narrow", "largest share of the width"], lines)}
+    return {
+        "optima": page.table(
+            ["d", "too narrow", "largest shortfall, as a share of the width"], lines
+        )
+    }
 
 
 if __name__ == "__main__":

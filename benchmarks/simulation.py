@@ -39,7 +39,7 @@ def main(
 
 
 def quietly(replicate: Callable[..., Rows], arguments: tuple[Any, ...]) -> Rows:
-    """Run one replication. Its rows record what the warnings would say."""
+    """Run one replication without showing warnings. Its rows record those that matter."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxci.AssumptionWarning)
         warnings.simplefilter("ignore", jaxci.SearchLimitWarning)
@@ -47,12 +47,12 @@ def quietly(replicate: Callable[..., Rows], arguments: tuple[Any, ...]) -> Rows:
 
 
 def outcome(region: jaxci.Region, truth: float) -> dict[str, Any]:
-    """Return how one region did."""
+    """Return whether a region covers the truth, its width, and whether it is exact."""
     return {"covered": truth in region, "width": region.width, "exact": region.exact}
 
 
 def coverage_and_width(cell: pd.DataFrame) -> str:
-    """Return the coverage, and the median width, which an unbounded region does not spoil."""
+    """Format the coverage and the median width. A mean would be infinite if one region is."""
     if cell["covered"].isna().all():
         return "too few rows"
     return f"{cell['covered'].eq(True).mean():.3f} / {np.median(cell['width'].dropna()):.3g}"

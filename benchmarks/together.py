@@ -11,7 +11,8 @@ from jaxci.targets import DirectEffect, TotalEffect
 D = 4
 N = 200
 BETAS = (0.1, 0.5)
-# A known ordering leaves a method no margin, so it is the sharpest test of the level.
+# Each method, and whether it is given the true ordering. With that ordering a region is no longer
+# a union over many, so those cases test the level most strictly.
 CASES = [
     *itertools.product(("lrt", "slrt", "two_stage", "partial", "robust"), [False]),
     *itertools.product(("lrt", "two_stage", "robust"), [True]),
@@ -20,7 +21,7 @@ WITH_TARGETS = ("lrt", "slrt", "two_stage", "robust")
 
 
 def replicate(beta: float, seed: int) -> simulation.Rows:
-    """Judge every method on one data set."""
+    """Evaluate every method on one data set."""
     drawn = jaxci.study.simulate(D, N, beta, effect=True, seed=seed)
     truth = drawn.total_effects
     rows = []
@@ -40,7 +41,7 @@ def replicate(beta: float, seed: int) -> simulation.Rows:
 
 
 def tables(results: pd.DataFrame) -> dict[str, str]:
-    """Return one row a method and strength of the effects."""
+    """Return one row for each method and strength of the effects."""
     cells = results.groupby(["method", "ordered", "beta"])
     lines = []
     for (method, ordered), beta in itertools.product(CASES, BETAS):
@@ -58,7 +59,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         )
     header = ["method", "β", "single regions", "simultaneous", "times as wide", "joint"]
     count = cells.size().min()
-    note = f"{count:,} data sets a row."
+    note = f"{count:,} data sets per row."
     return {"together": f"{page.table(header, lines)}\n\n{note}"}
 
 

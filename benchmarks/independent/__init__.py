@@ -1,1 +1,1 @@
-"""The method for independent errors, and regressions under a loss."""
+"""Coverage and speed of the method `non_gaussian`, and coverage under Huber's loss."""

@@ -1,4 +1,4 @@
-"""Coverage and width under Huber's loss, against least squares for someone who knows the graph."""
+"""Coverage and width under Huber's loss, against least squares with the true ordering."""
 
 import math
 
@@ -13,7 +13,7 @@ SETTINGS = [
 
 
 def replicate(errors: str, seed: int) -> simulation.Rows:
-    """Judge the loss on one data set, without and with the true order."""
+    """Evaluate the loss on one data set, without and with the true order."""
     drawn = jaxci.study.simulate(5, 1000, effect=True, errors=errors, variance_ratio=9, seed=seed)
     truth = drawn.total_effects[1, 0]
     known = jaxci.Knowledge(orders=[drawn.order])
@@ -44,7 +44,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
     table = page.table(
         ["errors", "`non_gaussian`, Huber's loss", "check rejects", "true order"], lines
     )
-    return {"losses": f"{table}\n\n{len(results) // len(lines):,} data sets a row."}
+    return {"losses": f"{table}\n\n{len(results) // len(lines):,} data sets per row."}
 
 
 if __name__ == "__main__":

@@ -39,22 +39,22 @@ def seconds(rows: np.ndarray) -> float:
 
 
 def peak(rows: np.ndarray) -> float:
-    """Return the most memory that they allocate, over the size of the table."""
+    """Return the peak memory of a fit and a region, as a multiple of the table's size."""
     tracemalloc.start()
     seconds(rows)
-    most = tracemalloc.get_traced_memory()[1]
+    peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return most / rows.nbytes
+    return peak_bytes / rows.nbytes
 
 
 def main() -> None:
-    """Rewrite the paragraph."""
+    """Measure, and rewrite the paragraph in docs/performance.md."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="an interpreter that has the package lingam")
     python = parser.parse_args().python
     warnings.simplefilter("ignore", jaxci.AssumptionWarning)
     warnings.simplefilter("error", jaxci.SearchLimitWarning)
-    seconds(table(3, 100, 0))  # the imports
+    seconds(table(3, 100, 0))  # so that the imports are not timed
     times = []
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(5):
@@ -67,9 +67,9 @@ def main() -> None:
     ours, theirs = np.transpose(times)
     with warnings.catch_warnings(record=True, action="always") as caught:
         sparse = [seconds(table(20, 1000, seed, density=0.1)) for seed in range(5)]
-    cut, unlisted = (
-        sum(words in str(one.message) for one in caught) for words in ("unordered", "safeguard")
-    )
+    messages = [str(one.message) for one in caught if one.category is jaxci.SearchLimitWarning]
+    stopped = sum("unordered" in message for message in messages)
+    unlisted = sum("adjustment sets" in message for message in messages)
     medium, large = (table(6, n, 0) for n in (10**5, 10**6))
     text = (
         f"At d = 10 and n = 1,000, a fit and a region take {1000 * np.median(ours):.0f} ms. That "
@@ -77,8 +77,8 @@ def main() -> None:
         "`DirectLiNGAM.bootstrap` "
         f"in lingam {version} (median of 5 tables; at least {min(theirs / ours):,.0f}). Twenty "
         f"variables with a tenth of all edges take {np.median(sparse):.0f} s (median of 5; at "
-        f"most {max(sparse):.0f} s). Of those, {cut} reach the limit on the search, and {unlisted} "
-        "have too many adjustment sets to list. "
+        f"most {max(sparse):.0f} s). Of those, {stopped} reach the limit on the search, and "
+        f"{unlisted} have too many adjustment sets to list. "
         f"At d = 6, going from 100,000 rows to a million takes "
         f"{seconds(large) / seconds(medium):.1f} times as long, and the memory is "
         f"{peak(medium):.1f} and {peak(large):.1f} times the table's. {page.machine()}."

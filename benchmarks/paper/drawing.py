@@ -1,4 +1,4 @@
-"""The look that the study's figures share."""
+"""The colours, labels and layout that the study's figures share."""
 
 import io
 from pathlib import Path
@@ -44,7 +44,7 @@ def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, Any]:
 
 
 def curves(ax: Axes, summary: pd.DataFrame, x: str, y: str, title: str) -> None:
-    """Draw one line a method, with bars of two Monte Carlo standard errors where there are any."""
+    """Draw each method's line, with bars of two Monte Carlo standard errors if there are any."""
     for method, rows in summary.groupby("method", sort=False):
         colour, marker, line = _STYLES[str(method)]
         errors = 2 * rows[f"{y}_se"].fillna(0) if f"{y}_se" in rows else None

@@ -32,9 +32,9 @@ DENSITY_NAMES = {0.5: "density 0.5", 0.9: "density 0.9"}
 class Effort:
     """Replications for each setting, and the effort spent on the Sachs data."""
 
-    ours: int
-    rivals: int
-    twelve: int
+    ours: int  # for jaxci's methods
+    rivals: int  # for the bootstrap and the naive interval
+    twelve: int  # for the settings with twelve variables
     timing: int
     sachs_resamples: int
     sachs_split_work: int
@@ -58,7 +58,7 @@ class Experiment:
     _fresh: set[Path] = field(default_factory=set)
 
     def compare(self, grid: dict[str, Any]) -> pd.DataFrame:
-        """Return the summary of our methods and the rivals, which see the first of our data."""
+        """Summarise our methods and their rivals. The rivals run on the first of our data sets."""
         ours = self.summary(grid, OURS, self.effort.ours)
         return pd.concat([ours, self.summary(grid, RIVALS, self.effort.rivals)], ignore_index=True)
 
@@ -68,9 +68,11 @@ class Experiment:
         results = [self._results(setting, methods, count) for setting in settings]
         return study.summarize(pd.concat(results, ignore_index=True))
 
-    def run(self, settings: Any, methods: Sequence[str], count: int, *, here: bool) -> pd.DataFrame:
+    def run(
+        self, settings: Any, methods: Sequence[str], count: int, *, serial: bool
+    ) -> pd.DataFrame:
         """Return raw results. An interrupt ends the command, so no half-done table is written."""
-        executor = None if here else self.executor
+        executor = None if serial else self.executor
         results = study.run(settings, methods, count, executor=executor, progress=False)
         if results.attrs["interrupted"]:
             raise KeyboardInterrupt
@@ -80,7 +82,7 @@ class Experiment:
         key = hashlib.sha256(repr((setting, tuple(methods), count)).encode()).hexdigest()
         path = self.cache / f"{key[:16]}.csv"
         if not (path in self._fresh or (self.resume and path.exists())):
-            results = self.run(asdict(setting), methods, count, here=False)
+            results = self.run(asdict(setting), methods, count, serial=False)
             self.cache.mkdir(parents=True, exist_ok=True)
             unfinished = path.with_suffix(".part")
             results.to_csv(unfinished, index=False)

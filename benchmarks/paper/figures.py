@@ -1,4 +1,4 @@
-"""The figures on width, on zero, on twelve variables and on unequal error variances."""
+"""The figures on width, on containing zero, on twelve variables and on unequal variances."""
 
 import pandas as pd
 
@@ -37,7 +37,7 @@ def zero(experiment: Experiment) -> dict[str, str]:
 
 
 def twelve(experiment: Experiment) -> dict[str, str]:
-    """Width and zero with twelve variables."""
+    """The width, and how often a region contains zero, with twelve variables."""
     grid = {"d": 12, "n": SIZES, "density": DENSITIES, "effect": (True, False)}
     summary = experiment.summary(grid, OURS, experiment.effort.twelve)
     figure, axes = drawing.panels(2, 4)

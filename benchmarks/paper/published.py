@@ -33,7 +33,7 @@ COVERAGE = {
     for column, value in zip(itertools.product((True, False), DENSITIES, BETAS), row, strict=True)
 }
 
-# Of the 90 Sachs pairs: regions that hold the reference effect, and regions that hold both zero
-# and other values.
+# Of the 90 Sachs pairs: regions that contain the reference effect, and regions that contain both
+# zero and other values.
 SACHS_COVERED = {"lrt": 84, "bootstrap_gds": 66, "bootstrap_lingam": 72}
 SACHS_UNDECIDED = {"lrt": 67, "bootstrap_gds": 35, "bootstrap_lingam": 55}

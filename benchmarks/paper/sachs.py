@@ -21,7 +21,7 @@ _LITERATURE_EDGES = [("PIP3", "Akt"), ("Plcg", "PKC"), ("PIP2", "PKC")]
 
 
 def sachs(experiment: Experiment) -> dict[str, str]:
-    """Count the regions that hold the reference effect, and draw those of the graph's edges."""
+    """Count the regions that contain the reference effect, and draw those of the edges."""
     data, graph = jaxci.datasets.sachs(), jaxci.datasets.sachs_graph()
     regions = _all_regions(data, experiment.effort)
     pairs = list(regions["lrt"])

@@ -11,13 +11,13 @@ from jaxci import study
 
 
 def timing(experiment: Experiment) -> dict[str, str]:
-    """Measure afresh, in this process alone. The numbers go into the picture only."""
+    """Measure in this process, without cached results. The times appear only in the figure."""
     graphs = {"density": DENSITIES, "effect": (True, False)}
     grids = [graphs | {"d": (4, 6, 8, 10, 12), "n": 1000}, graphs | {"d": 6, "n": SIZES}]
     count = experiment.effort.timing
     # A first pass over the same data compiles every shape that the second one meets.
-    experiment.run(grids, OURS, count, here=True)
-    summary = study.summarize(experiment.run(grids, (*OURS, "bootstrap_gds"), count, here=True))
+    experiment.run(grids, OURS, count, serial=True)
+    summary = study.summarize(experiment.run(grids, (*OURS, "bootstrap_gds"), count, serial=True))
     summary["milliseconds"] = 1000 * summary.seconds
 
     figure, axes = drawing.panels(2, 4, sharey=True)

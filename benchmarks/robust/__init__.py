@@ -1,1 +1,4 @@
-"""The evidence on the robust method. Each module rewrites its table in docs/two-stage.md."""
+"""Coverage, speed and real-data results of the robust method.
+
+Each command rewrites its table in docs/evidence.md, or for speed.py in docs/performance.md.
+"""

@@ -30,7 +30,10 @@ class Drawn(NamedTuple):
 
 
 def drawn(variables: dict[str, tuple[Any, float]], effect: float, **design: Any) -> Drawn:
-    """Take each variable with its error's standard deviation, and the columns of the design."""
+    """Build the table from each variable's values and its error's standard deviation.
+
+    `design` holds the clusters, the sampling weights and the covariates.
+    """
     data = pd.DataFrame({name: values / sd for name, (values, sd) in variables.items()} | design)
     options: dict[str, Any] = {
         name: name for name in ("cluster", "sample_weight") if name in design
@@ -39,32 +42,37 @@ def drawn(variables: dict[str, tuple[Any, float]], effect: float, **design: Any)
     return Drawn(data, effect * variables["x"][1] / variables["y"][1], options)
 
 
-def rare_dose(rng: Generator, bystanders: int = 0) -> Drawn:
-    z, noise, more = rng.normal(size=(3, N))
+def rare_dose(rng: Generator, unrelated: int = 0) -> Drawn:
+    """A rare dose makes y noisier. z is a parent of x, and w is a child of y."""
+    z, noise, w_error = rng.normal(size=(3, N))
     dose = rng.random(N) < 0.15
     y = dose + (0.3 + 2 * dose) * noise
     variables = {
         "x": (dose + z, math.sqrt(0.15 * 0.85)),
         "y": (y, math.sqrt(0.85 * 0.3**2 + 0.15 * 2.3**2)),
         "z": (z, 1),
-        "w": (y + 0.2 * more, 0.2),
+        "w": (y + 0.2 * w_error, 0.2),
     }
-    return drawn(variables | {f"b{k}": (rng.normal(size=N), 1) for k in range(bystanders)}, 1)
+    return drawn(variables | {f"b{k}": (rng.normal(size=N), 1) for k in range(unrelated)}, 1)
 
 
 def heteroscedastic(rng: Generator, n: int = N, third: str = "") -> Drawn:
-    """The error's standard deviation follows the cause's own error."""
-    own, noise, z = rng.normal(size=(3, n))
-    noise *= np.sqrt((1 + 3 * own**2) / 4)
+    """The spread of y's error grows with the size of x's error."""
+    x_error, noise, z = rng.normal(size=(3, n))
+    noise *= np.sqrt((1 + 3 * x_error**2) / 4)
     if third == "confounder":
-        return drawn({"x": (own + z, 1), "y": (0.5 * (own + z) + z + noise, 1), "z": (z, 1)}, 0.5)
+        return drawn(
+            {"x": (x_error + z, 1), "y": (0.5 * (x_error + z) + z + noise, 1), "z": (z, 1)}, 0.5
+        )
     if third == "mediator":
-        return drawn({"x": (own, 1), "y": (1.5 * own + z + noise, 1), "z": (own + z, 1)}, 1.5)
+        return drawn(
+            {"x": (x_error, 1), "y": (1.5 * x_error + z + noise, 1), "z": (x_error + z, 1)}, 1.5
+        )
     if third == "both":
-        y = own + noise
+        y = x_error + noise
         collider = y + 0.2 * rng.normal(size=n)
-        return drawn({"x": (own + 3 * z, 1), "y": (y, 1), "z": (z, 1), "w": (collider, 0.2)}, 1)
-    return drawn({"x": (own, 1), "y": (0.5 * own + noise, 1)}, 0.5)
+        return drawn({"x": (x_error + 3 * z, 1), "y": (y, 1), "z": (z, 1), "w": (collider, 0.2)}, 1)
+    return drawn({"x": (x_error, 1), "y": (0.5 * x_error + noise, 1)}, 0.5)
 
 
 def lognormal_cause(rng: Generator, n: int = N) -> Drawn:
@@ -97,8 +105,8 @@ def panel(rng: Generator, units: int) -> Drawn:
     x, noise = lfilter([1], [1, -0.8], rng.normal(size=(2, units, N // units))).reshape(2, -1)
     unit = np.repeat(np.arange(units), N // units)
     level = rng.normal(size=units)[unit]
-    found = drawn({"x": (x + level, 1), "y": (0.5 * x + 2 * level + noise, 1)}, 0.5, cluster=unit)
-    return found._replace(options=found.options | {"covariates": ["cluster"]})
+    result = drawn({"x": (x + level, 1), "y": (0.5 * x + 2 * level + noise, 1)}, 0.5, cluster=unit)
+    return result._replace(options=result.options | {"covariates": ["cluster"]})
 
 
 def informative_sampling(rng: Generator, groups: int = 0) -> Drawn:
@@ -109,8 +117,10 @@ def informative_sampling(rng: Generator, groups: int = 0) -> Drawn:
         design["cluster"] = rng.integers(groups, size=2 * N)
         x, noise = ([x, noise] + rng.normal(size=(2, groups))[:, design["cluster"]]) / 2**0.5
     chance = np.where(x * noise > 0, 0.8, 0.2)
-    found = drawn({"x": (x, 1), "y": (0.5 * x + noise, 1)}, 0.5, sample_weight=1 / chance, **design)
-    return found._replace(data=found.data[rng.random(2 * N) < chance])
+    result = drawn(
+        {"x": (x, 1), "y": (0.5 * x + noise, 1)}, 0.5, sample_weight=1 / chance, **design
+    )
+    return result._replace(data=result.data[rng.random(2 * N) < chance])
 
 
 def heavy_rows(rng: Generator) -> Drawn:
@@ -138,14 +148,14 @@ def pooled_conditions(rng: Generator) -> Drawn:
 
 
 DESIGNS: dict[str, Callable[[Generator], Drawn]] = {
-    "a rare dose with noisier outcomes; true set between the extremes": rare_dose,
-    "the same, with 22 open variables": partial(rare_dose, bystanders=20),
+    "a rare dose with noisier outcomes: the true adjustment set is of middle size": rare_dose,
+    "the same, with 22 candidates for adjustment": partial(rare_dose, unrelated=20),
     "heteroscedastic, n = 100": partial(heteroscedastic, n=100),
     "heteroscedastic": heteroscedastic,
-    "heteroscedastic, with a confounder: the greatest set is true": partial(
+    "heteroscedastic, with a confounder: the largest adjustment set is true": partial(
         heteroscedastic, third="confounder"
     ),
-    "heteroscedastic, with a mediator: the least set is true": partial(
+    "heteroscedastic, with a mediator: the smallest adjustment set is true": partial(
         heteroscedastic, third="mediator"
     ),
     "heteroscedastic, with a confounder and a child of y": partial(heteroscedastic, third="both"),
@@ -170,7 +180,7 @@ SHARES = (0.08, 0.3, 0.7)
 
 
 def replicate(label: str | float, seed: int) -> simulation.Rows:
-    """Judge one data set of a design, or one with a confounder of this share."""
+    """Evaluate one data set of a design, or one whose confounder explains the share `label`."""
     rng = np.random.default_rng(seed)
     if not isinstance(label, str):
         return [{"share": label, "covered": covers_with_a_confounder(rng, label)}]
@@ -189,9 +199,9 @@ def replicate(label: str | float, seed: int) -> simulation.Rows:
 
 
 def covers_with_a_confounder(rng: Generator, share: float) -> bool:
-    """One confounder explains exactly this share of both variances, so the truth is at an end."""
-    hidden, own, noise = rng.normal(size=(3, N))
-    x = math.sqrt(share) * hidden + math.sqrt(1 - share) * own
+    """Return whether the region covers when the bias equals its bound for this share."""
+    hidden, x_error, noise = rng.normal(size=(3, N))
+    x = math.sqrt(share) * hidden + math.sqrt(1 - share) * x_error
     y = 0.5 * x + math.sqrt(share / (1 - share)) * hidden + math.sqrt(1 - share) * noise
     model = jaxci.fit({"x": x, "y": y}, jaxci.Robust(math.inf), knowledge=X_FIRST)
     return 0.5 in model.confounding("x", "y").region(share)
@@ -205,7 +215,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         [label, *(f"{rows[name].eq(True).mean():.3f}" for name in columns)] for label, rows in cells
     ]
     header = ["design", "ρ = 1", "ρ = 1, backwards", "ρ = ∞"]
-    note = f"{cells.size().min():,} data sets a row."
+    note = f"{cells.size().min():,} data sets per row."
     by_share = results.dropna(subset="share").groupby("share").covered
     shares = [f"{share:.0%}" for share, _ in by_share]
     covered = [f"{cell.eq(True).mean():.3f}" for _, cell in by_share]

@@ -48,7 +48,7 @@ TARGETS = {"direct": DirectEffect(0, 4), "mediated": MediatedEffect(0, 4, [2]), 
 
 
 def true_values(weights: np.ndarray) -> dict[str, float]:
-    """Return each target's value. The paths through a mediator are those to it, and on from it."""
+    """Return each target's value. A mediated effect is a product of two total effects."""
     total = np.linalg.inv(np.eye(5) - weights)
     own = math.tanh(weights[1, 0] * weights[4, 1]) + weights[4, 3] ** 2
     return {"direct": weights[4, 0], "mediated": total[2, 0] * total[4, 2], "own": own}
@@ -83,7 +83,7 @@ def parallel_interval(data: pd.DataFrame) -> tuple[float, float]:
 
 
 def replicate(mediators: str, errors: str, seed: int) -> simulation.Rows:
-    """Judge each target on one data set, with the mediators' order unknown and known."""
+    """Evaluate each target on one data set, with the mediators' order unknown and known."""
     data = draw(WEIGHTS[mediators], errors, seed)
     truth = true_values(WEIGHTS[mediators])
     low, high = parallel_interval(data)
@@ -98,7 +98,7 @@ def replicate(mediators: str, errors: str, seed: int) -> simulation.Rows:
 
 
 def tables(results: pd.DataFrame) -> dict[str, str]:
-    """Return one row a setting."""
+    """Return one row for each setting."""
     lines = []
     for setting, rows in results.groupby(["mediators", "errors"], sort=False):
         cells = [
@@ -116,7 +116,7 @@ def tables(results: pd.DataFrame) -> dict[str, str]:
         "times as wide",
         "parallel model",
     ]
-    return {"mediation": f"{page.table(header, lines)}\n\n{len(rows):,} data sets a row."}
+    return {"mediation": f"{page.table(header, lines)}\n\n{len(rows):,} data sets per row."}
 
 
 if __name__ == "__main__":

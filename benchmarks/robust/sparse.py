@@ -21,14 +21,14 @@ ROWS = 1000
 
 
 class Outcome(NamedTuple):
-    """How one region did."""
+    """The time, the width and the coverage of one region."""
 
     seconds: float
-    width: float  # over that of the interval that knows the cause's ancestors
+    width: float  # relative to the t interval that adjusts for the cause's true ancestors
     covered: bool
 
 
-def informed_width(drawn: Simulation) -> float:
+def oracle_width(drawn: Simulation) -> float:
     """Return the width of the 95% t interval that adjusts for the true ancestors of the cause."""
     ancestors = np.flatnonzero(drawn.total_effects[0])[1:]
     values = drawn.data.to_numpy()[:, [*ancestors, 0, 1]]
@@ -40,7 +40,7 @@ def informed_width(drawn: Simulation) -> float:
 def measure(d: int, edges: int) -> tuple[list[Outcome], int]:
     """Return the outcome on each data set, and the peak memory of the process in bytes."""
     warnings.simplefilter("ignore", jaxci.SearchLimitWarning)
-    jaxci.fit(jaxci.study.simulate(3, 100).data, "robust").region(0, 1)  # the imports
+    jaxci.fit(jaxci.study.simulate(3, 100).data, "robust").region(0, 1)  # loads the modules
     outcomes = []
     for seed in range(DATA_SETS[d]):
         drawn = jaxci.study.simulate(
@@ -50,7 +50,7 @@ def measure(d: int, edges: int) -> tuple[list[Outcome], int]:
         region = jaxci.confidence_region(drawn.data, 0, 1, method="robust")
         seconds = time.perf_counter() - started
         covered = drawn.total_effects[1, 0] in region
-        outcomes.append(Outcome(seconds, region.width / informed_width(drawn), covered))
+        outcomes.append(Outcome(seconds, region.width / oracle_width(drawn), covered))
     return outcomes, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
@@ -75,7 +75,7 @@ def main() -> None:
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        yardstick = pool.submit(baseline_seconds).result()
+        baseline_time = pool.submit(baseline_seconds).result()
         for d, count in DATA_SETS.items():
             for edges in (1, 2):
                 outcomes, peak = pool.submit(measure, d, edges).result()
@@ -85,7 +85,7 @@ def main() -> None:
                         d,
                         edges,
                         f"{np.median(seconds):.2g} s",
-                        f"{np.median(seconds) / yardstick:.2f}",
+                        f"{np.median(seconds) / baseline_time:.2f}",
                         f"{peak / 1e9:.2f} GB",
                         f"{np.median(width):.2f}",
                         f"{covered.sum():.0f} of {count}",
@@ -93,14 +93,14 @@ def main() -> None:
                 )
     header = [
         "d",
-        "edges a variable",
+        "edges per variable",
         "time",
-        "over the baseline",
-        "peak",
+        "time / baseline",
+        "peak memory",
         "width",
         "covered",
     ]
-    note = f"The baseline took {yardstick:.2g} s. {page.machine()}."
+    note = f"The baseline took {baseline_time:.2g} s. {page.machine()}."
     page.rewrite(page.DOCS / "evidence.md", {"sparse": f"{page.table(header, lines)}\n\n{note}"})
 
 

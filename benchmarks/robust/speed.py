@@ -18,7 +18,9 @@ from jaxci.targets import MediatedEffect
 UNBOUNDED = jaxci.Robust(math.inf)
 
 
-def in_turns(ours: Callable[[], object], theirs: Callable[[], object], repeats: int) -> list[str]:
+def time_alternately(
+    ours: Callable[[], object], theirs: Callable[[], object], repeats: int
+) -> list[str]:
     """Return the two median times and their ratio, after one call of ours to compile it."""
     ours()
     seconds = np.empty((repeats, 2))
@@ -53,7 +55,7 @@ def one_region(values: np.ndarray) -> jaxci.Region:
 
 
 def peak_over_table(values: np.ndarray) -> float:
-    """Return the most memory that one region allocates, over the size of the table."""
+    """Return the peak memory of one region, as a multiple of the table's size."""
     tracemalloc.start()
     one_region(values)
     peak = tracemalloc.get_traced_memory()[1]
@@ -62,7 +64,7 @@ def peak_over_table(values: np.ndarray) -> float:
 
 
 def reports_on_a_wide_table() -> str:
-    """Time a region, and then the reports that share its search, on heavy-tailed factor data."""
+    """Time a region, and then `adjustments` and `confounding`, on heavy-tailed factor data."""
     rng = np.random.default_rng(0)
     ratios, seconds = [], []
     for _ in range(5):
@@ -97,17 +99,19 @@ def main() -> None:
         [
             "One region over 1,024 adjustment sets, d = 12, n = 1,000",
             "HC2 for each set",
-            *in_turns(lambda: one_region(small), lambda: hc2_intervals(small, sets), 7),
+            *time_alternately(lambda: one_region(small), lambda: hc2_intervals(small, sets), 7),
         ],
         [
             "The same at n = 1,000,000",
             "HC2 for ten of the sets",
-            *in_turns(lambda: one_region(large), lambda: hc2_intervals(large, sets[50::100]), 3),
+            *time_alternately(
+                lambda: one_region(large), lambda: hc2_intervals(large, sets[50::100]), 3
+            ),
         ],
         [
             "A mediated effect among six unordered mediators (720 orderings), n = 1,000",
             "1,000 bootstrap refits of one ordering",
-            *in_turns(
+            *time_alternately(
                 lambda: jaxci.fit(mediated, UNBOUNDED, knowledge=tiers).target_region(
                     MediatedEffect(0, 7, [3])
                 ),
@@ -116,7 +120,9 @@ def main() -> None:
             ),
         ],
     ]
-    table = page.table(["work", "statsmodels does", "jaxci", "statsmodels", "times as fast"], lines)
+    table = page.table(
+        ["work", "what statsmodels computes", "jaxci", "statsmodels", "times as fast"], lines
+    )
     note = (
         f"One region allocates at most {peak_over_table(large[:100_000]):.1f} times the table's "
         f"size at n = 100,000, and {peak_over_table(large):.1f} times at n = 1,000,000. "

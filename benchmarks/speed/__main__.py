@@ -1,4 +1,4 @@
-"""Measure speed and memory on quiet Linux, and rewrite their tables in docs/performance.md."""
+"""Measure speed and memory on an idle Linux machine, and rewrite docs/performance.md."""
 
 import argparse
 import multiprocessing
@@ -24,9 +24,9 @@ Result = TypeVar("Result")
 
 BASELINE = "the paper's algorithm, density 0.5"
 BASELINE_SIZES = (4, 6, 8, 10)
-# The further sizes of the plot, by density.
+# For each density, the values of d that the plot shows besides those in `REGIONS`.
 PLOTTED = {0.5: (4, 6, 8, 20, 30, 75), 0.9: (4, 10, 20, 30), 0.0: (4, 8, 12)}
-# Each row: its settings, and its number of data sets.
+# For each row of the table of regions, its settings and its number of data sets.
 REGIONS: dict[str, tuple[dict[str, Any], int]] = {
     "d = 10, density 0.5": ({"d": 10, "density": 0.5}, 11),
     "d = 50, density 0.5": ({"d": 50, "density": 0.5}, 11),
@@ -35,8 +35,8 @@ REGIONS: dict[str, tuple[dict[str, Any], int]] = {
     "d = 16, no edges": ({"d": 16, "density": 0.0}, 11),
     "d = 20, no edges": ({"d": 20, "density": 0.0}, 3),
     "d = 12, n = 20, density 0.5": ({"d": 12, "n": 20}, 11),
-    "d = 30, density 0.1 (1.5 edges a variable)": ({"d": 30, "density": 3 / 29}, 5),
-    "d = 40, β = 0.05, density 0.5, ten tiers of four, first on last": (
+    "d = 30, density 0.1 (1.5 edges per variable)": ({"d": 30, "density": 3 / 29}, 5),
+    "d = 40, β = 0.05, density 0.5, ten tiers of four, the first variable's effect on the last": (
         {"d": 40, "beta": 0.05, "tiers": True},
         11,
     ),
@@ -48,8 +48,8 @@ GROWTH = {
 }
 
 
-def apart(work: Callable[..., Result], *arguments: object, **options: object) -> Result:
-    """Run in a new process, which has its own compilations and its own peak of memory."""
+def in_new_process(work: Callable[..., Result], *arguments: object, **options: object) -> Result:
+    """Run in a new process, so that compilation and peak memory are measured afresh."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments, **options).result()
 
@@ -89,7 +89,7 @@ class Run:
             ],
             "signs": [
                 *(partial(self._signs, method, d) for method in signs.METHODS for d in (6, 10)),
-                self._ratio,
+                self._proportion_mediated,
             ],
             "first": [self._first_calls],
             "growth": [partial(self._growth, name) for name in GROWTH],
@@ -104,15 +104,17 @@ class Run:
         self._report.add(table, work, duration(seconds) + remark, against(seconds, *other))
 
     def _baseline(self) -> None:
-        cap = 1 if self._quick else 12
-        self._paper = apart(regions.theirs, BASELINE_SIZES, self._count(11), cap)
+        max_seconds = 1 if self._quick else 12
+        self._paper = in_new_process(
+            regions.time_baseline, BASELINE_SIZES, self._count(11), max_seconds
+        )
 
     def _region(self, name: str) -> None:
         setting, count = REGIONS[name]
         plotted = setting.keys() == {"d", "density"} and setting["density"] in PLOTTED
         if self._quick and setting["d"] > 10:
             setting = setting | {"d": 12}
-        row = apart(regions.ours, self._count(count), **setting)
+        row = in_new_process(regions.time_jaxci, self._count(count), **setting)
         if plotted:
             self._curves[setting["density"]][setting["d"]] = row
         answered = [region for region in row.regions if region is not None]
@@ -133,7 +135,7 @@ class Run:
 
     def _plot(self) -> None:
         settings = [(density, d) for density, sizes in PLOTTED.items() for d in sizes]
-        timings = apart(regions.curves, settings, self._count(11))
+        timings = in_new_process(regions.time_for_plot, settings, self._count(11))
         for (density, d), timing in zip(settings, timings, strict=True):
             self._curves[density][d] = timing
         lines = {BASELINE: self._paper} | {
@@ -154,28 +156,31 @@ class Run:
             f"On {len(distances)} data sets the baseline's endpoints lie within "
             f"{max(distances):.4f} of ours.",
         )
-        capped = sum(len(paper.results) for paper in self._paper.values()) - len(distances)
-        if capped:
+        stopped = sum(len(paper.results) for paper in self._paper.values()) - len(distances)
+        if stopped:
             self._report.note(
-                "comparisons", f"On {capped} more it reached its cap, and its time so far counts."
+                "comparisons",
+                f"On {stopped} more it was stopped, and its time until then is counted.",
             )
 
     def _units(self) -> None:
-        slowest = apart(regions.in_different_units, (11,) if self._quick else (11, 12, 13, 14))
+        slowest = in_new_process(
+            regions.in_different_units, (11,) if self._quick else (11, 12, 13, 14)
+        )
         for work, (seconds, gap, plain) in slowest.items():
             name = f"{work}, d = 11 to 14 in very different units, the slowest table"
             remark = f"; gaps up to {gap:.1%}"
             self._compare(name, seconds, plain, "in the original units", remark=remark)
 
     def _profile(self) -> None:
-        together, singly = apart(regions.profile, self._count(7))
+        together, singly = in_new_process(regions.profile, self._count(7))
         self._compare(
             "a profile, d = 12, 1,000 effect sizes", together, singly, "a loop of p-values"
         )
 
     def _sachs(self) -> None:
-        one, every = apart(regions.sachs_warm, self._count(11))
-        self._compare("90 Sachs pairs, warm", every, one, "one pair")
+        one_pair, all_pairs = in_new_process(regions.sachs_warm, self._count(11))
+        self._compare("90 Sachs pairs, warm", all_pairs, one_pair, "one pair")
 
     def _cold_start(self) -> None:
         programs = [
@@ -184,12 +189,12 @@ class Run:
             ["-m", "jaxci", "--help"],
             ["-c", "import jax"],
         ]
-        sachs, both, usage, jax = processes.whole_processes(programs, self._count(5))
-        self._compare("90 Sachs pairs, a whole process", sachs, both, "importing jax and pandas")
+        sachs, imports, usage, jax = processes.whole_processes(programs, self._count(5))
+        self._compare("90 Sachs pairs, a whole process", sachs, imports, "importing jax and pandas")
         self._compare("`jaxci --help`", usage, jax, "importing jax")
 
     def _fits(self, measure: Callable[..., Any], d: int, what: str, count: int = 3) -> None:
-        found = apart(measure, d, data_sets=self._count(count))
+        found = in_new_process(measure, d, data_sets=self._count(count))
         for row in [found] if isinstance(found, fits.Figures) else found:
             self._report.add(
                 "core",
@@ -200,7 +205,7 @@ class Run:
             )
 
     def _generic(self) -> None:
-        row = apart(generic.measure, self._count(3))
+        row = in_new_process(generic.measure, self._count(3))
         work = "1,000 fits, d = 12, 20 random orderings, `path_sum`"
         self._compare(work, row.seconds, row.optimistix_seconds, "optimistix", table="core")
         self._report.note(
@@ -211,7 +216,7 @@ class Run:
         )
 
     def _bounded(self, d: int, form: str) -> None:
-        row = apart(bounded.measure, d, form, self._count(3))
+        row = in_new_process(bounded.measure, d, form, self._count(3))
         self._report.add(
             "bounds",
             f"d = {d}, {form}",
@@ -223,7 +228,7 @@ class Run:
         )
 
     def _signs(self, method: str, d: int) -> None:
-        found = apart(signs.measure, method, d, self._count(21))
+        found = in_new_process(signs.measure, method, d, self._count(21))
         ratios = found.seconds / found.plain_seconds
         self._report.add(
             "signs",
@@ -239,8 +244,8 @@ class Run:
                 "signs", f"SLSQP widens a range by {found.shortfall.max():.2%} ({method}, d = {d})."
             )
 
-    def _ratio(self) -> None:
-        first, *warm = apart(signs.ratio, self._count(11) + 1)
+    def _proportion_mediated(self) -> None:
+        first, *warm = in_new_process(signs.time_proportion_mediated, self._count(11) + 1)
         self._report.note(
             "signs",
             f"At d = 6, the LRT's region for a proportion mediated takes {duration(first)} at the "
@@ -248,25 +253,26 @@ class Run:
         )
 
     def _first_calls(self) -> None:
-        for name, (before, now, cached) in first_calls.compare(self._count(5)).items():
-            shares = f"{now / before:.2f}", f"{cached / before:.2f}"
-            self._report.add("first", name, duration(now), *shares)
+        for name in first_calls.NAMES:
+            seconds = first_calls.median_seconds(name, self._count(5))
+            self._report.add("first", name, duration(seconds))
 
     def _growth(self, name: str) -> None:
         work, count = GROWTH[name]
         if self._quick:
             count //= 20
-        small, large = (apart(regions.growth, work, count * factor) for factor in (1, 10))
+        small, large = (in_new_process(regions.growth, work, count * factor) for factor in (1, 10))
         self._report.add(
             "growth",
             name,
             f"{duration(small.seconds)} → {duration(large.seconds)}",
-            f"{size(small.added)} → {size(large.added)}",
-            f"{large.seconds / small.seconds:.1f} and {large.added / max(small.added, 1):.1f}",
+            f"{size(small.added_bytes)} → {size(large.added_bytes)}",
+            f"{large.seconds / small.seconds:.1f} and "
+            f"{large.added_bytes / max(small.added_bytes, 1):.1f}",
         )
 
     def _refusal(self) -> None:
-        seconds, peak = apart(regions.refusal)
+        seconds, peak = in_new_process(regions.refusal)
         self._report.note(
             "comparisons",
             f"Forty variables without edges are refused after {duration(seconds)}, at a peak of "
@@ -292,7 +298,7 @@ def main() -> int:
         for job in sections[name]:
             try:
                 job()
-            except Exception:  # the other rows are still worth having
+            except Exception:  # one failed job should not cost the other rows
                 traceback.print_exc()
                 failed.append(f"a job of {name}")
         print(f"The section {name} took {time.perf_counter() - started:.0f} s.", flush=True)

@@ -34,7 +34,7 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """Caps on the work. The number of orderings held at once decides the memory."""
+    """Limits on the time and on the number of orderings held at once, which decides the memory."""
 
     seconds: float
     orderings: int
@@ -61,7 +61,7 @@ class RestrictedFit:
         lower = np.linalg.cholesky(cov)
         scales = np.diag(lower)
         self.cov = cov[: j + 1, : j + 1]
-        self.unlinked_rss = np.sum(scales[: i + 1] ** 2) + np.sum(scales[j + 1 :] ** 2)
+        self.constant_rss = np.sum(scales[: i + 1] ** 2) + np.sum(scales[j + 1 :] ** 2)
         self.free = np.tri(j + 1, k=-1, dtype=bool)
         self.free[: i + 1] = self.free[j, i] = False
         unrestricted = -scales[:, None] * np.linalg.inv(lower)
@@ -69,7 +69,7 @@ class RestrictedFit:
         self.identity = np.eye(j + 1)
 
     def objective(self, unknowns: np.ndarray, psi: float) -> tuple[float, np.ndarray]:
-        """Return the linked variables' RSS, and its gradient."""
+        """Return the RSS of the variables after the cause up to the effect, and its gradient."""
         i, j = self.i, self.j
         system = self.identity.copy()  # I − B
         system[self.free] = -unknowns
@@ -85,9 +85,9 @@ class RestrictedFit:
     def solve(self, psi: float) -> tuple[float, bool]:
         """Return the least RSS by BFGS from the unrestricted fit, and whether BFGS succeeded."""
         if not self.start.size:
-            return self.unlinked_rss + self.objective(self.start, psi)[0], True
+            return self.constant_rss + self.objective(self.start, psi)[0], True
         found = minimize(self.objective, self.start, args=(psi,), jac=True, method="BFGS")
-        return self.unlinked_rss + found.fun, found.success
+        return self.constant_rss + found.fun, found.success
 
 
 def region(

@@ -28,12 +28,12 @@ FORMS: dict[str, tuple[dict[str, Any], Bounds, str]] = {
 
 
 class Comparison(NamedTuple):
-    """Sums over the data sets."""
+    """Counts and times, each summed over the data sets."""
 
     fits: int
     seconds: float
     scipy_seconds: float
-    loop_seconds: float  # of our own function, called once a fit
+    loop_seconds: float  # of `constrained_fit`, called once for each fit
     solved_seconds: float  # the part of SciPy's time that went to fits that it solved
     solved: int  # by SLSQP
     worse: int  # fits where our RSS is the greater
@@ -41,7 +41,7 @@ class Comparison(NamedTuple):
 
 
 def fit(form: str, cov: jax.Array, order: jax.Array, psi: jax.Array) -> jaxci.Fit:
-    """One fit."""
+    """Fit one ordering at one total effect, under the constraint that `form` names."""
     return jaxci.constrained_fit(cov, order, TotalEffect(CAUSE, EFFECT), psi, **FORMS[form][0])
 
 
@@ -55,9 +55,9 @@ def draw_problem(d: int, seed: int) -> Problem:
 
 
 def measure(d: int, form: str, data_sets: int) -> Comparison:
-    """Time the grid under `jit` and `vmap`, a loop over our function, and one over SLSQP."""
-    one = partial(fit, form)
-    grid = jax.jit(jax.vmap(jax.vmap(one, (None, None, 0)), (None, 0, None)))
+    """Time the grid under `jit` and `vmap`, a loop of `constrained_fit`, and a loop of SLSQP."""
+    fit_one = partial(fit, form)
+    grid = jax.jit(jax.vmap(jax.vmap(fit_one, (None, None, 0)), (None, 0, None)))
     rows = []
     with jax.enable_x64(), threadpool_limits(1):
         for seed in range(data_sets):
@@ -65,8 +65,8 @@ def measure(d: int, form: str, data_sets: int) -> Comparison:
             cells = [(cov, order, psi) for order in orders for psi in psis]
             rss = np.ravel(grid(*problem).rss)
             theirs, times = np.transpose([timed(slsqp, *x, *FORMS[form][1:]) for x in cells])
-            jax.block_until_ready(one(*cells[0]))
-            loop = sum(timed(lambda x=x: jax.block_until_ready(one(*x)))[1] for x in cells)
+            jax.block_until_ready(fit_one(*cells[0]))
+            loop = sum(timed(lambda x=x: jax.block_until_ready(fit_one(*x)))[1] for x in cells)
             solved = np.isfinite(theirs)
             seconds = median_seconds(grid, *problem), times.sum(), loop, times[solved].sum()
             differences = rss > theirs * (1 + 1e-7), theirs > rss * (1 + 1e-7)
@@ -74,7 +74,7 @@ def measure(d: int, form: str, data_sets: int) -> Comparison:
     return Comparison(*np.sum(rows, axis=0))
 
 
-def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds, limited: str) -> float:
+def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds, inequality: str) -> float:
     """Return the RSS from one start with analytic gradients, or infinity if SLSQP finds none."""
     cov = cov[np.ix_(order, order)]
     cause, effect = np.argsort(order)[[CAUSE, EFFECT]]
@@ -90,28 +90,30 @@ def slsqp(cov: np.ndarray, order: np.ndarray, psi: float, bounds: Bounds, limite
         product = matrix @ cov
         return np.sum(product * matrix), -2 * product[edges]
 
-    def miss(x: np.ndarray) -> float:
+    def violation(x: np.ndarray) -> float:
         return np.linalg.inv(residual(x))[effect, cause] - psi
 
-    def miss_gradient(x: np.ndarray) -> np.ndarray:
+    def violation_gradient(x: np.ndarray) -> np.ndarray:
         total = np.linalg.inv(residual(x))
         return np.outer(total[effect], total[:, cause])[edges]
 
     lower = np.linalg.cholesky(cov)
     start = -(np.diag(lower)[:, None] * np.linalg.inv(lower))[edges]
-    rules = [{"type": "eq", "fun": miss, "jac": miss_gradient}]
-    if limited == "sums":
+    constraints = [{"type": "eq", "fun": violation, "jac": violation_gradient}]
+    if inequality == "sums":
         sums = 1.0 * (edges.nonzero()[0] == np.arange(1, len(cov))[:, None])
-        rules.append({"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums})
-    if limited == "squares":
-        rules.append(
+        constraints.append({"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums})
+    if inequality == "squares":
+        constraints.append(
             {"type": "ineq", "fun": lambda x: 0.36 - x**2, "jac": lambda x: np.diag(-2 * x)}
         )
     if bounds:
         start = np.clip(start, *bounds)
     box = bounds and [bounds] * len(start)
     try:
-        found = minimize(rss, start, (), "SLSQP", True, bounds=box, constraints=rules, tol=1e-10)
-    except np.linalg.LinAlgError:  # it ran away on an infeasible problem
+        found = minimize(
+            rss, start, (), "SLSQP", True, bounds=box, constraints=constraints, tol=1e-10
+        )
+    except np.linalg.LinAlgError:  # SLSQP diverged on an infeasible problem
         return np.inf
     return found.fun if found.success else np.inf

@@ -1,59 +1,36 @@
-"""Time first calls, with their compilation. Each needs a process of its own.
+"""Time first calls, including their compilation.
 
-Run as a script, this times one call in whichever jaxci it imports, so it uses only released names.
+Each measurement needs a new process, so `median_seconds` runs this file as a script.
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxci
+from benchmarks.speed import processes
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
 
-RELEASE = "47bea12"
 NAMES = (
     "`constrained_fit`, `inequality=lambda B: B`",
     "`constrained_fit`, `inequality=lambda B: 1 - B.sum(axis=1)`",
     "a mediated effect's region",
     "after that, a direct effect's region",
 )
-_ROOT = Path(__file__).resolve().parents[2]
 
 
-def compare(repeats: int) -> dict[str, np.ndarray]:
-    """Return median seconds: in the earlier release, now, and now with a persistent cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        packed = subprocess.check_output(["git", "archive", RELEASE, "jaxci"], cwd=_ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
-        now = {"PYTHONPATH": str(_ROOT)}
-        cached = now | {
-            "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache",
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        found = {}
-        for name in NAMES:
-            _apart(name, cached)
-            settings = {"PYTHONPATH": folder}, now, cached
-            times = [[_apart(name, one) for one in settings] for _ in range(repeats)]
-            found[name] = np.median(times, axis=0)
-    return found
-
-
-def _apart(name: str, settings: dict[str, str]) -> float:
-    command = [sys.executable, "-P", __file__, name]
-    return float(subprocess.check_output(command, env=os.environ | settings))
+def median_seconds(name: str, repeats: int) -> float:
+    """Return the median time of one of the calls in `NAMES`, over `repeats` new processes."""
+    seconds = [float(processes.python(["-P", __file__, name])) for _ in range(repeats)]
+    return float(np.median(seconds))
 
 
 def _measure(name: str) -> float:
-    """Return the seconds of one call at d = 6, after the imports and with the data at hand."""
+    """Return the seconds of one call at d = 6, after the imports and the simulation of the data."""
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
     data = jaxci.study.simulate(6, 1000, effect=True, seed=0).data
@@ -65,7 +42,7 @@ def _measure(name: str) -> float:
         lambda: model.target_region(MediatedEffect(0, 1, through=[2])),
         lambda: model.target_region(DirectEffect(0, 1)),
     ]
-    jax.jit(abs)(0.0)
+    jax.jit(abs)(0.0)  # starts JAX's backend, which is not part of the call
     if name == NAMES[-1]:
         calls[-2]()
     started = time.perf_counter()

@@ -21,7 +21,7 @@ SOLVERS = ("path_sum", "reduced")
 CAUSE, EFFECT = 0, 1
 _HALF_WIDTH = 0.5  # of the grid of effect sizes; the regions are about a third as wide
 _REPEATS = 3
-_SCIPY_SHARE = 5  # SciPy solves every fifth size, and its time is scaled up
+_SCIPY_STRIDE = 5  # SciPy solves every fifth size, and its time is scaled up
 
 
 class Problem(NamedTuple):
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """One solver at one size. Times and the ratio are medians over the data sets."""
+    """The results of one solver at one d. Times and the ratio are medians over the data sets."""
 
     d: int
     solver: str
@@ -100,10 +100,10 @@ def _compare(
     problems: list[Problem], solvers: dict[str, Callable[[Problem], jaxci.Fit]]
 ) -> list[Figures]:
     """Time each solver against SciPy, which is given a sample of the effect sizes."""
-    sampled = slice(_SCIPY_SHARE // 2, None, _SCIPY_SHARE)
+    sampled = slice(_SCIPY_STRIDE // 2, None, _SCIPY_STRIDE)
     loops = [timed(partial(scipy_loop, p._replace(psis=p.psis[sampled]))) for p in problems]
     expected = np.array([rss for rss, _ in loops])
-    scipy_seconds = _SCIPY_SHARE * np.array([elapsed for _, elapsed in loops])
+    scipy_seconds = _SCIPY_STRIDE * np.array([elapsed for _, elapsed in loops])
     figures = []
     for name, solve in solvers.items():
         _, first_seconds = timed(partial(solve, problems[0]))

@@ -19,7 +19,7 @@ class Comparison(NamedTuple):
 
     seconds: float
     optimistix_seconds: float
-    ratios: np.ndarray  # one a data set
+    ratios: np.ndarray  # one for each data set
     worse: float  # the share of fits where our RSS is the greater, by more than 1e-6 of it
     better: float
 
@@ -42,7 +42,7 @@ def draw_problem(seed: int) -> fits.Problem:
 
 
 def measure(data_sets: int) -> Comparison:
-    """Time both, warm."""
+    """Time both solvers, after their compilation."""
     times, changes = [], []
     with jax.enable_x64():
         grid(*draw_problem(0)).block_until_ready()

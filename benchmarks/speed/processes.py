@@ -31,6 +31,6 @@ def python(arguments: Sequence[str]) -> str:
 
 
 def whole_processes(programs: Sequence[Sequence[str]], repeats: int) -> np.ndarray:
-    """Return the median seconds of each program. They take turns, to meet the same load."""
+    """Return the median seconds of each program. They alternate, so all see the same load."""
     seconds = [[timed(python, program)[1] for program in programs] for _ in range(repeats)]
     return np.median(seconds, axis=0)

@@ -1,4 +1,4 @@
-"""Time whole regions, from the table. Each function is meant to run in a process of its own."""
+"""Time whole regions, from the table of data on. Run each function in a new process."""
 
 import gc
 import resource
@@ -19,7 +19,7 @@ from jaxci.study import simulate
 
 
 class Timing(NamedTuple):
-    """One entry a data set. A refused data set has an infinite time."""
+    """One entry for each data set. The time is infinite where the search reached its limit."""
 
     seconds: np.ndarray
     compile_seconds: float
@@ -28,17 +28,17 @@ class Timing(NamedTuple):
 
 
 class PaperTiming(NamedTuple):
-    """The paper's algorithm, with one entry a data set. At its caps, the time so far counts."""
+    """The paper's algorithm on each data set. A stopped run has its time so far, and no result."""
 
     seconds: np.ndarray
     results: list[baseline.Result | None]
 
 
-class Cost(NamedTuple):
-    """What one job takes."""
+class Usage(NamedTuple):
+    """The time and the memory that one job needs."""
 
     seconds: float
-    added: int  # bytes, with the result
+    added_bytes: int  # including the result
 
 
 def data_set(seed: int, d: int, n: int = 1000, **setting: Any) -> Any:
@@ -46,10 +46,10 @@ def data_set(seed: int, d: int, n: int = 1000, **setting: Any) -> Any:
     return simulate(d, n, effect=True if setting.get("density", 1) else None, seed=seed, **setting)
 
 
-def ours(count: int, *, tiers: bool = False, **setting: Any) -> Timing:
+def time_jaxci(count: int, *, tiers: bool = False, **setting: Any) -> Timing:
     """Time one LRT region on each of several new data sets, after a first call on another."""
     warnings.simplefilter("ignore")
-    # The first call is made on a like problem of one ordering, so that it cannot be refused.
+    # The first call is on a similar problem with a given ordering, so that it reaches no limit.
     first = data_set(count, **setting)
     known = jaxci.Knowledge(orders=[first.order])
     with _compiling() as compiled:
@@ -67,13 +67,13 @@ def ours(count: int, *, tiers: bool = False, **setting: Any) -> Timing:
     return Timing(seconds, sum(compiled), _memory("VmHWM"), regions)
 
 
-def curves(settings: Sequence[tuple[float, int]], count: int) -> list[Timing]:
-    """Time `ours` at each density and d."""
-    return [ours(count, d=d, density=density) for density, d in settings]
+def time_for_plot(settings: Sequence[tuple[float, int]], count: int) -> list[Timing]:
+    """Time `time_jaxci` at each density and d."""
+    return [time_jaxci(count, d=d, density=density) for density, d in settings]
 
 
-def theirs(sizes: Sequence[int], count: int, max_seconds: float) -> dict[int, PaperTiming]:
-    """Time the paper's algorithm on the same data sets as ours, at each d."""
+def time_baseline(sizes: Sequence[int], count: int, max_seconds: float) -> dict[int, PaperTiming]:
+    """Time the paper's algorithm on the same data sets as jaxci, at each d."""
 
     def region(values: np.ndarray) -> baseline.Result | None:
         with suppress(baseline.LimitExceeded):
@@ -89,11 +89,12 @@ def theirs(sizes: Sequence[int], count: int, max_seconds: float) -> dict[int, Pa
 
 
 def in_different_units(sizes: Sequence[int]) -> dict[str, tuple[float, ...]]:
-    """Return the longest time and the largest gap, for one pair and for all, over one table a d.
+    """Return the longest time and the largest gap, for one pair and for all pairs.
 
-    The columns' standard deviations run from 0.1 to 300, about as those of the classic wine data.
-    The one pair is that of the two smallest, which leaves the most stretches open. The third
-    figure is the longest time for the same tables in their original units.
+    There is one table for each d. Its columns' standard deviations run from 0.1 to 300, much like
+    those of the classic wine data. The single pair is that of the two columns with the smallest
+    variances, for which the search can discard the fewest orderings. The third figure is the
+    longest time for the same tables in their original units.
     """
     warnings.simplefilter("ignore")
     jaxci.confidence_region(data_set(0, 12).data, 0, 1)
@@ -126,17 +127,17 @@ def profile(data_sets: int) -> tuple[float, float]:
 
 
 def sachs_warm(repeats: int) -> tuple[float, float]:
-    """Return the median time of one pair, over all pairs, and that of all 90 together."""
+    """Return the median time of a single pair's region, and that of all 90 regions together."""
     warnings.simplefilter("ignore")
     data = jaxci.datasets.sachs()
     fit = partial(jaxci.fit, data, covariates=["PKA"])
     pairs = list(fit().regions())
-    one = [timed(lambda pair: fit().region(*pair), pair)[1] for pair in pairs]
-    every = [timed(lambda: fit().regions())[1] for _ in range(repeats)]
-    return float(np.median(one)), float(np.median(every))
+    one_pair = [timed(lambda pair: fit().region(*pair), pair)[1] for pair in pairs]
+    all_pairs = [timed(lambda: fit().regions())[1] for _ in range(repeats)]
+    return float(np.median(one_pair)), float(np.median(all_pairs))
 
 
-def growth(work: str, size: int) -> Cost:
+def growth(work: str, size: int) -> Usage:
     """Return the time of one large job, and the memory that it adds, with its result."""
     warnings.simplefilter("ignore")
     drawn = data_set(0, 12, size if work == "rows" else 1000)
@@ -153,12 +154,12 @@ def growth(work: str, size: int) -> Cost:
         if work == "grid":
             job = partial(_grid, np.cov(small.T), np.array([drawn.order] * 10), psi)
             job()
-    seconds, added = zip(*(_cost(job) for _ in range(3)), strict=True)
-    return Cost(float(np.median(seconds)), max(added))
+    seconds, added = zip(*(_time_and_memory(job) for _ in range(3)), strict=True)
+    return Usage(float(np.median(seconds)), max(added))
 
 
 def refusal() -> tuple[float, int]:
-    """Return the time and the memory with which 40 independent variables are refused."""
+    """Return the time and peak memory until `SearchLimitError`, for 40 independent variables."""
     data = data_set(0, 40, density=0.0).data
     resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
     started = time.perf_counter()
@@ -166,7 +167,7 @@ def refusal() -> tuple[float, int]:
         jaxci.fit(data)
     except jaxci.SearchLimitError:
         return time.perf_counter() - started, _memory("VmHWM")
-    raise RuntimeError("The lattice was expected not to fit.")
+    raise RuntimeError("The plausible orderings were expected to exceed max_memory.")
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -175,7 +176,7 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
     return work(*arguments, **options), time.perf_counter() - started
 
 
-def _cost(job: Callable[[], Any]) -> tuple[float, int]:
+def _time_and_memory(job: Callable[[], Any]) -> tuple[float, int]:
     time.sleep(0.5)  # JAX frees the last job's arrays a moment after it returns
     gc.collect()
     before = _memory("VmRSS")

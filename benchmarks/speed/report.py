@@ -19,31 +19,31 @@ HEADERS = {
         "largest gap",
         "refused",
         "compiling, once",
-        "peak of the process",
+        "peak memory",
     ],
     "bounds": [
         "constraint",
-        "a fit",
+        "time per fit",
         "times as fast as SLSQP",
-        "as a loop",
+        "times as fast as the loop of `constrained_fit`",
         "SLSQP solves",
         "our RSS is lower / higher",
     ],
     "signs": [
         "region",
-        "without",
+        "without bounds",
         "with sign bounds",
-        "times as long: median (most)",
+        "times as long: median (maximum)",
         "exact",
-        "times as fast as SLSQP: a range; the region",
+        "times as fast as SLSQP: one ordering; the region",
     ],
-    "first": ["first call, d = 6", "time", "share of the earlier wait", "with the cache"],
-    "growth": ["work", "time", "memory added", "factors"],
+    "first": ["first call, d = 6", "time"],
+    "growth": ["work", "time", "memory added", "growth in time and in memory"],
 }
 
 
 class Report:
-    """The rows so far. Each is written at once, so that a later failure loses nothing.
+    """The rows measured so far. Each is written at once, so that a later failure loses nothing.
 
     A table that gets no row stays as it is on the page.
     """
@@ -65,7 +65,7 @@ class Report:
         self._write()
 
     def draw(self, lines: Mapping[str, Mapping[int, np.ndarray]]) -> None:
-        """Plot the seconds of each line's data sets against d."""
+        """Plot each line's median time and its quartiles against d."""
         figure = Figure(figsize=(7, 4), layout="constrained")
         ax = figure.subplots()
         for (label, seconds), marker in zip(lines.items(), "Dos^", strict=True):
@@ -94,14 +94,14 @@ class Report:
 
 
 def duration(seconds: float) -> str:
-    """Spell a time. An infinite one stands for a refusal."""
+    """Format a time. An infinite time means that the search raised `SearchLimitError`."""
     if not np.isfinite(seconds):
         return "refused"
     return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def size(count: float) -> str:
-    """Spell a number of bytes."""
+    """Format a number of bytes."""
     return f"{count / 1e9:.2f} GB" if count >= 1e8 else f"{count / 1e6:.1f} MB"
 
 

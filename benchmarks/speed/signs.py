@@ -1,4 +1,4 @@
-"""Time regions under the knowledge that no weight is negative, against none and against SLSQP."""
+"""Time regions when no weight may be negative, against no knowledge and against SLSQP."""
 
 import itertools
 import math
@@ -19,15 +19,15 @@ from jaxci.targets import MediatedEffect, TotalEffect
 
 METHODS = ("lrt", "two_stage", "robust")
 CAUSE, EFFECT = 0, 1
-_SAMPLED = 8  # of a region's structures are given to SLSQP
+_SAMPLED = 8  # how many of a region's structures SLSQP solves
 _REPEATS = 3
 
 
 class Comparison(NamedTuple):
     """One entry for each data set."""
 
-    plain_seconds: np.ndarray  # from the table to the region, like the next
-    seconds: np.ndarray
+    plain_seconds: np.ndarray  # from the table to the region, without the bounds
+    seconds: np.ndarray  # the same, with the bounds
     exact: np.ndarray
     range_speedup: np.ndarray  # of our solver over SLSQP, on the same ranges
     region_speedup: np.ndarray  # of the region over SLSQP's ranges for all plausible structures
@@ -45,7 +45,7 @@ def measure(method: str, d: int, data_sets: int) -> Comparison:
             return jaxci.fit(data, method, knowledge=knowledge).region(CAUSE, EFFECT)
 
         exact = region(_signs(d)).exact
-        times = [[timed(region, one)[1] for one in (None, _signs(d))] for _ in range(_REPEATS)]
+        times = [[timed(region, known)[1] for known in (None, _signs(d))] for _ in range(_REPEATS)]
         plain, seconds = np.median(times, axis=0)
         ours, theirs, structures, shortfall = math.nan, math.nan, 0, 0.0
         if exact:
@@ -57,7 +57,7 @@ def measure(method: str, d: int, data_sets: int) -> Comparison:
     return Comparison(*np.transpose(rows))
 
 
-def ratio(data_sets: int) -> list[float]:
+def time_proportion_mediated(data_sets: int) -> list[float]:
     """Return the seconds of each region for a proportion mediated. The first one compiles."""
     warnings.simplefilter("ignore")
     share = MediatedEffect(CAUSE, EFFECT, [2, 3, 4, 5]) / TotalEffect(CAUSE, EFFECT)
@@ -77,16 +77,18 @@ def _signs(d: int) -> jaxci.Knowledge:
 
 
 def _ranges(model: jaxci.Model) -> tuple[float, float, int, float]:
-    """Solve the second test's ranges on some of the structures that need one, in both ways.
+    """Compute the effect's range under the bounds for a few structures, by jaxci and by SLSQP.
 
-    Return our seconds for one, SLSQP's, the number of such structures, and our worst shortfall.
+    They are sampled from the plausible structures in which the effect can vary. Return jaxci's and
+    SLSQP's seconds for one range, the number of such structures, and the most by which jaxci's
+    range falls short of SLSQP's, as a share of its width.
     """
     quantity = total_effect((CAUSE, EFFECT), model._sample)
     tests = model._analysis._tests([quantity])
-    every = tests.plausible[tests.varying[1][tests.plausible, 0]]
-    if not len(every):
+    varying = tests.plausible[tests.varying[1][tests.plausible, 0]]
+    if not len(varying):
         return math.nan, math.nan, 0, 0.0
-    rows = np.unique(every[np.linspace(0, len(every) - 1, _SAMPLED).astype(int)])
+    rows = np.unique(varying[np.linspace(0, len(varying) - 1, _SAMPLED).astype(int)])
     fits, slack = tests.second.fits, tests.slacks(tests.alpha)[1, rows]
     with threadpool_limits(1):
         (low, high), ours = timed(ranges_on, fits, rows, quantity.function, slack)
@@ -101,7 +103,7 @@ def _ranges(model: jaxci.Model) -> tuple[float, float, int, float]:
         ]
     ends, theirs = map(np.array, zip(*found, strict=True))
     shortfall = np.maximum(low - ends[:, 0], ends[:, 1] - high) / (high - low)
-    return ours / len(rows), theirs.mean(), len(every), np.nanmax(shortfall, initial=0)
+    return ours / len(rows), theirs.mean(), len(varying), np.nanmax(shortfall, initial=0)
 
 
 def _slsqp(box: Box, start: np.ndarray, limit: float) -> list[float]:
