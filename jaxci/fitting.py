@@ -1,9 +1,16 @@
-"""The front door: a table or a covariance in, a `Model` out."""
+"""`fit` and its relatives: they check a table or a covariance, and return a `Model`."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
-from jaxci.estimators.losses import check_loss
+from jaxci.checks.covariates import warn_about_codes
+from jaxci.errors import AssumptionWarning, warn
+from jaxci.estimators.losses import CheckedLoss, check_loss
+from jaxci.inference.constraints import bind_constraints
+from jaxci.inference.likelihood_ratio.contradiction import explain_contradiction
+from jaxci.inference.problem import Problem
+from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Method, as_method, offers, require_options
 from jaxci.model import Model
@@ -14,6 +21,7 @@ from jaxci.process import one_blas_thread
 from jaxci.results.region import Region
 from jaxci.sample.building import from_covariance, from_table
 from jaxci.sample.design import cluster_columns
+from jaxci.sample.sample import Sample
 from jaxci.sample.table import as_frame
 
 
@@ -119,9 +127,8 @@ def fit(
     sample = from_table(frame, covariates, center, missing, *design)
     if loss is not None and not center:
         raise ValueError("A loss needs center=True: with skewed errors it shifts the intercept.")
-    return Model(
-        sample, method, alpha, knowledge, limits, None if loss is None else check_loss(loss)
-    )
+    checked_loss = None if loss is None else check_loss(loss)
+    return _model(sample, method, alpha, knowledge, limits, checked_loss)
 
 
 @one_blas_thread()
@@ -166,7 +173,7 @@ def fit_covariance(
     method = as_method(method)
     alpha = check_alpha(alpha)
     limits = Limits(max_work, max_memory)
-    return Model(from_covariance(cov, n, covariates, center), method, alpha, knowledge, limits)
+    return _model(from_covariance(cov, n, covariates, center), method, alpha, knowledge, limits)
 
 
 def confidence_region(
@@ -198,3 +205,29 @@ def confidence_region(
     0 → 1, 95% two-stage: [0.4285, 0.5637]
     """
     return fit(data, **options).region(cause, effect, solver=solver)
+
+
+def _model(
+    sample: Sample,
+    method: Method,
+    alpha: float,
+    knowledge: Knowledge | None,
+    limits: Limits,
+    loss: CheckedLoss | None = None,
+) -> Model:
+    """Apply a method, and warn where the data speak against its assumptions or the knowledge."""
+    rules = resolve(knowledge, sample.variables, sample.position_of_whole)
+    method._check_columns(sample)
+    warn_about_codes(sample)
+    problem = Problem(sample, alpha, rules, limits, loss, bind_constraints(rules, sample))
+    analysis = method._analyse(problem)
+    # If the data contradict the knowledge, leave out the constraints, and then the absent edges.
+    while analysis.rejects_knowledge():
+        message, note = explain_contradiction(problem)
+        warn(message, AssumptionWarning)
+        assert rules.weaker is not None
+        rules = replace(rules.weaker, description=f"{rules.description}, {note}")
+        problem = replace(problem, rules=rules, constraints=None)
+        analysis = method._analyse(problem)
+    analysis.warn_about_assumptions()
+    return Model(analysis)

@@ -1,10 +1,10 @@
-"""A fitted model. It turns names into indices, and a method's answers into results."""
+"""A fitted model. Each method resolves names, asks the analysis, and wraps its numbers."""
 
 # This keeps the signatures in help() short.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,46 +13,33 @@ from numpy.typing import ArrayLike
 
 from jaxci import text
 from jaxci.errors import SearchLimitWarning, warn
-from jaxci.estimators.losses import CheckedLoss
 from jaxci.fits.restricted import check_solver
 from jaxci.fits.targets.built_in import (
-    DirectEffect,
-    Expression,
-    MediatedEffect,
-    Target,
     TotalEffect,
-    describe,
-    in_full,
-    parts,
 )
-from jaxci.inference.answers import RawProfile, RawRegion
-from jaxci.inference.problem import Problem
+from jaxci.inference.analysis import Analysis
 from jaxci.inference.quantity import TargetLike, bind
 from jaxci.inference.sensitivity.confounding import ConfoundingBounds
+from jaxci.inference.sensitivity.robust_analyses import ordered_by_knowledge, with_precedences
+from jaxci.inference.sensitivity.variance_ratio import sensitivity
 from jaxci.inference.two_stage.adjustments import adjustments
-from jaxci.inference.two_stage.combiner import Combiner
-from jaxci.knowledge.by_index import resolve
-from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import Method, analyse
-from jaxci.methods.robust import Robust, least_squares_view, robust_view, sensitivity
-from jaxci.names import Pair, as_names
+from jaxci.methods import Method
+from jaxci.methods.robust import Robust
+from jaxci.names import as_names
 from jaxci.options import check_count, check_flag, check_sizes
-from jaxci.orderings.limits import Limits
 from jaxci.orderings.plausible import describe_count
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
 from jaxci.results.adjustments import Adjustments
+from jaxci.results.building import ResultBuilder, target_in_words
 from jaxci.results.check import Check
 from jaxci.results.confounding import Confounding
 from jaxci.results.joint import JointRegion
 from jaxci.results.precedence import Precedence
-from jaxci.results.profile import Profile, Surface, profile_of
-from jaxci.results.reading import TOTAL_EFFECT
-from jaxci.results.region import Region, region_of
+from jaxci.results.profile import Profile, Surface
+from jaxci.results.region import Region
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
-from jaxci.results.summary import Summary, design_facts
-from jaxci.sample.sample import Sample
 
 
 class Model:
@@ -66,18 +53,10 @@ class Model:
     (0, 1)
     """
 
-    def __init__(
-        self,
-        sample: Sample,
-        method: Method,
-        alpha: float,
-        knowledge: Knowledge | None,
-        limits: Limits,
-        loss: CheckedLoss | None = None,
-    ) -> None:
-        rules = resolve(knowledge, sample.variables, sample.position_of_whole)
-        self._analysis = analyse(method, Problem(sample, alpha, rules, limits, loss))
-        self._sample = sample
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._sample = analysis.problem.sample
+        self._results = ResultBuilder(analysis)
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -87,7 +66,7 @@ class Model:
     @property
     def order(self) -> tuple[Hashable, ...]:
         """The ordering that fits best, from source to sink."""
-        return self._named(self._analysis.best_order())
+        return self._results.names(self._analysis.best_order())
 
     @property
     @one_blas_thread()
@@ -96,10 +75,7 @@ class Model:
 
         Other orderings can fit nearly as well with other weights. `target_region` allows for that.
         """
-        labels = self._labels()
-        return pd.DataFrame(
-            self._analysis.weights(), labels.set_names(["effect"]), labels.set_names(["cause"])
-        )
+        return self._results.weights()
 
     @property
     def method(self) -> Method:
@@ -187,8 +163,8 @@ class Model:
         else:
             answers = analysis.regions(indices)
         regions = [
-            self._region(found, pair, simultaneous=simultaneous)
-            for pair, found in zip(indices, answers, strict=True)
+            self._results.region(raw, pair, simultaneous=simultaneous)
+            for pair, raw in zip(indices, answers, strict=True)
         ]
         caveats.warn_if_conservative(regions)
         return Regions(regions)
@@ -220,11 +196,8 @@ class Model:
         if isinstance(target, TotalEffect):
             return self.region(target.cause, target.effect)
         quantity = bind(target, self._sample)
-        found = self._analysis.target_region(quantity)
-        assumed = quantity.pair is not None and self._is_assumed(found, quantity.pair, target)
-        region = region_of(found, self._target_subject(target), assumed)
-        caveats.warn_if_conservative([region])
-        return region
+        raw = self._analysis.target_region(quantity)
+        return self._results.target_region(raw, target, quantity.pair)
 
     @one_blas_thread()
     def target_profile(self, target: TargetLike, psi: ArrayLike) -> Profile:
@@ -252,8 +225,8 @@ class Model:
         if isinstance(target, TotalEffect):
             return self.profile(target.cause, target.effect, psi)
         values = check_sizes(psi)
-        tests = self._analysis.target_profile(bind(target, self._sample), values)
-        return _profile(values, tests, self._target_subject(target))
+        raw = self._analysis.target_profile(bind(target, self._sample), values)
+        return self._results.profile(raw, values, self._results.target_subject(target))
 
     def target_pvalue(self, target: TargetLike, psi: float = 0.0) -> float:
         """Return the p-value of one value of a target.
@@ -303,7 +276,7 @@ class Model:
         True
         """
         joint = self._analysis.joint_region([bind(one, self._sample) for one in (first, second)])
-        names = _in_full(first, "first target"), _in_full(second, "second target")
+        names = target_in_words(first, "first target"), target_in_words(second, "second target")
         return JointRegion(joint, names, self.alpha, self.method.name)
 
     @one_blas_thread()
@@ -335,8 +308,8 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         sizes = check_sizes(psi)
-        tests = self._analysis.using(check_solver(solver)).profile(pair, sizes)
-        return _profile(sizes, tests, self._subject(pair))
+        raw = self._analysis.using(check_solver(solver)).profile(pair, sizes)
+        return self._results.profile(raw, sizes, self._results.subject(pair))
 
     def pvalue(self, cause: Hashable, effect: Hashable, psi: float = 0.0) -> float:
         """Return the p-value of one effect size.
@@ -404,10 +377,10 @@ class Model:
         orders, statistic, critical = analysis.surface(pair, sizes, check_count(limit, "limit"))
         return Surface(
             psi=sizes,
-            orders=tuple(map(self._named, orders)),
+            orders=tuple(map(self._results.names, orders)),
             statistic=statistic,
             critical=critical,
-            **self._subject(pair),
+            **self._results.subject(pair),
         )
 
     @one_blas_thread()
@@ -440,8 +413,8 @@ class Model:
         0.008
         """
         pair = self._sample.pair(cause, effect)
-        changes, found = self._analysis.influence(pair)
-        caveats.warn_if_conservative([self._region(found, pair)])
+        changes, raw = self._analysis.influence(pair)
+        caveats.warn_if_conservative([self._results.region(raw, pair)])
         return pd.DataFrame(changes, self._sample.unit_labels(), ["low", "high"])
 
     @one_blas_thread()
@@ -468,16 +441,11 @@ class Model:
         [(), (2,)]
         """
         pair = self._sample.pair(cause, effect)
-        analysis = self._analysis.adjusting
-        if not isinstance(analysis, Combiner):
-            raise ValueError(
-                f"The method {self.method.name!r} does not offer adjustments, since its regions "
-                "are not made from one regression for each adjustment set. Use method 'two_stage' "
-                "or 'robust'."
-            )
-        found = adjustments(analysis, pair)
+        raw = adjustments(self._analysis.adjusting, pair)
         covariates = self._sample.covariates
-        return Adjustments(found, partial(self._region, pair=pair), self.variables, covariates)
+        return Adjustments(
+            raw, partial(self._results.region, pair=pair), self.variables, covariates
+        )
 
     @one_blas_thread()
     def confounding(self, cause: Hashable, effect: Hashable) -> Confounding:
@@ -507,9 +475,9 @@ class Model:
         0.349
         """
         pair = self._sample.pair(cause, effect)
-        found = ConfoundingBounds(least_squares_view(self._analysis.adjusting), pair)
-        subject = self._subject(pair) | {"method": Robust.name}
-        return Confounding(found, subject, self._named(np.flatnonzero(found.always_adjusted)))
+        raw = ConfoundingBounds(ordered_by_knowledge(self._analysis.adjusting), pair)
+        subject = self._results.subject(pair) | {"method": Robust.name}
+        return Confounding(raw, subject, self._results.names(np.flatnonzero(raw.always_adjusted)))
 
     @one_blas_thread()
     def check(self) -> Check:
@@ -529,27 +497,7 @@ class Model:
         >>> round(model.check().pvalue, 2)
         0.5
         """
-        found = self._analysis.independence
-        if found is not None:
-            named = pd.Series(found.variances, self._labels(), name="error variance")
-            return Check(
-                statistic=found.statistic,
-                pvalue=found.pvalue,
-                variances=named,
-                _dependence=found.finding,
-            )
-        diagnostics = self._analysis.diagnostics
-        pvalue, doubts = diagnostics.equal_variance_test()
-        named = pd.Series(diagnostics.variances.variances, self._labels(), name="error variance")
-        statistic = diagnostics.variances.statistic
-        is_assumed = getattr(self.method, "variance_ratio", 1) == 1
-        return Check(
-            statistic=statistic,
-            pvalue=pvalue,
-            variances=named,
-            doubts=doubts,
-            _is_assumed=is_assumed,
-        )
+        return self._results.check()
 
     @one_blas_thread()
     def precedence(self) -> Precedence:
@@ -570,11 +518,9 @@ class Model:
         >>> list(model.precedence())
         [(0, 1)]
         """
-        analysis = self._analysis.adjusting
-        analysis = analysis if isinstance(analysis, Combiner) else robust_view(analysis)
-        before = analysis.family.precedences(analysis.zero_level)
-        known = analysis.problem.known
-        return Precedence(self.variables, before, known, self.alpha, analysis.source.assumption)
+        stage = with_precedences(self._analysis.adjusting).first_stage
+        before = stage.family.precedences(stage.zero_level)
+        return Precedence(self.variables, before, stage.problem.known, self.alpha, stage.assumption)
 
     @one_blas_thread()
     def sensitivity(
@@ -605,17 +551,17 @@ class Model:
         0 → 1, 95% robust: {0} ∪ [0.4349, 0.5651]
         """
         pair = self._sample.pair(cause, effect)
-        found = sensitivity(self._analysis.adjusting, pair, ratios)
+        raw = sensitivity(self._analysis.adjusting, pair, ratios)
         regions = {
-            ratio: self._region(one, pair, method=Robust.name)
-            for ratio, one in found.answers.items()
+            ratio: self._results.region(one, pair, method=Robust.name)
+            for ratio, one in raw.regions.items()
         }
         caveats.warn_if_conservative(list(regions.values()))
         return Sensitivity(
             regions=regions,
-            least_ratio=found.least_ratio,
-            breakdown=found.breakdown,
-            rejected=found.rejected,
+            least_ratio=raw.least_ratio,
+            breakdown=raw.breakdown,
+            rejected=raw.rejected,
         )
 
     def count_orders(self) -> int:
@@ -663,91 +609,17 @@ class Model:
         >>> model.orders()
         [(0, 1)]
         """
-        return list(map(self._named, self._analysis.orders(check_count(limit, "limit"))))
+        return list(map(self._results.names, self._analysis.orders(check_count(limit, "limit"))))
 
     def __repr__(self) -> str:
-        return text.printable(str(self._summary))
+        return text.printable(str(self._results.summary))
 
     def _repr_html_(self) -> str:
-        return self._summary._repr_html_()
-
-    @cached_property
-    def _summary(self) -> Summary:
-        analysis = self._analysis
-        sample = self._sample
-        ordered = analysis.orderings is not None
-        known = analysis.problem.rules.description
-        least, most = analysis.count_orders(quick=True) if ordered else (0, 1)
-        return Summary(
-            variables=sample.variables,
-            covariates=sample.covariates,
-            n=sample.n,
-            dropped=sample.dropped,
-            design=design_facts(sample),
-            method=self.method.name,
-            alpha=self.alpha,
-            notes=(*analysis.notes(), *[f"knowledge of {known}"] * bool(known)),
-            order=self.order if ordered and not analysis.problem.constraints else None,
-            plausible_orders=most if least == most else None,
-            check=self.check() if ordered or analysis.independence else None,
-        )
+        return self._results.summary._repr_html_()
 
     def _pairs(self) -> list[tuple[Hashable, Hashable]]:
         """Return the pairs of `regions`, from which the command chooses."""
         return self._sample.pairs()
-
-    def _region(self, found: RawRegion, pair: Pair, **fields: Any) -> Region:
-        """Return the region for a total effect."""
-        return region_of(found, self._subject(pair) | fields, self._is_assumed(found, pair))
-
-    def _is_assumed(self, found: RawRegion, pair: Pair, target: object = None) -> bool:
-        """Whether the region is zero alone because the knowledge leaves the effect no path."""
-        cause, effect = self._sample.columns.variables_of(pair)
-        edges, paths = self._possible_paths
-        possible = (edges if isinstance(target, DirectEffect) else paths)[effect, cause]
-        if isinstance(target, MediatedEffect):
-            mediators = list(map(self._sample.position, target.through))
-            possible &= (paths[mediators, cause] & paths[effect, mediators]).any()
-        return not found.intervals and not possible
-
-    @cached_property
-    def _possible_paths(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._analysis.problem.rules.possible_paths(self._sample.d)
-
-    def _named(self, indices: Iterable[int]) -> tuple[Hashable, ...]:
-        return tuple(self.variables[k] for k in indices)
-
-    def _labels(self) -> pd.Index:
-        return pd.Index(self.variables, tupleize_cols=False)
-
-    def _subject(self, pair: Pair | None) -> dict[str, Any]:
-        """Return the fields that say what a result is about, and how it was made."""
-        cause, effect = (None, None) if pair is None else map(self._sample.name_of, pair)
-        fields = {"cause": cause, "effect": effect, "alpha": self.alpha, "method": self.method.name}
-        against = self._sample.against([cause])
-        return fields | {"target": TOTAL_EFFECT + against} if against else fields
-
-    def _target_subject(self, target: TargetLike) -> dict[str, Any]:
-        known = parts(target) if isinstance(target, Expression) else ()
-        against = self._sample.against(part.cause for part in known)
-        if isinstance(target, Target):
-            pair = self._sample.pair(target.cause, target.effect)
-            return self._subject(pair) | {"target": describe(target) + against}
-        return self._subject(None) | {"target": _in_full(target, "target") + against}
-
-
-def _in_full(target: TargetLike, unnamed: str) -> str:
-    """Return a target in words, with its variables."""
-    if isinstance(target, Expression):
-        return in_full(target)
-    name = getattr(target, "__name__", "<lambda>")
-    return unnamed if name == "<lambda>" else name
-
-
-def _profile(psi: np.ndarray, tests: RawProfile, subject: dict[str, Any]) -> Profile:
-    profile = profile_of(psi, tests, subject)
-    caveats.warn_if_unsettled(profile)
-    return profile
 
 
 def _one_value(psi: float, alternative: str) -> float:

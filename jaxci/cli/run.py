@@ -15,7 +15,7 @@ from jaxci.cli.arguments import Options, as_flags
 from jaxci.cli.inputs import Data, gather_knowledge, load_data
 from jaxci.files import tetrad
 from jaxci.knowledge.stated import Knowledge
-from jaxci.methods import NonGaussian, PartialLRT, Robust
+from jaxci.methods import Robust, default_reports
 from jaxci.model import Model
 from jaxci.plots import canvas
 from jaxci.results import export
@@ -106,9 +106,10 @@ def _pairs(options: Options, data: Data, model: Model) -> list[tuple[Hashable, H
 def _sensitivity(model: Model, cause: Hashable, effect: Hashable) -> Sensitivity:
     """Return the sensitivity at the usual ratios, and at the user's own."""
     usual = model.sensitivity(cause, effect)
-    if not isinstance(model.method, Robust) or model.method.variance_ratio in usual.regions:
+    ratio = vars(model.method).get("variance_ratio")
+    if ratio is None or ratio in usual.regions:
         return usual
-    own = model.sensitivity(cause, effect, [model.method.variance_ratio])
+    own = model.sensitivity(cause, effect, [ratio])
     regions = dict(sorted({**usual.regions, **own.regions}.items()))
     return replace(usual, regions=regions, rejected=usual.rejected | own.rejected)
 
@@ -123,13 +124,17 @@ class Findings(NamedTuple):
     regions: Regions
     reports: dict[str, Report]  # what was asked of one pair beyond its region
 
+    def includes(self, report: str) -> bool:
+        """Whether the method reports its "check" or its "precedence" beside the regions."""
+        return report in default_reports(self.model.method, has_loss="loss" in self.design)
+
 
 def _as_text(findings: Findings) -> str:
     """Return the regions and then the assumptions, which stay on the screen after a long table."""
     regions = findings.regions
     shown = next(iter(regions.values())) if len(regions) == 1 else regions
     notes: list[object] = list(findings.reports.values())
-    if isinstance(findings.model.method, Robust | NonGaussian):
+    if findings.includes("precedence"):
         notes.append(findings.model.precedence())
     notes.append(findings.model)
     return "\n\n".join([str(shown), *(as_flags(str(note)) for note in notes)])
@@ -155,11 +160,11 @@ def _as_json(findings: Findings) -> str:
         "n": model.n,
         "method": _settings(model),
         "knowledge": {name: getattr(knowledge, name) for name in ("tiers", "before", "forbidden")},
-        "check": _check(model, "loss" in findings.design),
+        "check": _check(model) if findings.includes("check") else None,
     }
     if knowledge.bounds:
         context["bounds"] = [[*edge, *limits] for edge, limits in knowledge.bounds.items()]
-    if isinstance(model.method, Robust | NonGaussian):
+    if findings.includes("precedence"):
         context["precedence"] = model.precedence().to_frame().to_dict("records")
     context |= {name: _as_dict(report) for name, report in findings.reports.items()}
     return export.to_json(findings.regions, context)
@@ -167,11 +172,11 @@ def _as_json(findings: Findings) -> str:
 
 def _settings(model: Model) -> dict[str, object]:
     method = model.method
-    settings = {"name": method.name} | vars(method)
+    settings: dict[str, Any] = {"name": method.name} | vars(method)
     # The split is one value a row, and the seed repeats it.
     settings.pop("evaluate", None)
-    if isinstance(method, Robust):
-        settings["variance_ratio"] = _ratio(method.variance_ratio)
+    if "variance_ratio" in settings:
+        settings["variance_ratio"] = _ratio(settings["variance_ratio"])
     return settings
 
 
@@ -180,12 +185,7 @@ def _ratio(ratio: float) -> float | str:
     return "inf" if math.isinf(ratio) else ratio
 
 
-def _check(model: Model, has_loss: bool) -> dict[str, object] | None:
-    """Return the test of equal or of independent errors, if the analysis assumes either."""
-    method = model.method
-    unequal = isinstance(method, Robust) and method.variance_ratio > 1 and not has_loss
-    if isinstance(method, PartialLRT) or unequal:
-        return None
+def _check(model: Model) -> dict[str, object]:
     check = model.check()
     return {"statistic": check.statistic, "pvalue": check.pvalue, "doubts": check.doubts}
 

@@ -1,6 +1,7 @@
 """A target with its names resolved, and the rows of B that it depends on."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxci.fits.targets.built_in import (
     TotalEffect,
 )
 from jaxci.fits.targets.functions import as_function
+from jaxci.orderings.structures import Dependence
 from jaxci.sample.sample import Sample
 
 TargetLike = Callable[[Array], Array]  # a built-in target, arithmetic on such, or a function of B
@@ -62,6 +64,13 @@ def relevant_to_any(
 ) -> np.ndarray:
     """Like `Quantity.relevant`, for several targets."""
     return np.asarray(np.any([one.relevant(members, variable) for one in quantities], axis=0))
+
+
+def dependence_of(quantities: Sequence[Quantity]) -> Dependence:
+    """Return what any of several targets depends on."""
+    pairs = [part.pair for quantity in quantities for part in quantity.parts or ()]
+    are_built_in = all(quantity.parts is not None for quantity in quantities)
+    return Dependence(partial(relevant_to_any, quantities), pairs if are_built_in else None)
 
 
 def bind(target: TargetLike, sample: Sample) -> Quantity:

@@ -1,19 +1,14 @@
-"""The methods, one a file. Those that are a limit on the RSS share rss_limit/, and the two-stage
-ones share engine/.
+"""The methods that `fit` takes, one in each file.
+
+A method holds its settings, and its `_analyse` hands the problem to jaxci/inference/. lrt.py and
+slrt.py are the paper's two tests, and partial.py is a later one by the same authors. two_stage.py,
+robust.py and non_gaussian.py first test the orderings and then join t intervals. method.py has the
+base class, which users subclass for a test of their own. Start with lrt.py.
 """
 
 import inspect
 from collections.abc import Iterable
-from dataclasses import replace
 
-from jaxci.checks.covariates import warn_about_codes
-from jaxci.errors import AssumptionWarning, warn
-from jaxci.inference.analysis import Analysis
-from jaxci.inference.constraints import bind_constraints
-from jaxci.inference.likelihood_ratio.contradiction import explain_contradiction
-from jaxci.inference.problem import Problem
-from jaxci.inference.two_stage.combiner import Combiner
-from jaxci.inference.two_stage.constrained import ConstrainedTwoStage
 from jaxci.methods.lrt import LRT
 from jaxci.methods.method import Method
 from jaxci.methods.non_gaussian import NonGaussian
@@ -25,14 +20,15 @@ from jaxci.names import position
 
 _BUILT_IN = (LRT, SplitLRT, TwoStage, PartialLRT, Robust, NonGaussian)
 METHODS: dict[str, type[Method]] = {method.name: method for method in _BUILT_IN}
-_OF_THE_DESIGN = "it assumes independent rows of equal weight. Use method 'robust'"
-_OF_THE_ORDER = (
-    "its test of the order needs one table of straight-line relations, with at most one way of "
+# Why a method does not offer an option of `fit`.
+_NEEDS_SIMPLE_SAMPLE = "it assumes independent rows of equal weight. Use method 'robust'"
+_NEEDS_ONE_LINEAR_MODEL = (
+    "its test of the order needs a linear model on one complete data set, with at most one way of "
     "clustering. Use the method jaxci.Robust(math.inf), and give tiers"
 )
 _REASONS = {
-    "cluster": _OF_THE_DESIGN,
-    "sample_weight": _OF_THE_DESIGN,
+    "cluster": _NEEDS_SIMPLE_SAMPLE,
+    "sample_weight": _NEEDS_SIMPLE_SAMPLE,
     "loss": "its test is one of least squares. Use method 'robust' or 'non_gaussian'",
 }
 
@@ -50,28 +46,14 @@ def as_method(method: str | Method) -> Method:
     return METHODS[method]()
 
 
-def analyse(method: Method, problem: Problem) -> Analysis:
-    """Apply a method, and warn where the data speak against its assumptions."""
-    method._check_columns(problem.sample)
-    warn_about_codes(problem.sample)
-    problem = replace(problem, constraints=bind_constraints(problem.rules, problem.sample))
-    analysis = method._analyse(problem)
-    if problem.constraints is not None and isinstance(analysis, Combiner):
-        analysis = ConstrainedTwoStage(analysis)
-    while analysis.rejects_knowledge():
-        message, note = explain_contradiction(problem)
-        warn(message, AssumptionWarning)
-        assert problem.rules.weaker is not None
-        rules = replace(problem.rules.weaker, description=f"{problem.rules.description}, {note}")
-        problem = replace(problem, rules=rules, constraints=None)
-        analysis = method._analyse(problem)
-    analysis.warn_about_assumptions()
-    return analysis
-
-
 def offers(method: Method, option: str) -> bool:
     """Return whether the method can honour an option of `fit`."""
     return option in method._options()
+
+
+def default_reports(method: Method, has_loss: bool) -> set[str]:
+    """Return which of the model's "check" and "precedence" belong beside the method's regions."""
+    return method._default_reports(has_loss)
 
 
 def require_options(method: Method, options: Iterable[str]) -> None:
@@ -79,7 +61,7 @@ def require_options(method: Method, options: Iterable[str]) -> None:
     for option in options:
         if not offers(method, option):
             ratio = " with a finite variance_ratio" * isinstance(method, Robust)
-            reason = _REASONS.get(option, _OF_THE_ORDER)
+            reason = _REASONS.get(option, _NEEDS_ONE_LINEAR_MODEL)
             raise ValueError(
                 f"The method {method.name!r}{ratio} does not offer {option}, since {reason}."
             )

@@ -82,6 +82,14 @@ class Method:
         """Return those options of `fit` that it takes, and not every method does."""
         return set()
 
+    def _default_reports(self, has_loss: bool) -> set[str]:
+        """Return which of the model's "check" and "precedence" belong in a report of its regions.
+
+        The check does if the method assumes what it tests. The precedences do if they stand in for
+        the best ordering, which the model's summary then does not show.
+        """
+        return {"check"}
+
     def _check_columns(self, sample: Sample) -> None:
         """Warn about columns that do not suit the method, before any search can take long."""
         warn_about_units(sample)

@@ -4,24 +4,18 @@ This method is not from the paper. Its model is LiNGAM (Shimizu, Hoyer, Hyvärin
 2006, Journal of Machine Learning Research 7, 2003–2030). docs/two-stage.md derives it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
-from jaxci import text
-from jaxci.checks.independence import check_independence
-from jaxci.errors import AssumptionWarning, SearchLimitWarning, warn
 from jaxci.estimators.choice import estimator_for
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.combiner import Combiner
+from jaxci.inference.two_stage.constrained import under_constraints
+from jaxci.inference.two_stage.independent_errors import IndependentErrorStage
 from jaxci.inference.two_stage.total_effect.listed import TotalEffects
 from jaxci.methods.method import Method
 from jaxci.options import check_flag, check_share
-from jaxci.orderings.entropies import Entropies
-from jaxci.orderings.families import Assumption, Candidates, OrderingFamily, PartialOrder
-from jaxci.orderings.step_tests import surviving
 from jaxci.sample.sample import Sample
 
 
@@ -60,62 +54,13 @@ class NonGaussian(Method):
     def _options(self) -> set[str]:
         return {"cluster", "sample_weight", "loss"}
 
+    def _default_reports(self, has_loss: bool) -> set[str]:
+        return {"precedence", "check"}
+
     def _check_columns(self, sample: Sample) -> None:
         sample.rows("The method 'non_gaussian', which reads the shapes of the distributions,")
 
     def _analyse(self, problem: Problem) -> Analysis:
         effects = TotalEffects(estimator_for(problem.sample, problem.loss), problem.limits.work)
-        return Combiner(self, self._source(problem), self.order_share, effects)
-
-    def _source(self, problem: Problem) -> OrderingFamily:
-        """Return the orderings that pass, or those of the knowledge if the errors are dependent."""
-        sample, rules = problem.sample, problem.rules
-        level = self.order_share * problem.alpha
-        test = Entropies(sample, rules)
-        family = surviving(problem, test, level)
-        if family is None or not family.is_finished:
-            order = test.greedy_order(problem.limits.work)
-        else:
-            order = (
-                (family if rules.orders is None else Candidates(family)).best(level, 1).orders[0]
-            )
-        found = check_independence(sample, order)
-
-        notes = ["assumes independent errors, and takes the order from their distributions"]
-        doubt = found.evidence if found.is_rejected else ""
-        if family is None:
-            known = f" that the knowledge allows ({rules.description})" * bool(rules.description)
-            doubt = f"No ordering{known} leaves errors that look independent. {doubt}".strip()
-        if family is None or (doubt and self.fallback):
-            family = PartialOrder(problem)
-            family.assumption = Assumption(instead=f"{doubt} So the data add nothing. Give tiers.")
-            notes = ["the errors do not look independent, so only knowledge gives an order"]
-            consequence = "So the regions take the order from the knowledge alone, and are wider."
-        else:
-            family.assumption = Assumption("if the errors are independent")
-            consequence = (
-                "With fallback=False the orderings are kept, and may be confidently wrong."
-            )
-            if test.heaped.any():
-                names = text.names(sample.variables[k] for k in np.flatnonzero(test.heaped))
-                notes.append(f"only knowledge can put {names} first, as the values are coarse")
-        if doubt:
-            warn(
-                f"{doubt} {consequence} A curved relation, heteroscedasticity or a hidden "
-                "confounder can cause this. Transform the columns, or give tiers.",
-                AssumptionWarning,
-            )
-        if not family.is_finished:
-            notes.append("the search reached a limit, and left the later variables unordered")
-            warn(
-                "The search for the order reached a limit, so the later variables are left "
-                "unordered. The regions keep their level, but are wider. Give tiers, or raise "
-                "max_work.",
-                SearchLimitWarning,
-            )
-        family.notes = tuple(notes)
-        family.independence = found
-        family.is_calibrated = False  # where two orders fit equally well, it is only simulated
-        if len(order) == sample.d:
-            family.problem = replace(problem, likely_order=order)
-        return family
+        first_stage = IndependentErrorStage(problem, self.order_share, self.fallback)
+        return under_constraints(Combiner(self, first_stage, effects))

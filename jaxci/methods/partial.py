@@ -25,5 +25,8 @@ class PartialLRT(Method):
 
     name: ClassVar[str] = "partial"
 
+    def _default_reports(self, has_loss: bool) -> set[str]:
+        return set()
+
     def _analyse(self, problem: Problem) -> Analysis:
         return PartialAnalysis(self, problem)

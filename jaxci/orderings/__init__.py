@@ -1,7 +1,16 @@
-"""The plausible orderings: the paper's Algorithm 2.
+"""Which causal orderings the data and the knowledge leave possible. Variables are indices here.
 
-They are the paths through a lattice of sets (lattice.py). growth.py builds it outwards from the
-empty set, pruned by the order of greedy.py; all_subsets.py is quicker for few variables. space.py
-keeps one sample's lattice, on which counting.py counts the orderings and structures.py lists them.
-rejected_values.py builds wider lattices, for the p-values of effect sizes outside the region.
+An ordering is a path through a *lattice* of sets, and each *step* places one more variable after a
+set. Start with lattice.py, and then growth.py, where steps are rejected.
+
+- The likelihood ratio tests reject an ordering if its RSS is too large (the paper's Algorithm 2).
+  rss_lattice.py builds that lattice, and plausible.py keeps it for one sample. counting.py counts
+  its orderings, and structures.py lists them.
+- The two-stage methods need a p-value for each ordering, which an `OrderingFamily` (family.py)
+  gives. There is one for each source of order: small_rss.py for equal Gaussian errors,
+  bounded_variances.py for a bound on the variance ratio, and step_tests.py for any test of a step,
+  such as that of entropies.py for non-Gaussian errors.
+- adjustment_sets.py lists the adjustment sets that a partial order allows.
+
+Every search obeys the limits on work and memory of limits.py.
 """

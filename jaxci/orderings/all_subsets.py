@@ -72,6 +72,7 @@ def from_all_sets(factor: np.ndarray, slack_at: Callable[[float], float]) -> Lat
     return Lattice(
         best=best,
         slack=slack,
+        members=~absent[:, kept].T[:, order.argsort()],
         variances=variances[:, kept].T[:, order.argsort()].copy(),
         least_excess=least_excess[kept],
         source=source.astype(np.int32),

@@ -13,13 +13,13 @@ estimate of the entropies. docs/two-stage.md derives the standard error.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from jaxci.knowledge.rules import Rules
 from jaxci.orderings.plausible import TAIL_WORK
+from jaxci.orderings.step_tests import StepScores
 from jaxci.precision import MIN_PVALUE
 from jaxci.sample.heaps import heaped_columns
 from jaxci.sample.sample import Sample
@@ -31,13 +31,6 @@ _KERNEL = np.exp(-((np.arange(-_REACH, _REACH + 1) * _SPACING / _NOISE) ** 2) / 
 _KERNEL /= _KERNEL.sum()
 _MAX_RESIDUAL = 2000.0  # only a row with a tiny sampling weight can pass it
 _BLOCK_CELLS = 2**15
-
-
-class StepScores(NamedTuple):
-    """What is known of placing each variable after each of some sets: (sets, d)."""
-
-    score: np.ndarray
-    cost: np.ndarray  # H(k | A), by which orderings are ranked
 
 
 class Entropies:
@@ -69,8 +62,8 @@ class Entropies:
         """
         return heaped_columns(self._sample)
 
-    def __call__(self, members: np.ndarray, most_work: float = np.inf) -> StepScores | None:
-        """Score the steps out of sets of one size. Return None if that would pass `most_work`.
+    def __call__(self, members: np.ndarray, max_work: float = np.inf) -> StepScores | None:
+        """Score the steps out of sets of one size. Return None if that would pass `max_work`.
 
         A step that the knowledge forbids has an infinite score.
         """
@@ -83,16 +76,16 @@ class Entropies:
             # Once a sample of the sets shows what each costs, a hopeless layer is given up.
             done = min(first + size, len(members))
             counted = len(members) if done > 100 else done
-            if start + (self.work - start) * counted / done > most_work:
+            if start + (self.work - start) * counted / done > max_work:
                 return None
         return found
 
     def greedy_order(self, work: int) -> np.ndarray:
         """Place next the variable with the least score. At the limit, return the beginning."""
-        most_work = self.work + max(work, TAIL_WORK)
+        max_work = self.work + max(work, TAIL_WORK)
         members = np.zeros((1, self._sample.d), bool)
         order = []
-        while not members.all() and (found := self(members, most_work)) is not None:
+        while not members.all() and (found := self(members, max_work)) is not None:
             order.append(np.lexsort((found.cost[0], found.score[0]))[0])
             members[0, order[-1]] = True
         return np.array(order, int)

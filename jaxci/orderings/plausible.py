@@ -12,9 +12,9 @@ from jaxci.errors import SearchLimitError
 from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
 from jaxci.orderings.counting import count_paths
-from jaxci.orderings.growth import build_lattice
 from jaxci.orderings.lattice import Lattice
 from jaxci.orderings.limits import Limits
+from jaxci.orderings.rss_lattice import build_lattice
 from jaxci.orderings.structures import Structures, best_structures
 
 # Beyond this logarithm of RSS over the best RSS, the fits come near the range of a float.

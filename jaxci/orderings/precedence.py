@@ -37,7 +37,7 @@ def minimax_order(factor: np.ndarray, before: np.ndarray, scale: VarianceScore) 
     return _place(factor, np.arange(len(factor)), before, scale, singly=True)
 
 
-def thresholds(
+def precedence_thresholds(
     factor: np.ndarray,
     before: np.ndarray,
     scale: VarianceScore,

@@ -15,6 +15,13 @@ from jaxci.orderings.lattice import Lattice
 Relevance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+class Dependence(NamedTuple):
+    """Which parts of a structure a target depends on."""
+
+    relevant: Relevance
+    pairs: list[tuple[int, int]] | None  # its causes and effects; None if they are unknown
+
+
 class Structures(NamedTuple):
     """Orderings with their graphs, best first."""
 
@@ -71,19 +78,19 @@ def best_structures(lattice: Lattice, rules: Rules, count: int) -> Structures:
 
 
 def distinct_structures(
-    lattice: Lattice, rules: Rules, relevant: Relevance, most: int, scores: np.ndarray | None = None
+    lattice: Lattice, rules: Rules, relevant: Relevance, most: int
 ) -> Structures | None:
     """Return the best of each group that agree in the relevant regressions.
 
     Return None if there are more than `most`. If the steps have `scores`, the greatest on an
     ordering takes the place of its excess.
     """
-    walks = _begin(lattice)
+    walks, scores = _begin(lattice), lattice.worst_step
     if scores is not None:
         walks = walks._replace(excess=np.full(len(walks.node), -np.inf))
     for size in range(lattice.d):
         walks, step = _advance(lattice, walks, size, scores)
-        members = lattice.variances[lattice.source[step]] == 0
+        members = lattice.members[lattice.source[step]]
         variable = lattice.variable[step]
         # A relevant regression sets a walk apart from all others, for good.
         fresh = walks.kind.max() + 1 + np.arange(len(step))

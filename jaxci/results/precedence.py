@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.orderings.families import Assumption
+from jaxci.inference.two_stage.first_stage import Assumption
 from jaxci.plots.partial_order import plot_partial_order
 from jaxci.results.report import Report, TextTable
 

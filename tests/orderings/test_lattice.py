@@ -8,7 +8,7 @@ import pytest
 import jaxci
 from jaxci.knowledge.rules import Rules
 from jaxci.orderings import all_subsets, limits
-from jaxci.orderings.growth import build_lattice
+from jaxci.orderings.rss_lattice import build_lattice
 from jaxci.study import simulate
 from tests import brute
 from tests.orderings.cases import HARD

@@ -38,7 +38,7 @@ from jaxci.names import Pair
 from jaxci.orderings.greedy import greedy_order
 from jaxci.orderings.limits import Limits
 from jaxci.orderings.plausible import MAX_LOG_THRESHOLD, PlausibleOrderings
-from jaxci.orderings.precedence import VarianceScore, minimax_order, thresholds
+from jaxci.orderings.precedence import VarianceScore, minimax_order, precedence_thresholds
 from jaxci.precision import TIE
 from jaxci.progress import Progress
 
@@ -203,4 +203,4 @@ def _precedences(factor: np.ndarray, known: np.ndarray, log_cap: float) -> np.nd
     scale = VarianceScore(origin=np.zeros(len(factor)), unit=np.ones(len(factor)))
     placing = minimax_order(factor, known, scale)
     log_cap = max(log_cap, placing.scores[-1] + TIE)
-    return thresholds(factor, known, scale, placing.order, (log_cap, log_cap)) > log_cap
+    return precedence_thresholds(factor, known, scale, placing.order, (log_cap, log_cap)) > log_cap

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxci.estimators.base import SIDES, Regressions, joined
+from jaxci.inference.analysis import Analysis
 from jaxci.inference.answers import RawRegion
 from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.total_effect.listed import ListedSets
@@ -33,8 +34,14 @@ class RawAdjustments(NamedTuple):
     decisive: DecisiveVariable | None = None
 
 
-def adjustments(analysis: Combiner, pair: Pair) -> RawAdjustments:
+def adjustments(analysis: Analysis, pair: Pair) -> RawAdjustments:
     """Return the regression of each adjustment set; if they are too many, of those examined."""
+    if not isinstance(analysis, Combiner):
+        raise ValueError(
+            f"The method {analysis.method.name!r} does not offer adjustments, since its regions "
+            "are not made from one regression for each adjustment set. Use method 'two_stage' "
+            "or 'robust'."
+        )
     region = analysis.answer(pair, analysis.found(pair))
     sets = analysis.sets(pair)
     if sets is None:
@@ -74,9 +81,9 @@ def _fork(
         for inside in table.given.T[undecided]
     ]
     variable = int(undecided[np.argmin(widths)])
-    _, zero = analysis.directions(analysis.zero_level, pair)
+    _, zero = analysis.directions(analysis.first_stage.zero_level, pair)
     # A cause that comes before the variable also comes before whatever follows that.
-    settles = analysis.family.precedences(analysis.level)[pair[1], variable]
+    settles = analysis.family.precedences(analysis.first_stage.level)[pair[1], variable]
     if_before, if_after = (
         sets.region(analysis.t_alpha, fixing=(variable, inside)) for inside in (True, False)
     )

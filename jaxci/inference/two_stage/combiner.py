@@ -7,7 +7,7 @@ largest α whose region contains it, and its statistic is −2 log p.
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -24,49 +24,37 @@ from jaxci.inference.targets.candidates import CandidateModels
 from jaxci.inference.targets.joint import JointTest
 from jaxci.inference.targets.point_fits import PointFits
 from jaxci.inference.two_stage.equations import Equations
+from jaxci.inference.two_stage.first_stage import FirstStage
 from jaxci.inference.two_stage.influence import influence
 from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffects
 from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals, PvalueObjective
 from jaxci.inference.two_stage.total_effect.unlisted import UnlistedSets
-from jaxci.inference.two_stage.wald import Stages, WaldCandidates, WeightsRead
+from jaxci.inference.two_stage.wald import WaldCandidates, WeightsRead
 from jaxci.knowledge.rules import Rules
 from jaxci.names import Pair
 from jaxci.orderings.entropies import Entropies
-from jaxci.orderings.families import Candidates, OrderingFamily, PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.precision import MIN_PVALUE
 from jaxci.progress import Progress
 
-# A p-value below alpha is sought among the sets that are possible at these shares of alpha in turn.
-_FAR_LEVELS = (1e-3, 1e-9, 1e-30, 1e-100, 0.0)
-
 
 class Combiner(Analysis):
-    """Joins the two stages. The `source` of order gets `share` of alpha, if it has a choice."""
+    """Joins a first stage with the regressions of `effects`."""
 
     reason = "its test is not a limit on the RSS"
 
-    def __init__(
-        self, method: NamedMethod, source: OrderingFamily, share: float, effects: TotalEffects
-    ) -> None:
-        problem = source.problem
-        super().__init__(method, problem)
-        rules = problem.rules
-        self.source = source
-        self.orderings = source.orderings
+    def __init__(self, method: NamedMethod, first_stage: FirstStage, effects: TotalEffects) -> None:
+        super().__init__(method, first_stage.problem)
+        self.first_stage = first_stage
+        self.family = first_stage.family
+        self.orderings = first_stage.orderings
         self.effects = effects
-        self.columns = problem.sample.columns
         self.estimator = effects.estimator
-        self.share = 0.0 if rules.single else share
-        self.level = self.share * problem.alpha  # of the first stage
-        self.zero_level = problem.alpha if source.is_calibrated or not self.share else self.level
-        self.t_alpha = (1 - self.share) * problem.alpha
-        family = source if self.share else PartialOrder(problem)
-        self.family = family if rules.orders is None else Candidates(family)
+        self.columns = self.problem.sample.columns
+        self.t_alpha = (1 - first_stage.share) * self.problem.alpha  # for the second stage
 
     def warn_about_assumptions(self) -> None:
-        self.source.warn(self.diagnostics)
-        self.estimator.warn(self.problem, self.method.name, self.source.uses_kurtosis)
+        self.first_stage.warn(self.diagnostics, self.estimator, self.method.name)
         found = self.independence
         if self.estimator.needs_independent_errors and found and found.is_rejected:
             warn(
@@ -78,21 +66,21 @@ class Combiner(Analysis):
     @cached_property
     def independence(self) -> Independence | None:
         """The check of independent errors, if either stage assumes them."""
-        if self.source.independence or not self.estimator.needs_independent_errors:
-            return self.source.independence
+        if self.first_stage.independence or not self.estimator.needs_independent_errors:
+            return self.first_stage.independence
         problem = self.problem
         test = Entropies(problem.sample, Rules(before=problem.known))
         return check_independence(problem.sample, test.greedy_order(problem.limits.work))
 
     def notes(self) -> Iterator[str]:
-        yield from self.source.notes
-        if self.share:
-            yield f"{self.share:.0%} of alpha is spent on the order"
+        yield from self.first_stage.notes
+        if self.first_stage.share:
+            yield f"{self.first_stage.share:.0%} of alpha is spent on the order"
         yield from self.estimator.notes()
         if self._needs_safeguard():
             yield (
                 f"some pairs have more than {self.effects.most_listed:,} adjustment sets; their "
-                "regions rest on a safeguard that is simulated, not proved"
+                "regions rest on a heuristic search that is simulated, not proved"
             )
         if self.problem.rules.forbidden is not None:
             yield (
@@ -103,10 +91,10 @@ class Combiner(Analysis):
     # The orderings
 
     def orders(self, limit: int) -> np.ndarray:
-        return self.family.best(self.level, limit).orders
+        return self.family.best(self.first_stage.level, limit).orders
 
     def count_orders(self, *, quick: bool = False) -> tuple[int, int]:
-        return self.family.count(self.level, quick)
+        return self.family.count(self.first_stage.level, quick)
 
     def best_order(self) -> np.ndarray:
         self._require_best("a best ordering")
@@ -119,16 +107,18 @@ class Combiner(Analysis):
                 "A category or a curved variable has no single weight. Use model.target_region() "
                 "for the direct effects of the others."
             )
-        return Equations(self.estimator).weights(self.family.best(self.level, 1)) + 0.0  # no −0.0
+        return (
+            Equations(self.estimator).weights(self.family.best(self.first_stage.level, 1)) + 0.0
+        )  # no −0.0
 
     # Total effects
 
     def regions(self, pairs: Sequence[Pair]) -> list[RawRegion]:
-        return self._regions(pairs, self.zero_level, 1)
+        return self._regions(pairs, self.first_stage.zero_level, 1)
 
     def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[RawRegion]:
         """One first stage serves all pairs, zeros included. The t intervals share the rest."""
-        zero_level = self.zero_level if len(pairs) == 1 else self.level
+        zero_level = self.first_stage.zero_level if len(pairs) == 1 else self.first_stage.level
         return self._regions(pairs, zero_level, len(pairs))
 
     def profile(self, pair: Pair, psi: np.ndarray) -> RawProfile:
@@ -138,8 +128,7 @@ class Combiner(Analysis):
         most = np.ones(len(psi))
         proved = True
         todo = np.arange(len(psi))
-        far = _FAR_LEVELS if self.family.is_tested else (0.0,)
-        for level in (alpha, *(max(alpha * share, MIN_PVALUE) for share in far)):
+        for level in (alpha, *self.first_stage.tail_levels()):
             try:
                 low, high, finished, is_proved = self._pvalues_from(level, pair, psi[todo])
             except SearchLimitError:
@@ -171,19 +160,19 @@ class Combiner(Analysis):
         if found is None:
             changes = np.zeros((len(sample.unit_labels()), 2))
         else:
-            changes = influence(self.effects, self.family, self.level, pair, self.t_alpha)
+            changes = influence(self.effects, self.first_stage, pair, self.t_alpha)
         return changes, self.answer(pair, found)
 
     def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
         """Return whether the cause can act on the effect, and whether it can fail to."""
-        if self.problem.rules.forbidden is not None and not self._has_path(pair):
+        if self._is_cut_off(pair):
             return False, True
         return self.family.directions(level, self.columns.variables_of(pair))
 
     def sets(self, pair: Pair) -> ListedSets | UnlistedSets | None:
         """Return the possible adjustment sets, or None if the cause cannot act."""
-        can_act, _ = self.directions(self.level, pair)
-        return self.effects.sets(self.family, self.level, pair) if can_act else None
+        can_act, _ = self.directions(self.first_stage.level, pair)
+        return self.effects.sets(self.family, self.first_stage.level, pair) if can_act else None
 
     def found(self, pair: Pair) -> JoinedIntervals | None:
         """Join one pair's intervals at the model's level, and warn if they rest on few units."""
@@ -199,24 +188,27 @@ class Combiner(Analysis):
         self, pair: Pair, found: JoinedIntervals | None, zero_level: float | None = None
     ) -> RawRegion:
         """Add zero if the cause can fail to act at `zero_level`, by default the model's."""
-        _, zero = self.directions(self.zero_level if zero_level is None else zero_level, pair)
+        _, zero = self.directions(
+            self.first_stage.zero_level if zero_level is None else zero_level, pair
+        )
         estimate = self._estimate(pair, found)
         if found is None:
             return answer((), zero, estimate)
-        region = self.as_far_as_tested(found.as_answer(zero, estimate))
-        return region if self.family.is_tested else region._replace(basis=self._basis(pair, found))
+        region = self.first_stage.qualified(found.as_answer(zero, estimate))
+        return region._replace(basis=self._basis(pair, found))
 
     def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
         """Return the adjustment set whose slope is the estimate, if there is one."""
-        can_act, can_fail = self.directions(self.zero_level, pair)
-        settled = can_act and (self.source.trusts_best or not can_fail)
-        given = self.family.best_set(self.columns.variables_of(pair)) if settled else None
+        can_act, can_fail = self._estimated_directions(pair)
+        if can_fail or not can_act:
+            return None
+        given = self.family.best_adjustment_set(self.columns.variables_of(pair))
         return None if given is None else self.columns.of_sets(given, pair)
 
     # Other targets
 
     def target_region(self, quantity: Quantity) -> RawRegion:
-        return self.as_far_as_tested(ranges.region(self._pool([quantity])))
+        return self.first_stage.qualified(ranges.region(self._pool([quantity])))
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> RawProfile:
         critical = -2 * math.log(self.problem.alpha)
@@ -245,6 +237,8 @@ class Combiner(Analysis):
 
     def _basis(self, pair: Pair, found: JoinedIntervals) -> EstimateBasis | None:
         """Without a ranking of the orderings, the estimate is just that of the least set."""
+        if self.first_stage.ranks_orderings():
+            return None
         given, sets = self.set_behind_estimate(pair), self.sets(pair)
         if given is None or sets is None:
             return None
@@ -264,7 +258,7 @@ class Combiner(Analysis):
             return False
         sets = found.examined
         rows = np.unique([*(SIDES * found.ends).argmax(axis=0), sets.given.sum(axis=1).argmax()])
-        before = self.family.precedences(self.level)
+        before = self.family.precedences(self.first_stage.level)
         cause, effect = self.columns.variables_of(pair)
         is_open = not before[effect, cause] or (~before[cause] & ~before[:, cause]).sum() > 1
         ends = found.ends[rows]
@@ -284,15 +278,20 @@ class Combiner(Analysis):
     def _curves(self) -> Curves:
         return Curves(self.estimator.sample, self.problem.sample, self.problem.known)
 
-    def as_far_as_tested(self, found: RawRegion) -> RawRegion:
-        """Mark an answer as conservative if a limit kept some orderings from being tested."""
-        return found if self.source.is_finished else found._replace(exact=False, gap=np.inf)
+    def _estimated_directions(self, pair: Pair) -> tuple[bool, bool]:
+        if self._is_cut_off(pair):
+            return False, True
+        return self.first_stage.estimated_directions(self.columns.variables_of(pair))
+
+    def _is_cut_off(self, pair: Pair) -> bool:
+        """Whether the forbidden edges leave no path from the cause to the effect."""
+        return self.problem.rules.forbidden is not None and not self._has_path(pair)
 
     def _estimate(self, pair: Pair, found: JoinedIntervals | None) -> float:
         given = self.set_behind_estimate(pair)
         if given is None or found is None:
-            is_open = not self.source.trusts_best and self.directions(self.zero_level, pair)[0]
-            return math.nan if is_open else 0.0
+            can_act, _ = self._estimated_directions(pair)
+            return math.nan if can_act else 0.0
         slopes = found.examined.slope[(found.examined.given == given).all(axis=1)]
         return float(slopes[0] if len(slopes) else self.estimator.slope(given, pair))
 
@@ -303,13 +302,16 @@ class Combiner(Analysis):
 
         Also return whether the search finished, and whether the upper bounds are proved.
         """
-        first = self.share * level
+        first = self.first_stage.share * level
         low = high = np.zeros(len(psi))
         finished = proved = True
+        of_orderings = cache(
+            partial(self.family.pair_pvalues, first, self.columns.variables_of(pair))
+        )
         if self.directions(first, pair)[0]:
-            possible = self.family.set_pvalues(first, pair) if self.family.is_tested else None
+            possible = of_orderings().of_sets
             tails = PvalueObjective(
-                psi, possible, self.share, np.nextafter(level, 0), self.effects.as_union
+                psi, possible, self.first_stage.share, np.nextafter(level, 0), self.effects.as_union
             )
             work = self.effects.work
             sets = self.effects.sets(self.family, first, pair)
@@ -322,16 +324,15 @@ class Combiner(Analysis):
             has_path = self._has_path(pair)
             zero = np.where(
                 psi == 0,
-                self.family.zero_pvalue(first, self.columns.variables_of(pair)) if has_path else 1,
+                of_orderings().no_effect if has_path else 1,
                 0,
             )
-            zero = zero * self.problem.alpha / self.zero_level
+            zero = zero * self.problem.alpha / self.first_stage.zero_level
             low, high = np.maximum(low, zero), np.maximum(high, zero)
         return low, high, finished, proved
 
     def _pool(self, quantities: Sequence[Quantity]) -> CandidateModels:
-        stages = Stages(self.family, self.share, self.source.trusts_best)
-        pool = WaldCandidates(stages, Equations(self.estimator, quantities), quantities)
+        pool = WaldCandidates(self.first_stage, Equations(self.estimator, quantities), quantities)
         self.warn_about_weights(pool.read)
         return pool
 
@@ -343,7 +344,7 @@ class Combiner(Analysis):
         return self.problem.rules.possible_paths(self.problem.sample.d)[1]
 
     def _require_best(self, what: str) -> None:
-        if not self.family.is_tested and not self.problem.rules.single:
+        if not self.first_stage.ranks_orderings():
             raise ValueError(
                 f"The method {self.method.name!r} does not offer {what} here, since the data do "
                 "not rank the orderings that the knowledge leaves. model.orders() lists them, "
@@ -354,14 +355,15 @@ class Combiner(Analysis):
     def _needs_safeguard(self) -> bool:
         """Whether some pair has too many sets to list, with errors that no bound covers."""
         family = self.family
-        if self.estimator.is_classical or not isinstance(family, PartialOrder):
+        if self.estimator.is_classical:
             return False
         # An open variable is unrelated to the cause, and does not follow the effect. The count has
         # the cause as a row and the effect as a column, and k such variables give at most 2^k sets.
-        before = family.precedences(self.level)
+        before = family.precedences(self.first_stage.level)
         most = self.effects.most_listed
         may_be_many = (~before & ~before.T).astype(float) @ ~before - 1 > math.log2(most)
         may_be_many &= ~before & ~np.eye(len(before), dtype=bool)
         return any(
-            family.sets(self.level, (i, j), most) is None for i, j in np.argwhere(may_be_many)
+            family.adjustment_sets(self.first_stage.level, (i, j), most) is None
+            for i, j in np.argwhere(may_be_many)
         )

@@ -30,18 +30,22 @@ from jaxci.inference.two_stage.wald import (
     FTest,
     NoSingleWeightError,
     WaldFits,
-    agreed_estimate,
     possible_structures,
 )
 from jaxci.names import Pair
 from jaxci.orderings.adjustment_sets import keys_of
-from jaxci.orderings.families import ancestors
 from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.orderings.structures import Structures
+from jaxci.orderings.user_candidates import ancestors
 
 _MAX_OF_SECOND_STAGE = 1 / 8  # the second test takes no more, however little that stage has
 _FAR_LISTS = 2  # no list reaches a value that the constraints rule out, and each is costly
 _SETS_AT_ONCE = 2**16
+
+
+def under_constraints(analysis: Combiner) -> Analysis:
+    """Add the second test to a two-stage analysis, if the knowledge constrains the weights."""
+    return analysis if analysis.problem.constraints is None else ConstrainedTwoStage(analysis)
 
 
 class ConstrainedTwoStage(SecondTestAnalysis):
@@ -52,7 +56,7 @@ class ConstrainedTwoStage(SecondTestAnalysis):
 
     def __init__(self, own: Combiner) -> None:
         super().__init__(own, own.problem)
-        self._share = min(SHARE, _MAX_OF_SECOND_STAGE * (1 - own.share))
+        self._share = min(SHARE, _MAX_OF_SECOND_STAGE * (1 - own.first_stage.share))
 
     @property
     def adjusting(self) -> Analysis:
@@ -90,14 +94,16 @@ class ConstrainedTwoStage(SecondTestAnalysis):
         read = [*quantities, *problem.constraints_read]
         equations = Equations(own.estimator, read)
         most = self._most_structures(work)
-        listed = possible_structures(own.family, own.share * level, equations, read, most)
+        listed = possible_structures(
+            own.family, own.first_stage.share * level, equations, read, most
+        )
         return self._among(*listed, equations, quantities, n_simultaneous, level, work)
 
     def _test_of_best(self) -> TwoTests:
         own, problem = self.own, self.problem
         equations = Equations(own.estimator, problem.constraints_read)
         equations.require_memory(problem.limits.memory)
-        best = own.family.best(own.level, 1)
+        best = own.family.best(own.first_stage.level, 1)
         return self._among(best, np.ones(1), equations, [], 1, problem.alpha, problem.limits.work)
 
     def _among(
@@ -118,7 +124,11 @@ class ConstrainedTwoStage(SecondTestAnalysis):
         second = ConstrainedFits(ellipsoids, problem.constraints, n)
         taken = self._share * (second.near > 0)
         pvalues = pvalues.repeat(ellipsoids.fits_per_structure)
-        possible = np.clip(pvalues / own.share, 0, 1) if own.share else np.ones(len(pvalues))
+        possible = (
+            np.clip(pvalues / own.first_stage.share, 0, 1)
+            if own.first_stage.share
+            else np.ones(len(pvalues))
+        )
 
         first: Fits = ellipsoids
         dof = ellipsoids.least_dof()
@@ -128,7 +138,11 @@ class ConstrainedTwoStage(SecondTestAnalysis):
                 self._require_single_weights(ellipsoids, quantities)
             first = sets = _AdjustmentSets(own, ellipsoids, pair)
             own_test = FTest(n, np.ones(len(dof)), sets.dof)
-            if own.share and n_simultaneous == 1 and own.zero_level > own.level:
+            if (
+                own.first_stage.share
+                and n_simultaneous == 1
+                and own.first_stage.zero_level > own.first_stage.level
+            ):
                 # Without an effect, the first stage is the whole of the method's own test.
                 possible = np.where(sets.acts, possible, np.minimum(pvalues / (1 - taken), 1))
         else:
@@ -145,13 +159,13 @@ class ConstrainedTwoStage(SecondTestAnalysis):
         ranking = np.where(np.isfinite(second.least_increase), np.arange(len(dof)), np.inf)
         return TwoTests(
             quantities,
-            Test(first, own_test, (1 - own.share - taken) / n_simultaneous),
+            Test(first, own_test, (1 - own.first_stage.share - taken) / n_simultaneous),
             Test(second, of_edges, taken / n_simultaneous),
             alpha=problem.alpha,
             possible_up_to=possible,
             ranking=ranking,
             error_variance=1.0,
-            listed_down_to=level if own.family.is_tested else 0.0,
+            listed_down_to=own.first_stage.pvalue_of_rejected(level),
             work=work,
             as_hull=pair is not None and not own.effects.as_union,
         )
@@ -187,19 +201,19 @@ class ConstrainedTwoStage(SecondTestAnalysis):
     ) -> RawRegion:
         own, pair = self.own, self._pair([quantity])
         if pair is None:
-            return own.as_far_as_tested(super()._solved(quantity, n_simultaneous, ask))
+            return own.first_stage.qualified(super()._solved(quantity, n_simultaneous, ask))
         plain = ask(own)  # this also gives the warnings about the pair's regressions
         if not plain.intervals:
             return plain
-        found = own.as_far_as_tested(super()._solved(quantity, n_simultaneous, ask))
-        if not (own.source.trusts_best or self.problem.rules.single) or math.isnan(found.estimate):
+        found = own.first_stage.qualified(super()._solved(quantity, n_simultaneous, ask))
+        if not own.first_stage.has_best_fit() or math.isnan(found.estimate):
             return found._replace(estimate=plain.estimate, basis=plain.basis)
         return found
 
     def _estimate(self, tests: TwoTests) -> float:
         (quantity,), rows = tests.quantities, tests.plausible
         is_total = quantity.total_of is not None
-        rows = rows[:1] if self.own.source.trusts_best or is_total else rows
+        rows = rows[:1] if is_total else self.own.first_stage.deciding_estimate(rows)
         # Where no constraint binds, the estimate stays the adjustment set's slope.
         binds = tests.second.fits.least_increase[rows[0]] > 0  # type: ignore[attr-defined]
         fits = tests.first.fits if is_total and not binds else tests.second.fits
@@ -208,7 +222,7 @@ class ConstrainedTwoStage(SecondTestAnalysis):
 
     def _agreed(self, tests: TwoTests, values: np.ndarray, rows: np.ndarray) -> float:
         size = tests.second.fits.fits_per_structure
-        return agreed_estimate(values, rows // size, self.own.source.trusts_best)
+        return self.own.first_stage.estimate(values, rows // size)
 
     # Without the second test
 
@@ -255,7 +269,7 @@ class _AdjustmentSets(Fits):
         structures = ellipsoids.structures
         self.structures = structures if problem.rules.orders is not None else structures.complete()
         self._ellipsoids = ellipsoids
-        before, paths = ancestors(self.structures, problem)
+        before, paths = ancestors(self.structures, problem.rules, problem.known)
         self.acts = paths[:, effect, cause]
         self._slope, self._error = np.zeros((2, len(self.acts)))
         self.dof = np.ones(len(self.acts))

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxci.errors import DataError
 from jaxci.estimators.base import SIDES, Estimator
+from jaxci.inference.two_stage.first_stage import FirstStage
 from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffects
 from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals
 from jaxci.names import Pair
-from jaxci.orderings.families import OrderingFamily
 from jaxci.progress import Progress
 
 _RIVALS = 8  # so many sets near each end could take its place
@@ -17,19 +17,22 @@ _CELLS_PER_UNIT_OF_WORK = 20
 
 
 def influence(
-    effects: TotalEffects, family: OrderingFamily, level: float, pair: Pair, alpha: float
+    effects: TotalEffects, first_stage: FirstStage, pair: Pair, alpha: float
 ) -> np.ndarray:
     """Return the change in each end: (units, sides).
 
     It is approximate for most units, and comes from refitting for those where it is largest.
     """
     sample = effects.estimator.sample
+    family, level = first_stage.family, first_stage.level
     sets = effects.sets(family, level, pair)
     found = sets.region(alpha)
     changes = _approximate(effects.estimator, pair, found)
     # A refit passes over the table, and perhaps once more for each set that had to be examined.
     cells = (
-        sample.n * (len(sample.joint) + len(found.ends)) * max(len(family.problem.sample.copies), 1)
+        sample.n
+        * (len(sample.joint) + len(found.ends))
+        * max(len(first_stage.problem.sample.copies), 1)
     )
     count = np.clip(effects.work * _CELLS_PER_UNIT_OF_WORK // cells, _MIN_REFITS, _MAX_REFITS)
     if not isinstance(sets, ListedSets):

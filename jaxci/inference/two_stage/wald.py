@@ -21,13 +21,14 @@ from scipy.special import betainccinv, betaincinv, fdtrc
 from jaxci.checks.few_rows import SlopeSupport
 from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.whitening import WhitenedFit
-from jaxci.inference.quantity import Quantity
+from jaxci.inference.quantity import Quantity, dependence_of
 from jaxci.inference.targets.candidates import FITS_PER_TAIL_RANGE, CandidateModels, max_structures
 from jaxci.inference.targets.evaluation import gradients
 from jaxci.inference.targets.fits import EquationTable, RegressionFits
 from jaxci.inference.two_stage.equations import Equations
+from jaxci.inference.two_stage.first_stage import FirstStage
 from jaxci.names import Pair
-from jaxci.orderings.families import OrderingFamily
+from jaxci.orderings.family import OrderingFamily
 from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.orderings.structures import DistinctEquations, Structures
 from jaxci.precision import MIN_PVALUE, TIE
@@ -38,14 +39,6 @@ _MAX_INCREASE = 1e6
 
 class NoSingleWeightError(ValueError):
     """A target reads an edge of a category or of a curved variable."""
-
-
-class Stages(NamedTuple):
-    """The first stage of an analysis."""
-
-    family: OrderingFamily
-    share: float  # of alpha
-    trusts_best: bool
 
 
 class FTest(NamedTuple):
@@ -171,22 +164,22 @@ class WaldCandidates(WaldFits, CandidateModels):
 
     def __init__(
         self,
-        stages: Stages,
+        first_stage: FirstStage,
         equations: Equations,
         quantities: Sequence[Quantity],
         far: float | None = None,
     ) -> None:
-        problem = stages.family.problem
-        self._stages = stages
+        problem = first_stage.problem
+        self._first_stage = first_stage
         self.quantities = quantities
         self.alpha = problem.alpha
         self.work = problem.limits.work if far is None else min(problem.limits.work, TAIL_WORK)
-        self.is_complete = not stages.family.is_tested
-        level, share = far or self.alpha, stages.share
+        self.is_complete = not first_stage.pvalue_of_rejected(self.alpha)
+        level, share = far or self.alpha, first_stage.share
         work = self.work if far is None else self.work // FITS_PER_TAIL_RANGE
         most = max_structures(work, problem.limits.memory, problem.sample.d)
         listed, pvalues = possible_structures(
-            stages.family, share * level, equations, quantities, most
+            first_stage.family, share * level, equations, quantities, most
         )
         levels = np.clip(pvalues / share, level, 1) if share else np.ones(len(pvalues))
         super().__init__(equations, listed._replace(excess=0.0 - 2 * np.log(levels)))
@@ -198,12 +191,12 @@ class WaldCandidates(WaldFits, CandidateModels):
             self.edge = min(self.edge, self.excess(slice(None), np.array(_MAX_INCREASE)).min())
 
     def excess(self, rows: np.ndarray | slice, increase: np.ndarray) -> np.ndarray:
-        level = self._test.pvalue(rows, increase) / (1 - self._stages.share)
+        level = self._test.pvalue(rows, increase) / (1 - self._first_stage.share)
         excess = np.where(np.isinf(increase), np.inf, -2 * np.log(np.maximum(level, MIN_PVALUE)))
         return np.asarray(np.maximum(excess, self.structures.excess[rows]))
 
     def increase(self, excess: np.ndarray | float) -> np.ndarray:
-        slack = self._test.slack(np.exp(-excess / 2) * (1 - self._stages.share))
+        slack = self._test.slack(np.exp(-excess / 2) * (1 - self._first_stage.share))
         return np.where(self.structures.excess <= excess, slack, -1)
 
     def laws(self, varying: np.ndarray | int) -> np.ndarray:
@@ -222,24 +215,17 @@ class WaldCandidates(WaldFits, CandidateModels):
         edge = self.edge
         for share in TAIL_LEVELS:
             level = max(share * self.alpha, 10 * MIN_PVALUE)
-            pool = WaldCandidates(self._stages, self._equations, self.quantities, level)
+            pool = WaldCandidates(self._first_stage, self._equations, self.quantities, level)
             if pool.edge <= edge:
                 return
             edge = pool.edge
             yield pool
 
     def allows(self, cause: int, effect: int) -> bool:
-        return not self._stages.family.problem.known[cause, effect]
+        return not self._first_stage.problem.known[cause, effect]
 
     def estimate(self, values: np.ndarray, rows: np.ndarray) -> float:
-        return agreed_estimate(values, rows // self.fits_per_structure, self._stages.trusts_best)
-
-
-def agreed_estimate(values: np.ndarray, structure: np.ndarray, trusts_best: bool) -> float:
-    """Unless the best ordering is trusted, all the possible ones must agree on an estimate."""
-    values = values[np.sort(np.unique(structure, return_index=True)[1])]
-    agreed = trusts_best or np.allclose(values, values[0], rtol=TIE, atol=0)
-    return float(values[0]) if agreed else math.nan
+        return self._first_stage.estimate(values, rows // self.fits_per_structure)
 
 
 def possible_structures(
@@ -250,8 +236,8 @@ def possible_structures(
     most: int,
 ) -> tuple[Structures, np.ndarray]:
     """Return one structure of each kind that the first stage keeps at a level, and its p-value."""
-    equations.require_memory(family.problem.limits.memory)
-    found = family.structures(level, quantities, most)
+    equations.require_memory(family.limits.memory)
+    found = family.structures(level, dependence_of(quantities), most)
     if found is None:
         raise SearchLimitError(
             "Too many orderings are possible. This target needs a fit for each, and max_work "

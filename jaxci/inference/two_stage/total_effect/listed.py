@@ -14,7 +14,7 @@ from jaxci.inference.two_stage.total_effect.objectives import (
 )
 from jaxci.inference.two_stage.total_effect.unlisted import UnlistedSets
 from jaxci.names import Pair
-from jaxci.orderings.families import OrderingFamily
+from jaxci.orderings.family import OrderingFamily
 
 _WORK_PER_SET = 400
 _FEW_SETS = 64
@@ -109,7 +109,7 @@ class TotalEffects:
     def sets(self, family: OrderingFamily, level: float, pair: Pair) -> ListedSets | UnlistedSets:
         """Return the possible sets, as masks of columns. The cause must be able to act."""
         columns = self.estimator.sample.columns
-        listed = family.sets(level, columns.variables_of(pair), self.most_listed)
+        listed = family.adjustment_sets(level, columns.variables_of(pair), self.most_listed)
         if listed is None:
             description = columns.of_order(family.precedences(level), pair)
         else:

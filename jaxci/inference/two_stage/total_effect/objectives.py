@@ -11,7 +11,7 @@ from jaxci.estimators.base import SIDES, Regressions, t_quantile
 from jaxci.inference.answers import RawRegion, answer
 from jaxci.inference.two_stage.total_effect.branch_and_bound import Brackets
 from jaxci.inference.unions import Intervals
-from jaxci.orderings.families import SetPvalues
+from jaxci.orderings.family import SetPvalues
 from jaxci.precision import TIE
 
 _BLOCK_ENTRIES = 2**20
@@ -135,7 +135,7 @@ class PvalueObjective(Objective):
     def __init__(
         self,
         psi: np.ndarray,
-        set_pvalues: SetPvalues | None,
+        set_pvalues: SetPvalues,
         share: float,
         floor: float,
         as_union: bool,
@@ -202,8 +202,7 @@ class PvalueObjective(Objective):
 
     def _possible_up_to(self, least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
         """Return the largest α, at most 1, at which each bracket could have a possible set."""
-        if self._set_pvalues is None:
-            return np.ones((len(least), 1, 1))
+        # Without a first stage the share is 0, but then every p-value is infinite.
         return np.minimum(self._set_pvalues(least, greatest) / self._share, 1)[:, None, None]
 
     def _blocks(self, sets: np.ndarray) -> list[np.ndarray]:

@@ -1,0 +1,41 @@
+"""The analyses by `Robust` of a problem that any method was fitted to."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+from jaxci.estimators.choice import estimator_for
+from jaxci.inference.analysis import Analysis
+from jaxci.inference.two_stage.combiner import Combiner
+from jaxci.inference.two_stage.total_effect.listed import TotalEffects
+from jaxci.inference.two_stage.variance_ratio import DEFAULT_ORDER_SHARE, VarianceRatioStage
+
+
+class _Robust:
+    name: ClassVar[str] = "robust"
+
+
+def robust_analysis(analysis: Analysis, ratio: float, keep_loss: bool = True) -> Combiner:
+    """Return the analysis at a variance ratio, without any constraints on the weights.
+
+    If the model's own method is `Robust`, its settings and its regressions are used again.
+    """
+    problem = analysis.problem.without_constraints()
+    share, effects = DEFAULT_ORDER_SHARE, None
+    if problem.loss is not None and not keep_loss:
+        problem = replace(problem, loss=None)
+    elif isinstance(analysis, Combiner) and isinstance(analysis.first_stage, VarianceRatioStage):
+        share, effects = analysis.first_stage.order_share, analysis.effects
+    if effects is None:
+        effects = TotalEffects(estimator_for(problem.sample, problem.loss), problem.limits.work)
+    return Combiner(_Robust(), VarianceRatioStage(problem, ratio, share), effects)
+
+
+def ordered_by_knowledge(analysis: Analysis) -> Combiner:
+    """Return the analysis by least squares in which only the knowledge orders the variables."""
+    return robust_analysis(analysis, math.inf, keep_loss=False)
+
+
+def with_precedences(analysis: Analysis) -> Combiner:
+    """Return a two-stage analysis itself, and for any other that of equal error variances."""
+    return analysis if isinstance(analysis, Combiner) else robust_analysis(analysis, 1.0)
