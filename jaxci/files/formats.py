@@ -29,6 +29,7 @@ from jaxci.errors import DataError
 from jaxci.extras import require
 from jaxci.files import delimited
 from jaxci.files.cells import Row, Stored, is_number
+from jaxci.files.decoding import decode
 from jaxci.names import listing, position, require_distinct
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ def load(path: str | os.PathLike[str], sheet: str | None = None) -> Content:
         return Grid(_sheet_rows(content, sheet), None)
     if sheet is not None:
         raise ValueError(f"Only a workbook has sheets, and {path.name!r} is not one.")
-    return _read_dataset(content) or Grid(*delimited.split(delimited.decode(content)))
+    return _read_dataset(content) or Grid(*delimited.split(decode(content)))
 
 
 def check_decimal(decimal: Mark | None) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files.cells import as_name
-from jaxci.files.delimited import decode
+from jaxci.files.decoding import decode
 from jaxci.files.formats import read_bytes
 from jaxci.knowledge.stated import Edge, Knowledge, tier_precedences
 from jaxci.names import as_names, position

@@ -50,7 +50,7 @@ REFUSED = {
         r"Line \d+ has the control character .\\x00., after .1,x.",
     ),
     "binary": (np.random.default_rng(0).bytes(500), "neither text"),
-    "cut utf-16": (BODY.encode("utf-16")[:-1], "UTF-16"),
+    "cut utf-16": (BODY.encode("utf-16")[:-1], "damaged or cut short"),
 }
 
 
