@@ -5,8 +5,9 @@ import sys
 import warnings
 from pathlib import Path
 
-# The front door is wrapped in context managers, whose frames are not the caller's either.
-_OURS = (str(Path(__file__).parent / "_")[:-1], contextlib.__file__)
+# A warning should point at the user's code. It skips frames in this package, and also those in
+# contextlib, because the public functions are decorated with context managers.
+_INTERNAL_PATHS = (str(Path(__file__).parent / "_")[:-1], contextlib.__file__)
 
 
 class DataError(ValueError):
@@ -30,14 +31,14 @@ class DataWarning(UserWarning):
 
 
 class SearchLimitWarning(UserWarning):
-    """The search stopped at a limit, so the result is a bound, or rests on a safeguard."""
+    """A search stopped at a limit, so the result is a bound, or rests on a heuristic search."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first line outside this package."""
     frame = sys._getframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INTERNAL_PATHS):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,11 +1,14 @@
-"""Import a package that only one of jaxci's extras installs."""
+"""Import an optional dependency, which one of jaxci's extras installs."""
 
 import importlib
 from types import ModuleType
 
 
 def require(module: str, *, extra: str, needed_by: str) -> ModuleType:
-    """Return the module, or say how to get it. `needed_by` is a plural, such as "Plots"."""
+    """Return the module, or raise an error that says how to install it.
+
+    `needed_by` is the subject of that message. It must be a plural, such as "Plots".
+    """
     package = module.partition(".")[0]
     try:
         importlib.import_module(package)

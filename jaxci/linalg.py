@@ -1,7 +1,8 @@
-"""Triangular factors, which stand in for covariance matrices.
+"""Linear algebra on triangular factors, which are used in place of covariance matrices.
 
-A covariance matrix squares the condition number of the data, and long causal chains reach 1e10
-before squaring. So everything starts from an upper triangular R with RᵀR = S.
+Forming a covariance matrix S squares the condition number of the data, which for long causal chains
+can already be 1e10. So computations start from an upper triangular R with RᵀR = S, which is called
+the factor. This module uses NumPy; the JAX counterpart is fits/numerics/linear_algebra.py.
 """
 
 from collections.abc import Iterable, Iterator
@@ -9,15 +10,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-# A block stays in the cache.
+# Large arrays are processed in blocks that fit in the processor's cache.
 _BLOCK_ROWS = 4096
 _BLOCK_ENTRIES = 2**16
 
 
 def upper_factor(matrix: np.ndarray) -> np.ndarray:
     """Return R of the QR decomposition: (..., m, k) -> (..., min(m, k), k)."""
-    # The raw form is transposed, and keeps its reflections below the diagonal. Masking them here
-    # takes half the time of ``mode="r"`` on small matrices.
+    # The raw form is transposed, and stores the Householder reflections below the diagonal. On
+    # small matrices, masking them here takes half the time of ``mode="r"``.
     raw = np.linalg.qr(matrix, mode="raw")[0].swapaxes(-1, -2)
     rows = np.arange(min(matrix.shape[-2:]))
     return np.where(rows[:, None] <= np.arange(matrix.shape[-1]), raw[..., : len(rows), :], 0.0)
@@ -36,11 +37,12 @@ def factor_of_rows(
     intercept: bool,
     weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return R of the QR decomposition of the shifted rows, after a column of ones if asked.
+    """Return R of the QR decomposition of the rows minus `shift`, one block at a time.
 
-    Each row, with its one, is multiplied by the root of its weight.
+    With `intercept`, a column of ones comes first. Each row, including its one, is multiplied by
+    the square root of its weight.
     """
-    done = 0
+    rows_done = 0
     first = int(intercept)
     width = first + len(shift)
     factor = np.zeros((width, width))
@@ -50,9 +52,9 @@ def factor_of_rows(
         stacked[width:, :first] = 1.0
         np.subtract(block, shift, out=stacked[width:, first:])
         if weights is not None:
-            stacked[width:] *= np.sqrt(weights[done : done + len(block), None])
-        done += len(block)
-        # In place, which saves `upper_factor`'s copies of every block.
+            stacked[width:] *= np.sqrt(weights[rows_done : rows_done + len(block), None])
+        rows_done += len(block)
+        # LAPACK works in place here, whereas `upper_factor` would copy every block.
         reflected = lapack.dgeqrf(stacked, overwrite_a=True)[0]
         factor = np.triu(reflected[:width])
     return factor
@@ -68,7 +70,8 @@ def ordered_factors(factor: np.ndarray, orders: np.ndarray) -> np.ndarray:
 def cholesky_columns(factor: np.ndarray, given: np.ndarray, of: np.ndarray) -> np.ndarray:
     """Return Cov(·, k | A) / √Var(k | A), for k = ``of[b]`` and the set A that ``given[b]`` marks.
 
-    The shape is (b, d). Entry k is the standard deviation of k given A.
+    This is column k of the Cholesky factor in any ordering that starts with A and then k. The shape
+    is (b, d). Entry k is the standard deviation of k given A.
     """
     result = np.empty(given.shape)
     for cells, _, _, rows in _factors_after(factor, given, of):
@@ -89,9 +92,11 @@ def factor_rows_after(factor: np.ndarray, given: np.ndarray, of: int) -> np.ndar
 def _factors_after(
     factor: np.ndarray, given: np.ndarray, of: np.ndarray
 ) -> Iterator[tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray, np.ndarray]]:
-    """Order each set first, then k, then the rest.
+    """Yield the factors for the orderings that have a set A first, then k, then the rest.
 
-    For each block, yield where its columns belong, its factors, the place of k, and the row there.
+    The sets are processed in blocks. Each block yields four things: the indices that put its
+    results back in the variables' original order, its factors, the position of k in each ordering,
+    and each factor's row at that position, with a positive diagonal entry.
     """
     rank = np.where(given, np.uint8(0), np.uint8(2))
     rank[np.arange(len(of)), of] = 1
@@ -107,13 +112,19 @@ def _factors_after(
 
 
 def root_of(covariance: np.ndarray) -> np.ndarray:
-    """Return A with AᵀA the symmetric matrix, after any negative eigenvalue is raised to zero."""
+    """Return a square root A of a symmetric matrix, so that AᵀA is that matrix.
+
+    Negative eigenvalues are first replaced by zero.
+    """
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT)
 
 
 def signed_root(rows: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Return `root_of` the sum of the rows' outer products times their signs, without squaring."""
+    """Return `root_of` the matrix Σ sᵢ rᵢ rᵢᵀ, for rows rᵢ with signs sᵢ.
+
+    The sum itself is never formed, since that would square the condition number.
+    """
     if (signs >= 0).all():
         return upper_factor(rows[..., signs > 0, :])
     basis, upper = np.linalg.qr(rows)
@@ -121,12 +132,16 @@ def signed_root(rows: np.ndarray, signs: np.ndarray) -> np.ndarray:
 
 
 def condition_on(vectors: np.ndarray, parent: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Project one vector out of the others, and drop it: (·, r, r) -> (b, r − 1, r − 1).
+    """Regress one variable out of the others, and drop it: (·, r, r) -> (b, r − 1, r − 1).
 
-    Result b is ``vectors[parent[b]]`` without its row ``chosen[b]``. A Householder reflection
-    turns that row onto the first axis, which is then dropped. If the vectors are triangular in
-    nearly the order in which they are chosen, it leaves the later axes untouched, and so keeps
-    small conditional variances accurate beside huge unconditional ones.
+    Each row of a matrix in `vectors` represents a variable, and the rows' inner products are the
+    covariances. Result b represents the variables of ``vectors[parent[b]]`` given the one in row
+    ``chosen[b]``.
+
+    A Householder reflection maps the chosen row onto the first axis, which is then dropped. If the
+    rows are triangular in nearly the order in which they are chosen, the reflection leaves the
+    later axes untouched. Small conditional variances then stay accurate even if the unconditional
+    ones are huge.
     """
     width = vectors.shape[1] - 1
     others = np.arange(width)
@@ -136,7 +151,7 @@ def condition_on(vectors: np.ndarray, parent: np.ndarray, chosen: np.ndarray) ->
         part = slice(start, start + size)
         normal = vectors[parent[part], chosen[part]]
         length = np.sqrt(np.einsum("bm,bm->b", normal, normal))
-        normal[:, 0] += np.copysign(length, normal[:, 0])  # this sign never cancels
+        normal[:, 0] += np.copysign(length, normal[:, 0])  # this sign avoids cancellation
         rest = vectors[parent[part, None], others + (others >= chosen[part, None])]
         along = np.einsum("brm,bm->br", rest, normal) / (length * np.abs(normal[:, 0]))[:, None]
         np.subtract(rest[:, :, 1:], along[:, :, None] * normal[:, None, 1:], out=result[part])

@@ -1,4 +1,4 @@
-"""Look variables up by their labels, and tell what a label suggests."""
+"""Look variables up by their labels, and recognise labels that suggest an identifier or a time."""
 
 import difflib
 import functools
@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 from jaxci.errors import DataError
 
-# These match a name's words, in lower case and joined by single spaces.
+# These patterns are matched against a label's words, in lower case and joined by single spaces.
 _UNIT = (
     "(subject|subj|participant|patient|person|respondent|individual|student|user|customer|"
     "household|case|record|row|obs|observation|sample|serial|unit|study|specimen|animal|mouse|rat)"
@@ -32,8 +32,9 @@ _WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 
 
 def position(name: Hashable, labels: Sequence[Hashable], kind: str = "variable") -> int:
-    """Return the index of `name` in `labels`, or raise an error with the nearest name."""
-    # A dict compares only labels with the same hash; a NumPy number would broadcast over a tuple.
+    """Return the index of `name` in `labels`, or raise an error that suggests the nearest name."""
+    # A dict compares only labels with the same hash. `labels.index` would compare a NumPy number
+    # with a label that is a tuple, which broadcasts and gives an array.
     places = {label: place for place, label in enumerate(labels)}
     if isinstance(name, Hashable) and name in places:
         return places[name]
@@ -48,7 +49,7 @@ def position(name: Hashable, labels: Sequence[Hashable], kind: str = "variable")
 
 
 def listing(names: Iterable[Hashable], most: int = 15) -> str:
-    """Return the names as text for a message."""
+    """Return the names as text for a message. Those after the first `most` are only counted."""
     texts = [repr(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
@@ -89,4 +90,4 @@ def _words(label: Hashable) -> str:
     return _WORD_BREAK.sub(" ", str(label)).strip().lower()
 
 
-Pair = tuple[int, int]
+Pair = tuple[int, int]  # the indices of a cause and an effect

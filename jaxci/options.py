@@ -1,4 +1,4 @@
-"""Checks of plain arguments, such as a level or a count."""
+"""Validate simple arguments, such as a significance level or a count."""
 
 import numbers
 from typing import Any
@@ -29,7 +29,7 @@ def check_count(value: float, name: str, least: int = 1) -> int:
 
 
 def check_flag(value: object, name: str) -> bool:
-    """Return True or False."""
+    """Return the value as a bool, if it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)

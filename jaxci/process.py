@@ -1,4 +1,4 @@
-"""Settings of the whole process that hold only while jaxci computes."""
+"""Process-wide settings that apply only while jaxci computes, and are restored afterwards."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -13,40 +13,44 @@ _BLAS_LOCK = threading.Lock()
 def shared_by_threads(
     setting: Callable[[], AbstractContextManager[object]],
 ) -> Callable[[], AbstractContextManager[None]]:
-    """Make a context that the first thread in enters, and the last one out leaves.
+    """Let several threads share one context that changes a process-wide setting.
 
-    If each thread saved and restored a setting of the process, two that overlap would leave it
-    changed for good.
+    The first thread to enter applies the setting, and the last to leave restores it. If each thread
+    saved and restored the setting itself, two that overlap could leave it changed permanently.
     """
     lock = threading.Lock()
-    entered = ExitStack()
-    inside = 0
+    open_context = ExitStack()
+    active_threads = 0
 
     @contextmanager
     def shared() -> Iterator[None]:
-        nonlocal inside
+        nonlocal active_threads
         with lock:
-            if not inside:
-                entered.enter_context(setting())
-            inside += 1
+            if not active_threads:
+                open_context.enter_context(setting())
+            active_threads += 1
         try:
             yield
         finally:
             with lock:
-                inside -= 1
-                if not inside:
-                    entered.close()
+                active_threads -= 1
+                if not active_threads:
+                    open_context.close()
 
     return shared
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Our matrices are too small to share out, and a busy core stalls BLAS's threads for long.
+    """Limit BLAS to one thread within this context.
 
-    Only the thread that lowered a limit can be trusted to restore it: MKL and OpenMP keep one
-    limit a thread, and threadpoolctl 3.8 ignores all but the first thread to set OpenBLAS's. So a
-    thread that finds the limit at 1 leaves it alone, and may finish after it has been lifted.
+    The matrices here are too small to gain from more threads, and BLAS's threads can wait for a
+    long time if one core is busy.
+
+    Only the thread that lowered a limit can reliably restore it: MKL and OpenMP keep a limit for
+    each thread, and threadpoolctl 3.8 ignores all but the first thread to set OpenBLAS's. So a
+    thread that finds the limit at 1 leaves it alone, and may finish its work after the limit has
+    been lifted.
     """
     with ExitStack() as lowered:
         with _BLAS_LOCK:
@@ -54,7 +58,8 @@ def one_blas_thread() -> Iterator[None]:
                 if _threads(library) != 1:
                     with ExitStack() as attempt:
                         attempt.enter_context(library.limit(limits=1))
-                        # If the caller's other thread holds the limit, there is nothing to undo.
+                        # If the call had no effect, another of the caller's threads controls the
+                        # limit, and there is nothing to restore.
                         if _threads(library) == 1:
                             lowered.push(attempt.pop_all())
         yield

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Self
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS = 3.0  # before the first report
 _SECONDS_BETWEEN_LINES = 30.0
-# No time remaining: levels differ in size, and most searches end long before their limit.
+# The bar shows no estimate of the time remaining, because the layers of the lattice differ in size,
+# and most searches end long before their limit.
 _FORMAT = "{desc}: |{bar}| {n:,} of {total:,} {unit} [{elapsed}]"
 _NOTEBOOKS = ("ipykernel", "marimo", "pyodide_kernel")
 
@@ -20,7 +21,7 @@ def can_redraw() -> bool:
     return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
-def eager_bar(total: int, unit: str, *, shown: bool) -> "tqdm":
+def immediate_bar(total: int, unit: str, *, shown: bool) -> "tqdm":
     """Return a bar that appears at once and shows the time left. In a log it is seldom redrawn."""
     from tqdm import tqdm
 
@@ -29,20 +30,23 @@ def eager_bar(total: int, unit: str, *, shown: bool) -> "tqdm":
 
 
 class Progress:
-    """A report on standard error that appears, and costs anything, only once work has been long."""
+    """A progress report on standard error, which appears only after a few seconds of work.
+
+    Until then it costs next to nothing, so short computations can use it too.
+    """
 
     def __init__(self, description: str, total: int, unit: str) -> None:
         self._description = description
         self._total = total
         self._unit = unit
-        self._due = time.monotonic() + _QUIET_SECONDS
+        self._next_report_time = time.monotonic() + _QUIET_SECONDS
         self._bar: tqdm | None = None
 
     def show(self, done: int) -> None:
         """Report how much of the total is done."""
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
-        elif done < self._total and time.monotonic() >= self._due:
+        elif done < self._total and time.monotonic() >= self._next_report_time:
             if can_redraw():
                 self._open_bar(done)
             else:
@@ -56,7 +60,7 @@ class Progress:
         self._bar = tqdm(total=self._total, initial=done, leave=False, **labels)
 
     def _write_line(self, done: int) -> None:
-        self._due = time.monotonic() + _SECONDS_BETWEEN_LINES
+        self._next_report_time = time.monotonic() + _SECONDS_BETWEEN_LINES
         if sys.stderr is not None:  # without a console, print would fall back on standard output
             line = f"{self._description}: {done:,} of {self._total:,} {self._unit}"
             print(line, file=sys.stderr, flush=True)

@@ -5,7 +5,7 @@ import sys
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Sequence
 
-_METHODS = {
+_METHOD_NAMES = {
     "lrt": "LRT",
     "slrt": "split LRT",
     "two_stage": "two-stage",
@@ -17,7 +17,7 @@ _METHODS = {
     "naive": "naive",
 }
 _MAX_ROWS = 200
-_IN_ASCII = {
+_ASCII_SPELLINGS = {
     "→": "->",
     "∪": "U",
     "∞": "inf",
@@ -45,12 +45,12 @@ def printable(text: str) -> str:
         try:
             char.encode(encoding)
         except UnicodeEncodeError:
-            spellings[ord(char)] = _IN_ASCII.get(char, ascii(char)[1:-1])
+            spellings[ord(char)] = _ASCII_SPELLINGS.get(char, ascii(char)[1:-1])
     return text.translate(spellings)
 
 
 def name(label: Hashable) -> str:
-    """Return a label on one line, with the characters that would steer a terminal spelled out."""
+    """Return a label on one line, with unprintable characters such as terminal codes escaped."""
     text = " ".join(str(label).split())
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
@@ -73,7 +73,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def count(value: int) -> str:
-    """Return a count of any size: one of orderings can be past the range of a float."""
+    """Return a count as text. A number of orderings can be too large to convert to a float."""
     if value < 10**12:
         return f"{value:,}"
     digits = str(value)
@@ -85,14 +85,14 @@ def pvalue(value: float) -> str:
 
 
 def level(alpha: float) -> str:
-    """Return the confidence level in per cent, with the digits that tell it from 100%."""
+    """Return the confidence level in per cent, with enough digits to distinguish it from 100%."""
     decimals = max(2 - math.floor(math.log10(100 * alpha)), 1)
     return f"{100 * (1 - alpha):.{decimals}f}".rstrip("0").rstrip(".") + "%"
 
 
 def procedure(method: str, alpha: float) -> str:
     """Return the level and the method, as in ``95% LRT``."""
-    return f"{level(alpha)} {_METHODS.get(method, name(method))}"
+    return f"{level(alpha)} {_METHOD_NAMES.get(method, name(method))}"
 
 
 def pair(cause: Hashable, effect: Hashable) -> str:
@@ -100,7 +100,7 @@ def pair(cause: Hashable, effect: Hashable) -> str:
 
 
 def abridged(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
-    """Leave out the middle of a table that would flood a terminal or a notebook."""
+    """Return the rows, without the middle ones if there are too many to show."""
     if len(rows) <= _MAX_ROWS:
         return rows
     return [*rows[:20], ["..."] * len(rows[0]), *rows[-20:]]
@@ -108,14 +108,14 @@ def abridged(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], right: Collection[str] = ()) -> str:
     """Return aligned columns. `right` names those that are aligned to the right."""
-    # Spelled out later, a character would push its row out of line.
+    # Characters are spelled out before the widths are measured, or the rows would not line up.
     header, *rows = (list(map(printable, row)) for row in (header, *rows))
-    widths = [max(map(_width, column)) for column in zip(header, *rows, strict=True)]
+    widths = [max(map(_display_width, column)) for column in zip(header, *rows, strict=True)]
 
     def line(cells: Sequence[str]) -> str:
         padded = []
         for title, cell, width in zip(header, cells, widths, strict=True):
-            padding = " " * (width - _width(cell))
+            padding = " " * (width - _display_width(cell))
             padded.append(padding + cell if title in right else cell + padding)
         return "  ".join(padded).rstrip()
 
@@ -123,12 +123,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], right: Collectio
 
 
 def facts(heading: str, rows: Sequence[tuple[str, str]]) -> str:
-    """Return a whole result, ready to print: its heading, and one named value a line."""
+    """Return a whole result, ready to print: its heading, then one named value on each line."""
     return printable(f"{heading}\n{table(rows[0], rows[1:])}")
 
 
-def _width(text: str) -> int:
-    """Count the cells of a terminal: an ideograph takes two, and a combining accent none."""
+def _display_width(text: str) -> int:
+    """Return the width in a terminal: an ideograph takes two columns, a combining accent none."""
     return sum(
         2 if unicodedata.east_asian_width(char) in "WF" else 1
         for char in text

@@ -1,4 +1,8 @@
-"""Example data that come with the package."""
+"""Example data that come with the package.
+
+`sachs` returns the protein measurements that the paper analyses, and `sachs_graph` their consensus
+graph. The file NOTICE gives the data's source and licence.
+"""
 
 from importlib import resources
 
@@ -20,8 +24,9 @@ _SACHS_CHILDREN = {
 def sachs() -> pd.DataFrame:
     """Return the levels of 11 proteins and phospholipids in 853 human T cells.
 
-    These are the measurements of the first condition of Sachs et al. They firmly fail the test
-    of equal error variances, so their regions illustrate the method and prove no biology.
+    These are the measurements of the first condition of Sachs et al. The test of equal error
+    variances clearly rejects on them. So their regions illustrate the method, but do not support
+    biological conclusions.
 
     Returns
     -------

@@ -1,5 +1,6 @@
-"""Background knowledge of the graph.
+"""Background knowledge of the causal order, the edges and the weights.
 
-stated.py holds what a user states by name. by_index.py checks that against the variables, and
-turns it into the matrices of rules.py, which the searches obey.
+Start with stated.py, which defines the public `Knowledge`, in which a user names the variables.
+by_index.py checks it against the data's variables, and converts it to the `Rules` of rules.py.
+Those hold the same knowledge as arrays over the variables' indices, and are what the methods use.
 """

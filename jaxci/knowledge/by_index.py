@@ -1,4 +1,4 @@
-"""Turn knowledge by name into the rules that the search obeys."""
+"""Convert `Knowledge`, which names the variables, to `Rules`, which index them."""
 
 import functools
 import itertools
@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxci.knowledge.rules import Rules, agree, allowed_edges, closure
+from jaxci.knowledge.rules import Rules, allowed_edges, closure, orders_allowing
 from jaxci.knowledge.stated import Edge, Knowledge, stated_precedences
 from jaxci.names import listing
 
@@ -16,7 +16,10 @@ from jaxci.names import listing
 def resolve(
     knowledge: Knowledge | None, labels: Sequence[Hashable], index: Callable[[Hashable], int]
 ) -> Rules:
-    """Turn knowledge by name into rules, or say what is wrong with it."""
+    """Return the knowledge as `Rules`, or raise an error that says what is wrong with it.
+
+    `labels` are the variables' names, and `index` maps a name to its position.
+    """
     if knowledge is None:
         return Rules()
     if not isinstance(knowledge, Knowledge):
@@ -31,7 +34,7 @@ def resolve(
         return marked
 
     for name in itertools.chain(*knowledge.tiers):
-        index(name)
+        index(name)  # raises an error for an unknown name
     before = closure(matrix(stated_precedences(knowledge)))
     bounds = np.full((2, d, d), np.inf) * [[[-1]], [[1]]]
     for (cause, effect), limits in (knowledge.bounds or {}).items():
@@ -55,13 +58,13 @@ def resolve(
                     f"{listing(labels[k] for k in sorted(absent))}."
                 )
         orders = np.unique([list(map(index, order)) for order in knowledge.orders], axis=0)
-        orders = orders[agree(orders, before)]
+        orders = orders[orders_allowing(orders, before)]
     if knowledge.graphs is not None:
         graphs = np.unique([matrix(graph) for graph in knowledge.graphs], axis=0)
         graphs = graphs[~((graphs & forbidden) | (~graphs & required)).any(axis=(1, 2))]
-        found = [_an_order(graph | before, orders) for graph in graphs]
-        graphs = graphs[np.array([order is not None for order in found], bool)]
-        orders = np.array([order for order in found if order is not None])
+        graph_orders = [_compatible_order(graph | before, orders) for graph in graphs]
+        graphs = graphs[np.array([order is not None for order in graph_orders], bool)]
+        orders = np.array([order for order in graph_orders if order is not None])
     if orders is not None:
         if not len(orders):
             raise ValueError("The knowledge contradicts itself: no candidate agrees with the rest.")
@@ -85,14 +88,18 @@ def resolve(
     )
 
 
-def _an_order(edges: np.ndarray, candidates: np.ndarray | None) -> np.ndarray | None:
-    """Return an ordering, one of the candidates if there are any, in which all edges point on."""
+def _compatible_order(edges: np.ndarray, candidates: np.ndarray | None) -> np.ndarray | None:
+    """Return an ordering in which all edges point forwards, or None if there is none.
+
+    If candidate orderings are given, it is one of them.
+    """
     if candidates is None:
         candidates = np.argsort(closure(edges).sum(axis=1), kind="stable")[None]
-    return next(iter(candidates[agree(candidates, edges)]), None)
+    return next(iter(candidates[orders_allowing(candidates, edges)]), None)
 
 
 def _describe(knowledge: Knowledge) -> str:
+    """Return a summary for the printed model, such as ``2 tiers, 1 forbidden edge``."""
     counts: dict[str, Sized | None] = {
         "ordered pair": knowledge.before,
         "tier": knowledge.tiers,
@@ -104,9 +111,9 @@ def _describe(knowledge: Knowledge) -> str:
         "equality": _as_list(knowledge.equality),
     }
     return ", ".join(
-        f"{len(v)} {noun if len(v) == 1 else re.sub('y$', 'ie', noun) + 's'}"
-        for noun, v in counts.items()
-        if v
+        f"{len(items)} {noun if len(items) == 1 else re.sub('y$', 'ie', noun) + 's'}"
+        for noun, items in counts.items()
+        if items
     )
 
 

@@ -1,4 +1,4 @@
-"""Knowledge as the search obeys it: matrices and orderings of indices."""
+"""Background knowledge in the form that the methods use: arrays over the variables' indices."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,36 +8,45 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """Knowledge by index. As in B, ``[j, i]`` stands for i → j. None restricts nothing."""
+    """Background knowledge, with the variables given by index.
+
+    In each matrix, as in the weights B, entry ``[j, i]`` stands for i → j. A field that is None
+    imposes no restriction. An ordering or a graph is *admissible* if it satisfies the rules. The
+    *constraints* are the rules on the weights' values: `bounds`, `inequality` and `equality`.
+    """
 
     before: np.ndarray | None = None  # (d, d): i must precede j
-    forbidden: np.ndarray | None = None  # (d, d)
+    forbidden: np.ndarray | None = None  # (d, d): the edge i → j is absent
     orders: np.ndarray | None = None  # (candidates, d), all admissible
     graphs: np.ndarray | None = None  # (candidates, d, d); `orders` then holds one for each
     single: bool = False  # whether just one ordering or graph is admissible
     description: str = ""
-    bounds: np.ndarray | None = None  # (2, d, d): the least and the greatest direct effects
-    inequality: Any = None  # targets, or functions of B, that are not negative
-    equality: Any = None  # and those that are zero
-    # What is left if the data contradict these rules: the same without the constraints and all that
-    # they imply of the graph, or if there are none, without the forbidden edges and the graphs.
+    bounds: np.ndarray | None = None  # (2, d, d): lower and upper bounds on the direct effects
+    inequality: Any = None  # targets, or functions of B, whose values must be at least 0
+    equality: Any = None  # the same, with values that must be 0
+    # The rules to fall back on if the data contradict these. If there are constraints, it drops
+    # them and all that they imply about the graph. Otherwise it drops the forbidden edges and the
+    # candidate graphs. It is None if there is nothing to drop.
     weaker: "Rules | None" = None
 
     @property
     def has_constraints(self) -> bool:
         """Whether the weights obey bounds, an inequality or an equality."""
-        return any(one is not None for one in (self.bounds, self.inequality, self.equality))
+        return any(rule is not None for rule in (self.bounds, self.inequality, self.equality))
 
     def without_constraints(self) -> "Rules":
-        """Return the rules for the graph alone."""
+        """Return the rules for the order and the edges, without those on the weights' values."""
         return replace(self, bounds=None, inequality=None, equality=None)
 
     def stated_order(self) -> "Rules":
-        """Return the rules without any knowledge of edges, or the order that it implies."""
+        """Return only what the user stated about the order itself.
+
+        Unlike `of_order`, this also drops the order that bounds or candidate graphs imply.
+        """
         return self if self.weaker is None else self.weaker.stated_order()
 
     def has_order_of(self, other: "Rules") -> bool:
-        """Whether the two admit the same orderings, by the same rules."""
+        """Whether both have the same ordered pairs and the same candidate orderings."""
         pairs: Any = (self.before, other.before), (self.orders, other.orders)
         return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
 
@@ -48,39 +57,42 @@ class Rules:
 
     @property
     def most_absent(self) -> int:
-        """The most edges that an admissible ordering allows and its graph lacks."""
+        """An upper bound on how many edges of a complete graph an admissible graph lacks."""
         if self.graphs is not None:
             d = self.graphs.shape[1]
             return d * (d - 1) // 2 - int(self.graphs.sum(axis=(1, 2)).min())
         return 0 if self.forbidden is None else int((self.forbidden | self.forbidden.T).sum()) // 2
 
     def precedences(self, d: int) -> np.ndarray:
-        """Return where every admissible ordering has i before j."""
+        """Return a matrix that is True at [j, i] if every admissible ordering has i before j."""
         before = np.zeros((d, d), bool) if self.before is None else self.before
         if self.graphs is not None:
-            # A graph has many orderings. They all agree on who is whose ancestor.
+            # A graph has many orderings. What they have in common is that ancestors come first.
             return np.asarray(closure(self.graphs | before).all(axis=0))
         return before if self.orders is None else np.asarray(allowed_edges(self.orders).all(axis=0))
 
     def with_order(self, first: int, second: int, d: int) -> "Rules":
-        """Return the rules with one more ordered pair, which they must allow."""
+        """Return the rules with `first` before `second` added, which they must already allow."""
         before = np.zeros((d, d), bool) if self.before is None else self.before.copy()
         before[second, first] = True
-        orders = None if self.orders is None else self.orders[agree(self.orders, before)]
+        orders = None if self.orders is None else self.orders[orders_allowing(self.orders, before)]
         return replace(self, before=before, orders=orders)
 
     def of_order(self) -> "Rules":
-        """Return the rules for complete graphs: what is known of the order alone."""
+        """Return the rules on the order alone, so that every ordering has its complete graph."""
         return replace(self.without_constraints(), forbidden=None, graphs=None)
 
-    def ready(self, waiting: np.ndarray) -> np.ndarray:
-        """Return which of the variables still `waiting`, shape (sets, d), may be placed next."""
+    def ready(self, unplaced: np.ndarray) -> np.ndarray:
+        """Return which variables may come next: those whose known predecessors are placed.
+
+        `unplaced`, of shape (sets, d), marks the variables that are not yet in the ordering.
+        """
         if self.before is None:
-            return waiting
-        return waiting & (waiting.astype("f4") @ self.before.T.astype("f4") == 0)
+            return unplaced
+        return unplaced & (unplaced.astype("f4") @ self.before.T.astype("f4") == 0)
 
     def possible_paths(self, d: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return where some admissible graph could have an edge, and where a directed path."""
+        """Return two matrices: the edges, and the directed paths, that the rules leave possible."""
         if self.graphs is not None:
             return self.graphs.max(axis=0), closure(self.graphs).max(axis=0)
         ordered = (
@@ -109,14 +121,14 @@ def allowed_edges(orders: np.ndarray) -> np.ndarray:
     return places[..., :, None] > places[..., None, :]
 
 
-def agree(orders: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return which orderings allow all the edges."""
+def orders_allowing(orders: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return a mask of the orderings in which all the edges point forwards."""
     return ~(edges & ~allowed_edges(orders)).any(axis=(1, 2))
 
 
 def closure(edges: np.ndarray) -> np.ndarray:
-    """Return where a directed path leads: (..., d, d)."""
-    reach = edges.copy()
-    for middle in range(reach.shape[-1]):
-        reach |= reach[..., middle, None] & reach[..., middle, None, :]
-    return reach
+    """Return the transitive closure, (..., d, d): True at [j, i] if a path leads from i to j."""
+    reachable = edges.copy()
+    for middle in range(reachable.shape[-1]):
+        reachable |= reachable[..., middle, None] & reachable[..., middle, None, :]
+    return reachable

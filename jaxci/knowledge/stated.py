@@ -1,4 +1,4 @@
-"""Background knowledge: what the user states by name."""
+"""`Knowledge`: the background knowledge that a user states, with the variables given by name."""
 
 import graphlib
 import itertools
@@ -19,16 +19,16 @@ Constraint = Callable[[Any], Any]
 class Knowledge:
     """What is known of the graph before the data are seen.
 
-    All of it must hold at once, and the region's guarantee rests on its being true. A candidate
-    that breaks another part of the knowledge is left out.
+    All the statements must hold together, and the regions' coverage guarantee rests on their being
+    true. A candidate ordering or graph that contradicts another statement is left out.
 
     Parameters
     ----------
     before
         Pairs ``(a, b)``: a comes before b in the causal ordering.
     tiers
-        Lists of variables. Each comes before all those in later tiers. Variables in no tier can
-        be anywhere.
+        Lists of variables. Each variable comes before all those in later tiers. Variables in no
+        tier can be anywhere.
     forbidden
         Pairs ``(cause, effect)`` without a direct effect. An indirect one is still possible.
     orders
@@ -40,10 +40,11 @@ class Knowledge:
         A mapping from ``(cause, effect)`` to ``(low, high)``, between which that direct effect
         lies. Use ``math.inf`` for an open end. A bound that excludes 0 also puts the cause first.
     inequality
-        Arithmetic on built-in targets, or a smooth JAX function of the weights B, all of whose
-        values are at least 0. For several, give a list.
+        A quantity that is known to be at least 0. It is a built-in target, arithmetic on such
+        targets, or a smooth JAX function of the weights B. If a function returns an array, all its
+        values are at least 0. For several quantities, give a list.
     equality
-        The same, with values that are all 0.
+        A quantity that is known to be 0, in the same forms as `inequality`.
 
     Examples
     --------
@@ -65,25 +66,25 @@ class Knowledge:
             # The class is frozen, and tuples keep the caller from changing it later.
             object.__setattr__(self, name, tuple(values))
 
-        store("before", _edges(self.before, "before"))
-        store("forbidden", _edges(self.forbidden, "forbidden"))
-        store("tiers", _lists(self.tiers, "tiers"))
+        store("before", _as_edges(self.before, "before"))
+        store("forbidden", _as_edges(self.forbidden, "forbidden"))
+        store("tiers", _as_lists(self.tiers, "tiers"))
         if self.orders is not None:
-            store("orders", _lists(self.orders, "orders"))
+            store("orders", _as_lists(self.orders, "orders"))
         if self.graphs is not None:
             if hasattr(self.graphs, "edges"):
                 raise ValueError("graphs must be a list of graphs. For one, write graphs=[graph].")
-            store("graphs", (_edges(graph, "Each of graphs") for graph in as_names(self.graphs)))
+            store("graphs", (_as_edges(graph, "Each of graphs") for graph in as_names(self.graphs)))
         if self.bounds is not None:
-            object.__setattr__(self, "bounds", _bounds(self.bounds))
-        for name, must in (("inequality", "is at least 0"), ("equality", "is 0")):
+            object.__setattr__(self, "bounds", _as_bounds(self.bounds))
+        for name, requirement in (("inequality", "is at least 0"), ("equality", "is 0")):
             stated = getattr(self, name)
             if isinstance(stated, list | tuple) and all(map(callable, stated)):
                 object.__setattr__(self, name, tuple(stated) or None)
             elif stated is not None and not callable(stated):
                 raise ValueError(
                     f"{name} must be a function of the weights, or arithmetic on built-in targets, "
-                    f"that {must}, or a list of those; got {stated!r}."
+                    f"that {requirement}, or a list of those; got {stated!r}."
                 )
         for name in ("orders", "graphs"):
             if getattr(self, name) == ():
@@ -97,12 +98,12 @@ class Knowledge:
             _require_acyclic(graph, f"graphs[{number}]")
 
     def __repr__(self) -> str:
-        parts = ((one.name, getattr(self, one.name)) for one in fields(self))
+        parts = ((part.name, getattr(self, part.name)) for part in fields(self))
         stated = ", ".join(f"{name}={value!r}" for name, value in parts if value)
         return printable(f"Knowledge({stated})")
 
 
-def _lists(groups: object, name: str) -> list[tuple[Hashable, ...]]:
+def _as_lists(groups: object, name: str) -> list[tuple[Hashable, ...]]:
     lists = as_names(groups)
     for group in lists:
         if isinstance(group, str) or not isinstance(group, Iterable):
@@ -113,7 +114,7 @@ def _lists(groups: object, name: str) -> list[tuple[Hashable, ...]]:
     return [as_names(group) for group in lists]
 
 
-def _edges(edges: Any, name: str) -> tuple[Edge, ...]:
+def _as_edges(edges: Any, name: str) -> tuple[Edge, ...]:
     if hasattr(edges, "is_directed"):
         if not edges.is_directed():
             raise ValueError(f"{name} must be directed; got an undirected graph.")
@@ -130,7 +131,7 @@ def _edges(edges: Any, name: str) -> tuple[Edge, ...]:
     return tuple(pairs)
 
 
-def _bounds(bounds: Any) -> dict[Edge, tuple[float, float]]:
+def _as_bounds(bounds: Any) -> dict[Edge, tuple[float, float]]:
     if not isinstance(bounds, Mapping):
         raise ValueError(
             "bounds must map pairs of variables to their limits, as in {('dose', 'response'): "
@@ -138,7 +139,7 @@ def _bounds(bounds: Any) -> dict[Edge, tuple[float, float]]:
         )
     checked = {}
     for edge, limits in zip(
-        _edges(list(bounds), "The keys of bounds"), bounds.values(), strict=True
+        _as_edges(list(bounds), "The keys of bounds"), bounds.values(), strict=True
     ):
         ends: Any = as_names(limits)
         are_numbers = len(ends) == 2 and all(isinstance(end, numbers.Real) for end in ends)
@@ -153,10 +154,10 @@ def _bounds(bounds: Any) -> dict[Edge, tuple[float, float]]:
 
 def stated_precedences(knowledge: Knowledge) -> list[Edge]:
     """Return the ordered pairs, and those that neighbouring tiers and the bounds imply."""
-    present = [
+    required_edges = [
         edge for edge, (low, high) in (knowledge.bounds or {}).items() if not low <= 0 <= high
     ]
-    return [*knowledge.before, *tier_precedences(knowledge.tiers), *present]
+    return [*knowledge.before, *tier_precedences(knowledge.tiers), *required_edges]
 
 
 def tier_precedences(tiers: Sequence[Sequence[Hashable]]) -> list[Edge]:

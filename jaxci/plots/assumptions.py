@@ -1,7 +1,7 @@
-"""How far a conclusion rests on its assumptions.
+"""Plots that show how far a conclusion rests on its assumptions.
 
-The plots show the fitted error variances, the region against a bound on their ratio, the interval
-of each adjustment set, and an interval's end against the two strengths of a hidden confounder.
+They show the fitted error variances, the region at each bound on the variance ratio, the interval
+of each adjustment set, and an interval's endpoint as a function of a hidden confounder's strength.
 """
 
 from __future__ import annotations
@@ -20,36 +20,36 @@ from jaxci.precision import ROUNDING
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_MARKED = 16
+_MAX_VARIABLES_SHOWN = 16
 
 _MARKERS = "o^svP<X>"  # one for each of the strongest benchmarks
 
 
 def plot_variances(variances: pd.Series, verdict: str, ax: Axes | None) -> Axes:
-    """Draw each variance as a point, joined to their mean."""
+    """Draw each variance as a point, with a line from it to the mean of all variances."""
     labels = list(canvas.short_names(list(variances.index)).values())
     ax = canvas.axes(ax, 6.5 + canvas.inches(labels), 1.5 + 0.24 * len(labels))
     values = variances.to_numpy()
     rows = range(len(labels))
-    common = values.mean()
-    ax.hlines(rows, common, values, color=canvas.GREY, linewidth=1)
+    mean = values.mean()
+    ax.hlines(rows, mean, values, color=canvas.GREY, linewidth=1)
     (points,) = ax.plot(values, rows, "o", color=canvas.BLUE, gid="variances")
-    line = ax.axvline(common, color="black", linestyle="--", linewidth=1)
+    line = ax.axvline(mean, color="black", linestyle="--", linewidth=1)
     if values.max() > 20 * values.min():
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.set_xlim(10 ** np.floor(np.log10(values.min() / 1.1)), 1.3 * values.max())
     else:
-        # From zero, so that small differences look small.
+        # The axis starts at zero, so that small differences look small.
         ax.set_xlim(0, 1.1 * values.max())
     canvas.label_rows(ax, labels)
     ax.set(xlabel="error variance in the best ordering", title=verdict.replace(" (", "\n("))
     return canvas.finish(ax, {"fitted alone": points, "their mean": line})
 
 
-class AtRatio(NamedTuple):
-    """The region at one ratio."""
+class RegionAtRatio(NamedTuple):
+    """The region under one bound on the variance ratio."""
 
     ratio: float
     intervals: Sequence[tuple[float, float]]
@@ -58,9 +58,13 @@ class AtRatio(NamedTuple):
 
 
 def plot_against_ratio(
-    columns: Sequence[AtRatio], least_ratio: float, breakdown: float, title: str, ax: Axes | None
+    columns: Sequence[RegionAtRatio],
+    least_ratio: float,
+    breakdown: float,
+    title: str,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw one bar a ratio on a logarithmic axis, with infinity set apart on the right."""
+    """Draw the region at each ratio on a logarithmic axis, with infinity set apart on the right."""
     ax = canvas.axes(ax, 9.0, 4.2)
     ratios = [column.ratio for column in columns]
     finite = [math.log(x) for x in (*ratios, least_ratio, breakdown) if math.isfinite(x)]
@@ -80,7 +84,7 @@ def plot_against_ratio(
         for interval in column.intervals:
             label, opacity = ("interval", 1.0) if column.exact else ("conservative interval", 0.4)
             mark(label, [x, x], interval, color=canvas.BLUE, alpha=opacity, **canvas.INTERVAL)
-            # The caps keep a short interval visible at any scale.
+            # Ticks at both ends keep a short interval visible at any scale.
             ax.plot([x, x], interval, "_", color=canvas.BLUE, markersize=11)
         if column.isolated_zero:
             mark("isolated zero", [x], [0.0], ms=9, **canvas.POINT)
@@ -101,13 +105,13 @@ def plot_against_ratio(
     labels = list(map(text.ratio, ratios))
     crowded = len(labels) > 12 or max(map(len, labels)) > 2
     # A ratio that lies too near to the last labelled one keeps its tick, but gets no label.
-    room = span * (0.035 if crowded else 0.055)
-    last = -math.inf
+    min_distance = span * (0.035 if crowded else 0.055)
+    last_labelled = -math.inf
     for k, x in enumerate(map(place, ratios)):
-        if x - last < room:
+        if x - last_labelled < min_distance:
             labels[k] = ""
         else:
-            last = x
+            last_labelled = x
     ax.set_xticks(list(map(place, ratios)), labels, rotation=90 if crowded else 0)
     if math.inf in ratios:
         ax.get_xticklabels()[-1].set_rotation(0)  # on its side, ∞ reads as 8
@@ -126,18 +130,23 @@ def plot_specifications(
     title: str,
     ax: Axes | None,
 ) -> Axes:
-    """Draw the sets from left to right. `members` marks the open variables: (sets, names)."""
-    shown = _most_telling(estimates, members)
+    """Draw a specification curve: the adjustment sets' intervals, from left to right.
+
+    `names` are the variables that are in some sets but not in all. `members`, of shape (sets,
+    names), marks which of them each set contains. `estimated` is the index of the set that gives
+    the region's estimate, if there is one.
+    """
+    shown = _most_influential(estimates, members)
     labels = list(canvas.short_names([names[k] for k in shown]).values())
-    panel = 0.22 * len(shown)  # its height in inches
-    ax = canvas.axes(ax, 8.0 + canvas.inches(labels), 4.2 + panel)
+    panel_height = 0.22 * len(shown)  # in inches
+    ax = canvas.axes(ax, 8.0 + canvas.inches(labels), 4.2 + panel_height)
     count = len(estimates)
     places = np.arange(count)
     size = float(np.clip(200 / max(count, 1), 1, 6))
     ax.axhline(0, **canvas.ZERO_LINE)
     ax.set(title=canvas.literal(title), ylabel="total effect", xticks=[], xlim=(-0.6, count - 0.4))
     if not count:
-        ax.set(yticks=[0], xlabel="no adjustment set is possible, since the cause cannot act")
+        ax.set(yticks=[0], xlabel="no adjustment set is possible, so the effect is zero")
         return canvas.finish(ax)
 
     extreme = np.unique([ends[:, 0].argmin(), ends[:, 1].argmax()])
@@ -148,7 +157,7 @@ def plot_specifications(
     legend: canvas.Legend = {
         "slope": slopes,
         "its interval": bars,
-        "sets a limit": outermost,
+        "gives an endpoint": outermost,
         "range of all intervals": hull,
     }
     if estimated is not None:
@@ -161,10 +170,11 @@ def plot_specifications(
         return canvas.finish(ax, legend)
     from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
-    # With a height that does not depend on the curve's, the layout can make room for it.
+    # The lower panel's height is fixed in inches. Since it does not depend on the height of the
+    # main axes, matplotlib's layout can make room for it.
     inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, ax.transAxes)  # type: ignore[arg-type]
     place = blended_transform_factory(ax.transAxes, inches)
-    below = ax.inset_axes((0, -panel - 0.1, 1, panel), transform=place, sharex=ax)
+    below = ax.inset_axes((0, -panel_height - 0.1, 1, panel_height), transform=place, sharex=ax)
     sets, rows = members[:, shown].nonzero()
     below.plot(sets, rows, "s" if count <= 64 else "|", color="black", ms=5, mew=size / 6)
     canvas.label_rows(below, labels)
@@ -175,10 +185,10 @@ def plot_specifications(
     return canvas.finish(ax, legend)
 
 
-def _most_telling(estimates: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Return the variables whose membership moves the slope most, in that order."""
+def _most_influential(estimates: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Return the variables whose inclusion changes the mean slope most, largest change first."""
     shifts = [abs(estimates[inside].mean() - estimates[~inside].mean()) for inside in members.T]
-    return np.argsort(-np.array(shifts), kind="stable")[:_MAX_MARKED]
+    return np.argsort(-np.array(shifts), kind="stable")[:_MAX_VARIABLES_SHOWN]
 
 
 def plot_contours(
@@ -191,7 +201,11 @@ def plot_contours(
     title: str,
     ax: Axes | None,
 ) -> Axes:
-    """Draw the contours of `ends`, the "lower" or the "upper" ones, over a grid of the shares."""
+    """Draw the contours of an interval's endpoint over a grid of a confounder's two shares.
+
+    `ends` holds the endpoint at each grid point, and `side` says whether it is the "lower" or the
+    "upper" one.
+    """
     names = canvas.short_names(list(benchmarks))
     ax = canvas.axes(ax, max(8.5, 7.5 + canvas.inches(list(names.values()))), 5.0)
     from matplotlib.lines import Line2D
@@ -201,18 +215,19 @@ def plot_contours(
     grid = cause_shares, effect_shares, ends
     legend: canvas.Legend = {}
     if ends.min() < ends.max():
-        # The bias grows without bound towards the right edge, which must not take all the lines.
+        # The bias grows without bound towards the right edge. Choosing the levels from quantiles
+        # keeps the contours from all gathering there.
         levels = np.asarray(MaxNLocator(8).tick_values(*np.quantile(ends, [0.03, 0.97])))
         levels = levels[np.abs(levels) > ROUNDING * np.ptp(levels)]
         lines = ax.contour(*grid, levels, colors=canvas.GREY, linewidths=0.8, linestyles="solid")
         # Labels sit on the diagonal, where the lines are furthest apart and clear of the axes.
-        along = np.diagonal(ends)
-        crossed = [level for level in levels if along.min() < level < along.max()]
-        nearest = [np.abs(along - level).argmin() for level in crossed]
-        # Where lines crowd, labels keep a tenth of the diagonal apart.
+        diagonal = np.diagonal(ends)
+        crossed = [level for level in levels if diagonal.min() < level < diagonal.max()]
+        nearest = [np.abs(diagonal - level).argmin() for level in crossed]
+        # Where the contours are dense, labels are kept a tenth of the diagonal apart.
         spaced = [4]
         for k in sorted(nearest):
-            if spaced[-1] + len(along) // 10 < k < len(along) - 4:
+            if spaced[-1] + len(diagonal) // 10 < k < len(diagonal) - 4:
                 spaced.append(k)
         places = [(cause_shares[k, k], effect_shares[k, k]) for k in spaced[1:]]
         if places:
@@ -221,8 +236,8 @@ def plot_contours(
     if not robustness_value:  # the region contains zero whatever the shares
         ax.set_facecolor(canvas.PALE)
     elif ends.min() < 0 < ends.max():
-        beyond = [ends.min(), 0] if side == "lower" else [0, ends.max()]
-        ax.contourf(*grid, beyond, colors=canvas.PALE, zorder=0)
+        levels_with_zero = [ends.min(), 0] if side == "lower" else [0, ends.max()]
+        ax.contourf(*grid, levels_with_zero, colors=canvas.PALE, zorder=0)
         ax.contour(*grid, [0], colors="black", linewidths=1.5, linestyles="dashed")
     legend["the region contains zero"] = Patch(fc=canvas.PALE, ec="black", ls="--")
     if robustness_value:

@@ -1,4 +1,4 @@
-"""What the plots share: their axes, their colours, and names that stay text."""
+"""What all plots share: new axes, colours and styles, and the handling of titles and labels."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ BLUE = "#1b5a96"
 ORANGE = "#e69f00"
 GREY = "#6b6b6b"
 PALE = "#f0f0f0"
-# These mean the same in every plot.
+# Each of these styles has the same meaning in every plot.
 INTERVAL: dict[str, Any] = {"lw": 5, "solid_capstyle": "butt"}
 POINT: dict[str, Any] = {"marker": "o", "mfc": ORANGE, "mec": "black", "ls": ""}
 ESTIMATE: dict[str, Any] = {"marker": "D", "mfc": "black", "mec": "white", "ls": ""}
@@ -29,13 +29,13 @@ ZERO_LINE: dict[str, Any] = {"color": GREY, "lw": 0.8, "zorder": 1}
 
 Legend: TypeAlias = dict[str, "Artist"]  # a sample of each kind of mark, by its label
 
-_LONGEST_NAME = 32
-_LONGEST_TITLE = 56
-_WIDEST_LINE = 64
+_MAX_NAME_LENGTH = 32
+_MAX_TITLE_LENGTH = 56
+_MAX_LINE_LENGTH = 64
 
 
 def pyplot() -> ModuleType:
-    """Return ``matplotlib.pyplot``, or say how to get it."""
+    """Return ``matplotlib.pyplot``, or raise an error that says how to install it."""
     return require("matplotlib.pyplot", extra="plot", needed_by="Plots")
 
 
@@ -49,7 +49,10 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
 
 
 def panels(count: int) -> list[Axes | None]:
-    """Return axes for several plots, one under another in one figure. One plot makes its own."""
+    """Return axes for several plots, one under another in one figure.
+
+    For a single plot this gives None, so that the plot creates a figure of its own size.
+    """
     if count == 1:
         return [None]
     figure = pyplot().figure(figsize=(9.5, 5.0 * count), layout="constrained")
@@ -60,14 +63,15 @@ def panels(count: int) -> list[Axes | None]:
 
 
 def finish(ax: Axes, legend: Legend | None = None) -> Axes:
-    """Add the legend, wrap the title, give the texts fonts that can draw them; return the axes."""
+    """Add the legend, wrap the title, and choose fonts that cover all texts. Return the axes."""
     ax.title.set_text("\n".join(wrapped(ax.get_title().splitlines())))
     if legend is not None:
         labels = [literal(label) for label in legend]
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # hides no data
+        # The legend goes beside the axes, where it hides no data.
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         ax.legend(list(legend.values()), labels, frameon=False, fontsize="small", **beside)
 
-    # Both import matplotlib, which is an extra.
+    # These are imported here because both need matplotlib, which is optional.
     from matplotlib.text import Text
 
     from jaxci.plots import fonts
@@ -79,7 +83,7 @@ def finish(ax: Axes, legend: Legend | None = None) -> Axes:
 def wrapped(lines: Sequence[str]) -> list[str]:
     """Break a title's lines, so that they stay within the figure."""
     options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return [part for line in lines for part in textwrap.wrap(line, _WIDEST_LINE, **options)]
+    return [part for line in lines for part in textwrap.wrap(line, _MAX_LINE_LENGTH, **options)]
 
 
 def literal(label: str) -> str:
@@ -90,24 +94,25 @@ def literal(label: str) -> str:
 def short_names(labels: Sequence[Hashable]) -> dict[Hashable, str]:
     """Return each label's name, with the middle of long ones cut out if they stay distinct."""
     full = {label: text.name(label) for label in labels}
-    half = _LONGEST_NAME // 2
+    half = _MAX_NAME_LENGTH // 2
     short = {
-        label: name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+        label: name if len(name) <= _MAX_NAME_LENGTH else f"{name[:half]}…{name[1 - half :]}"
         for label, name in full.items()
     }
     return short if len(set(short.values())) == len(set(full.values())) else full
 
 
 def title(cause: Hashable, effect: Hashable, method: str, alpha: float) -> str:
+    """Return a title with the pair, the level and the method, on two lines if it is long."""
     names = short_names([cause, effect])
     heading = f"{text.pair(names[cause], names[effect])}, {text.procedure(method, alpha)}"
-    if len(heading) > _LONGEST_TITLE:
+    if len(heading) > _MAX_TITLE_LENGTH:
         heading = heading.replace(" → ", "\n→ ", 1)
     return literal(heading)
 
 
 def inches(labels: Sequence[str]) -> float:
-    """Return about the room that the longest of these tick labels takes."""
+    """Return the approximate width, in inches, of the longest of these labels."""
     return 0.085 * max(map(len, labels), default=0)
 
 
@@ -119,8 +124,8 @@ def label_rows(ax: Axes, labels: Sequence[str]) -> None:
 
 
 def save(ax: Axes, path: Path) -> None:
-    """Write the figure to a file, and release it."""
-    figure = cast("Figure", ax.figure.figure)  # the whole one, if `ax` is on a panel
+    """Write the figure to a file, and close it."""
+    figure = cast("Figure", ax.figure.figure)  # the top-level figure, if `ax` is in a subfigure
     try:
         figure.savefig(path, dpi=150)
     finally:

@@ -26,31 +26,36 @@ _BOX = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": canvas.
 
 
 def plot_partial_order(
-    labels: Sequence[Hashable], leads_to: np.ndarray, known: np.ndarray, title: str, ax: Axes | None
+    labels: Sequence[Hashable], precedes: np.ndarray, known: np.ndarray, title: str, ax: Axes | None
 ) -> Axes:
-    """Draw the transitive relation ``leads_to[a, b]``, whose variables are sorted sources first.
+    """Draw a partial order, in which ``precedes[a, b]`` says that a comes before b.
 
-    Variables with the same relation to all others share a box, so that two tiers are one arrow.
+    The relation must be transitive, with the variables in an order that agrees with it. `known`
+    marks the pairs that follow from the knowledge. Variables with the same relations to all others
+    share a box, so that two tiers need only one arrow.
     """
     names = canvas.short_names(labels)
-    alike: dict[bytes, list[int]] = {}
-    for k, relations in enumerate(np.hstack([leads_to, leads_to.T, known, known.T])):
-        alike.setdefault(relations.tobytes(), []).append(k)
-    if len(alike) > _MAX_BOXES:
+    groups: dict[bytes, list[int]] = {}
+    for k, relations in enumerate(np.hstack([precedes, precedes.T, known, known.T])):
+        groups.setdefault(relations.tobytes(), []).append(k)
+    if len(groups) > _MAX_BOXES:
         raise ValueError(
-            f"The drawing has room for {_MAX_BOXES} boxes, and this order needs {len(alike)}. "
+            f"The drawing has room for {_MAX_BOXES} boxes, and this order needs {len(groups)}. "
             "Use to_frame() for the pairs."
         )
-    captions = [_caption([names[labels[k]] for k in members]) for members in alike.values()]
-    first = [members[0] for members in alike.values()]
-    leads_to = leads_to[np.ix_(first, first)]
-    known = known[np.ix_(first, first)]
+    captions = [_caption([names[labels[k]] for k in members]) for members in groups.values()]
+    representatives = [members[0] for members in groups.values()]
+    precedes = precedes[np.ix_(representatives, representatives)]
+    known = known[np.ix_(representatives, representatives)]
 
-    layer, routes = _route(leads_to)
-    # Sizes are in inches. A bend of a long arrow takes a narrow place in each layer that it passes.
+    layer, routes = _assign_layers(precedes)
+    # Widths are in inches. An arrow that spans several layers has a bend in each layer that it
+    # passes. The bends are laid out like narrow boxes.
     widths = np.full(len(layer), 0.2)
-    widths[: len(first)] = [0.45 + canvas.inches(caption.split("\n")) for caption in captions]
-    x = _arrange(layer, routes, widths)
+    widths[: len(representatives)] = [
+        0.45 + canvas.inches(caption.split("\n")) for caption in captions
+    ]
+    x = _horizontal_positions(layer, routes, widths)
     lines = max(caption.count("\n") for caption in captions) + 1
     left = (x - widths / 2).min()
     right = (x + widths / 2).max()
@@ -63,14 +68,17 @@ def plot_partial_order(
         for k, caption in enumerate(captions)
     ]
     legend: canvas.Legend = {}
-    # At most one box is unrelated to all others. Its place at the top says nothing.
-    for k in np.flatnonzero(~(leads_to | leads_to.T).any(axis=1)).tolist():
+    # At most one box is unrelated to all others. It is drawn in the top layer, but is shaded to
+    # show that it could be anywhere.
+    for k in np.flatnonzero(~(precedes | precedes.T).any(axis=1)).tolist():
         boxes[k].set_bbox(_BOX | {"facecolor": canvas.PALE, "linestyle": ":"})
         legend["could be anywhere"] = Patch(fc=canvas.PALE, ec=canvas.GREY, linestyle=":")
     for route in routes:
-        kind = list(_ARROWS)[int(known[route[0], route[-1]])]
+        style_name = list(_ARROWS)[int(known[route[0], route[-1]])]
         ends = [boxes[k].get_bbox_patch() for k in (route[0], route[-1])]
-        legend[kind] = _draw_arrow(ax, np.column_stack([x[route], layer[route]]), ends, kind)
+        legend[style_name] = _draw_arrow(
+            ax, np.column_stack([x[route], layer[route]]), ends, style_name
+        )
     spare = max(4.5 - (right - left), 0) / 2
     ax.set(xlim=(left - spare, right + spare), ylim=(layer.max() + 0.5, -0.5))
     ax.set_title(canvas.literal(title), fontsize="medium")
@@ -79,16 +87,20 @@ def plot_partial_order(
 
 
 def _caption(names: list[str]) -> str:
-    # Spaces that cannot break keep each name on one line.
+    # Non-breaking spaces keep each name on one line.
     joined = ", ".join(name.replace(" ", "\u00a0") for name in names)
     width = max(_BOX_CHARACTERS, int(3 * len(joined) ** 0.5))
     lines = textwrap.fill(joined, width, break_long_words=False, break_on_hyphens=False)
     return lines.replace("\u00a0", " ")
 
 
-def _route(leads_to: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
-    """Return the layer of each box and then of each bend, and the nodes that each arrow passes."""
-    direct = leads_to & ~(leads_to @ leads_to)
+def _assign_layers(precedes: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
+    """Return each node's layer, and for each arrow the nodes that it passes through.
+
+    The nodes are the boxes, followed by the bends of the arrows that span several layers. There is
+    an arrow only for a pair whose order does not follow from other pairs.
+    """
+    direct = precedes & ~(precedes @ precedes)
     layer = [0] * len(direct)
     for later in range(len(direct)):
         layer[later] = max((layer[k] + 1 for k in np.flatnonzero(direct[:, later])), default=0)
@@ -104,8 +116,14 @@ def _route(leads_to: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
     return np.array(layer), routes
 
 
-def _arrange(layer: np.ndarray, routes: list[list[int]], widths: np.ndarray) -> np.ndarray:
-    """Move each node towards the mean of its neighbours, layer by layer, without overlaps."""
+def _horizontal_positions(
+    layer: np.ndarray, routes: list[list[int]], widths: np.ndarray
+) -> np.ndarray:
+    """Return each node's x coordinate.
+
+    Sweeps over the layers move each node towards the mean of its neighbours. Isotonic regression
+    gives the nearest positions at which the nodes of a layer do not overlap.
+    """
     from scipy.optimize import isotonic_regression  # slow to import, and only needed here
 
     linked = np.zeros((len(layer), len(layer)), bool)
@@ -120,10 +138,13 @@ def _arrange(layer: np.ndarray, routes: list[list[int]], widths: np.ndarray) -> 
             (nodes,) = (layer == depth).nonzero()
             if not len(nodes):
                 continue
-            # Looking one way untangles the arrows. Looking both ways then straightens them.
-            settled = (layer < depth) if downwards else (layer > depth)
-            pulls = linked[nodes] & (settled | (sweep >= _SWEEPS))
-            wanted = np.where(pulls.any(axis=1), pulls @ x / pulls.sum(axis=1).clip(1), x[nodes])
+            # The first sweeps use only the neighbours in the layer just visited, which reduces
+            # crossings. Later sweeps use the neighbours on both sides, which straightens arrows.
+            visited = (layer < depth) if downwards else (layer > depth)
+            neighbours = linked[nodes] & (visited | (sweep >= _SWEEPS))
+            wanted = np.where(
+                neighbours.any(axis=1), neighbours @ x / neighbours.sum(axis=1).clip(1), x[nodes]
+            )
             rank = np.argsort(wanted, kind="stable")
             nodes = nodes[rank]
             packed = np.cumsum(widths[nodes]) - widths[nodes] / 2
@@ -131,12 +152,12 @@ def _arrange(layer: np.ndarray, routes: list[list[int]], widths: np.ndarray) -> 
     return x
 
 
-def _draw_arrow(ax: Axes, points: np.ndarray, ends: Sequence[Any], kind: str) -> Artist:
-    """Draw an arrow through `points` between the two boxes `ends`; return a sample of it."""
+def _draw_arrow(ax: Axes, points: np.ndarray, ends: Sequence[Any], style_name: str) -> Artist:
+    """Draw an arrow through `points` between the two boxes `ends`. Return its legend entry."""
     from matplotlib.lines import Line2D
 
-    style: dict[str, Any] = _ARROWS[kind] | {"linewidth": 1.0}
-    # A bend is a short upright piece, so that the arrow passes between the boxes of its layer.
+    style: dict[str, Any] = _ARROWS[style_name] | {"linewidth": 1.0}
+    # A bend is drawn as a short vertical line, so that the arrow passes between the boxes.
     bends = [(x, y + offset) for x, y in points[1:-1] for offset in (-0.25, 0.25)]
     corners = [tuple(points[0]), *bends, tuple(points[-1])]
     for number, (start, stop) in enumerate(itertools.pairwise(corners)):
@@ -148,5 +169,5 @@ def _draw_arrow(ax: Axes, points: np.ndarray, ends: Sequence[Any], kind: str) ->
             "shrinkA": 0,
             "shrinkB": 0,
         }
-        ax.annotate("", stop, start, arrowprops=style | piece, gid=kind)
+        ax.annotate("", stop, start, arrowprops=style | piece, gid=style_name)
     return Line2D([], [], **style)

@@ -1,4 +1,4 @@
-"""The test of each effect size: over all orderings as a curve, or for each as a surface."""
+"""Plots of the test statistic against the effect size, over all orderings or for each one."""
 
 from __future__ import annotations
 
@@ -13,30 +13,31 @@ from jaxci.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_LABELLED = 60
-_LONGEST_ORDERING = 70
+_MAX_LABELLED_ROWS = 60
+_MAX_LABEL_LENGTH = 70
 
 
-class Curve(NamedTuple):
+class ProfileCurve(NamedTuple):
     """The test of each effect size. Where one is not `exact`, its numbers are bounds."""
 
     psi: np.ndarray
     statistic: np.ndarray
     pvalue: np.ndarray
     exact: np.ndarray
-    critical: float  # NaN if there is no single one
+    # NaN if the orderings have different critical values
+    critical: float
     alpha: float
 
 
-def plot_profile(profile: Curve, title: str, target: str, ax: Axes | None) -> Axes:
-    """Draw the statistic, or the p-value where no one critical value holds."""
+def plot_profile(profile: ProfileCurve, title: str, target: str, ax: Axes | None) -> Axes:
+    """Draw the statistic, or the p-value if there is no single critical value."""
     ax = canvas.axes(ax, 8.0, 4.0)
-    rising = np.argsort(profile.psi, kind="stable")
+    by_size = np.argsort(profile.psi, kind="stable")
     by_pvalue = bool(np.isnan(profile.critical))
-    psi = profile.psi[rising]
-    exact = profile.exact[rising]
-    values = (profile.pvalue if by_pvalue else profile.statistic)[rising]
-    accepted = profile.pvalue[rising] >= profile.alpha
+    psi = profile.psi[by_size]
+    exact = profile.exact[by_size]
+    values = (profile.pvalue if by_pvalue else profile.statistic)[by_size]
+    accepted = profile.pvalue[by_size] >= profile.alpha
     zero = psi == 0
     finite = np.isfinite(values)
     legend: canvas.Legend = {}
@@ -45,7 +46,8 @@ def plot_profile(profile: Curve, title: str, target: str, ax: Axes | None) -> Ax
         if where.any():
             (legend[label],) = ax.plot(psi[where], heights[where], ls="", gid=label, **style)
 
-    # The curve leaves out zero, which other orderings can explain, and the mere bounds.
+    # The curve leaves out the values that are only bounds. It also leaves out zero, where orderings
+    # with the effect first can make it jump.
     quantity = "p-value" if by_pvalue else "statistic"
     curve = np.where(exact & finite, values, np.nan)[~zero]
     (line,) = ax.plot(psi[~zero], curve, color=canvas.BLUE, marker=".", markersize=3, gid=quantity)
@@ -65,13 +67,14 @@ def plot_profile(profile: Curve, title: str, target: str, ax: Axes | None) -> Ax
     # These two rows of marks sit at the edges of the axes, whatever the scale.
     edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
     points(~finite, np.ones(psi.size), "impossible", marker="x", color=canvas.GREY, **edge)
-    foot = np.full(psi.size, 0.02)
-    points(accepted, foot, "not rejected", marker="|", color=canvas.ORANGE, mew=1.5, **edge)
+    bottom = np.full(psi.size, 0.02)
+    points(accepted, bottom, "not rejected", marker="|", color=canvas.ORANGE, mew=1.5, **edge)
 
-    far = 10 * max(abs(threshold), 1)
-    if not by_pvalue and np.abs(values[finite]).max(initial=0) > 2 * far:
-        # On a linear scale, distant effect sizes would flatten all that is near the threshold.
-        linear = 10 ** np.floor(np.log10(far / 10))
+    large = 10 * max(abs(threshold), 1)
+    if not by_pvalue and np.abs(values[finite]).max(initial=0) > 2 * large:
+        # On a linear scale, the large statistics would make the curve look flat near the critical
+        # value.
+        linear = 10 ** np.floor(np.log10(large / 10))
         ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
         ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=canvas.literal(f"{target} ψ"), ylabel=quantity, title=title)
@@ -86,17 +89,17 @@ def plot_surface(
     title: str,
     ax: Axes | None,
 ) -> Axes:
-    """Draw one row an ordering, and outline the effect sizes that it accepts."""
+    """Draw one row for each ordering, and outline the effect sizes that are not rejected in it."""
     rows = len(orders)
-    legible = rows <= _MAX_LABELLED and len(orders[0]) <= _LONGEST_ORDERING
+    legible = rows <= _MAX_LABELLED_ROWS and len(orders[0]) <= _MAX_LABEL_LENGTH
     labels = orders if legible else []
-    height = max(2 + 0.18 * min(rows, _MAX_LABELLED), 3.2)
+    height = max(2 + 0.18 * min(rows, _MAX_LABELLED_ROWS), 3.2)
     ax = canvas.axes(ax, 7 + 0.8 * canvas.inches(labels), height)
     psi, first = np.unique(psi, return_index=True)
     statistic = statistic[:, first]
-    edges = _edges(psi)
+    edges = _cell_borders(psi)
 
-    # The colours span the best fit to twice its distance from the critical value.
+    # The colour scale starts at the best fit, and has the critical value near its middle.
     best = min(statistic.min(), 0.0)
     worst = critical + max(critical - best, 1.0)
     mesh = ax.pcolormesh(
@@ -126,7 +129,7 @@ def plot_surface(
     return canvas.finish(ax)
 
 
-def _edges(psi: np.ndarray) -> np.ndarray:
+def _cell_borders(psi: np.ndarray) -> np.ndarray:
     """Return the borders of the cells around a sorted grid."""
     if psi.size == 1:
         return psi[0] + np.array([-0.5, 0.5]) * (abs(psi[0]) or 1.0)

@@ -1,4 +1,4 @@
-"""The result of testing the assumption on the errors."""
+"""The result of `Model.check`: a test of the method's assumption about the errors."""
 
 from __future__ import annotations
 
@@ -15,26 +15,28 @@ from jaxci.results.report import Report, TextTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DOUBTFUL = 0.05
+_DOUBT_LEVEL = 0.05  # a p-value between `STRICT_LEVEL` and this puts the assumption "in doubt"
 _HEADER = ("variable", "error variance")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Check(Report):
-    """The test of equal error variances; under `NonGaussian` or with a loss, of independent errors.
+    """The test of equal error variances, or of independent errors.
+
+    Independence is what is tested under `NonGaussian`, and when the model has a loss.
 
     Attributes
     ----------
     statistic
-        The likelihood ratio statistic of the best ordering against any Gaussian model. For
-        independence, the largest of several t statistics.
+        The likelihood ratio statistic of the best ordering against any Gaussian model. In the test
+        of independence, it is the largest of several t statistics.
     pvalue
         A small value speaks against the assumption. For Gaussian errors and independent rows
         it is valid at every sample size, and conservative. It is 0.0 when too small for a float.
     variances
         Each variable's fitted error variance, by name, in the best ordering.
     doubts
-        What the residuals show that makes `pvalue` untrustworthy, such as ``"heavy tails"``, or
+        Features of the residuals that make `pvalue` untrustworthy, such as ``"heavy tails"``, or
         ``"uneven spread"`` for heteroscedastic errors.
 
     Examples
@@ -49,8 +51,9 @@ class Check(Report):
     pvalue: float
     variances: pd.Series
     doubts: tuple[str, ...] = ()
-    _dependence: str | None = None  # its strongest sign; None in the test of equal variances
-    _is_assumed: bool = True  # by the model's method
+    # The strongest evidence of dependence, in words. It is None in the test of equal variances.
+    _dependence: str | None = None
+    _is_assumed: bool = True  # whether the model's method relies on the tested assumption
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each error variance beside their mean, and return the axes.
@@ -76,15 +79,15 @@ class Check(Report):
         if self.pvalue < STRICT_LEVEL:
             outcome = "rejected"
         else:
-            outcome = "in doubt" if self.pvalue < _DOUBTFUL else "not rejected"
+            outcome = "in doubt" if self.pvalue < _DOUBT_LEVEL else "not rejected"
         test = f"statistic {self.statistic:.2f}, {text.pvalue(self.pvalue)}"
         assumption = "Equal error variances" if self._dependence is None else "Independent errors"
         return f"{assumption} are {outcome} ({test})."
 
     def _sentences(self) -> list[str]:
-        return self._meaning().splitlines()
+        return self._interpretation().splitlines()
 
-    def _meaning(self) -> str:
+    def _interpretation(self) -> str:
         if not self._is_assumed:
             return "The regions of this method do not rest on that assumption."
         if self.doubts:
@@ -94,11 +97,11 @@ class Check(Report):
                 "That can make it far too small. model.sensitivity() has a test that allows for "
                 "heavy tails."
             )
-        if self._dependence and self.pvalue < _DOUBTFUL:
+        if self._dependence and self.pvalue < _DOUBT_LEVEL:
             return f"The strongest sign against them is that {self._dependence}."
         if self.pvalue < STRICT_LEVEL:
             return "These data fail the equal-variance check, so the regions may miss the truth."
-        if self.pvalue < _DOUBTFUL:
+        if self.pvalue < _DOUBT_LEVEL:
             return "The regions rest on this assumption, so read them with care."
         return "The data are compatible with this assumption, which does not prove it."
 

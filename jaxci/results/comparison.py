@@ -1,4 +1,4 @@
-"""Choose the order and the labels of the regions in a forest plot."""
+"""`plot_forest`, which compares regions. This module orders and labels the plot's rows."""
 
 from __future__ import annotations
 
@@ -20,8 +20,9 @@ _MAX_ROWS = 1000
 def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | None = None) -> Axes:
     """Draw regions one under another, to compare pairs, methods or both.
 
-    An interval is a bar, a gap a dotted line with a cross, an isolated zero a disc, and the
-    estimate a diamond. A conservative region is pale, and an unbounded one ends in an arrow.
+    An interval is drawn as a bar, an isolated zero as a disc, and the estimate as a diamond. A gap
+    between two parts of a region is a dotted line with a cross. A conservative region is pale, and
+    an unbounded one ends in an arrow.
 
     Parameters
     ----------
@@ -43,14 +44,14 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
     """
     keys = list(regions) if isinstance(regions, Mapping) else []
     listed = list(regions.values() if isinstance(regions, Mapping) else regions)
-    _check(listed)
-    names = canvas.short_names([label for one in listed for label in (one.cause, one.effect)])
+    _check_regions(listed)
+    names = canvas.short_names([label for row in listed for label in (row.cause, row.effect)])
     subjects = [reading.subject(region, names) for region in listed]
     procedures = [reading.procedure(region) for region in listed]
     one_subject = len(set(subjects)) == 1
     one_procedure = len(set(procedures)) == 1
 
-    # What all rows share goes in the title, and what differs in their labels.
+    # Whatever all rows have in common goes in the title. The rest goes in the rows' labels.
     title = ", ".join([subjects[0]] * one_subject + [procedures[0]] * one_procedure)
     order = list(range(len(listed)))
     if keys and not any(isinstance(key, tuple) for key in keys):
@@ -63,7 +64,7 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
         order.sort(key=lambda k: subjects.index(subjects[k]))
     targets = {region.target for region in listed}
     return plot_rows(
-        rows=[reading.row(listed[k]) for k in order],
+        rows=[reading.forest_row(listed[k]) for k in order],
         labels=[labels[k] for k in order],
         groups=order if one_subject else [subjects[k] for k in order],
         title=title,
@@ -72,7 +73,7 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
     )
 
 
-def _check(regions: list[Region]) -> None:
+def _check_regions(regions: list[Region]) -> None:
     for row in regions:
         if not hasattr(row, "intervals"):
             raise TypeError(f"plot_forest takes regions, but got a {type(row).__name__}.")

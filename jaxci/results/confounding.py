@@ -1,4 +1,4 @@
-"""How much hidden confounding a conclusion can bear."""
+"""The result of `Model.confounding`: the sensitivity of a region to hidden confounders."""
 
 from __future__ import annotations
 
@@ -25,34 +25,36 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEADER = ("hidden confounder", "share of cause", "share of effect", "sign", "region", "note")
-_STRENGTHS_DRAWN = 13
+_STRENGTHS_DRAWN = 13  # the plot computes the endpoint at this many strengths, and interpolates
 
 
 class Confounding(Report):
     """The region for a total effect if there are hidden confounders of a stated strength.
 
-    Their strength is two partial R² values. The *cause's share* is how much of the cause's residual
-    variance they explain, given the covariates and the true adjustment set. The *effect's share* is
-    the same for the effect, given the cause too. Only the knowledge orders the variables here.
+    Their strength is measured by two partial R² values. The *cause's share* is the fraction of the
+    cause's residual variance that they explain, given the covariates and the true adjustment set.
+    The *effect's share* is the same fraction for the effect, given the cause as well. This analysis
+    takes the order of the variables from the knowledge alone, and not from the data.
     """
 
     def __init__(
-        self, found: ConfoundingBounds, subject: Mapping[str, Any], adjusted: tuple[Hashable, ...]
+        self, bounds: ConfoundingBounds, subject: Mapping[str, Any], adjusted: tuple[Hashable, ...]
     ) -> None:
-        self._found = found
+        self._bounds = bounds
         self._subject = subject
         self._adjusted = adjusted  # the variables that are in every adjustment set
-        self._unconfounded = region_of(found.unconfounded, subject, found.is_reversed)
+        self._unconfounded = region_of(bounds.unconfounded, subject, bounds.is_reversed)
         caveats.warn_if_conservative([self._unconfounded])
 
     @property
     @one_blas_thread()
     def robustness_value(self) -> float:
-        """The least share, of both variances, at which the region contains zero.
+        """The smallest share at which the region contains zero, when both shares are equal.
 
-        It is 0 if the region contains zero anyway, as it does while the direction is open.
+        It is 0 if the region contains zero even without confounding. That is always so if the
+        knowledge does not put the cause before the effect.
         """
-        return self._found.robustness_value
+        return self._bounds.robustness_value
 
     @property
     @one_blas_thread()
@@ -60,10 +62,10 @@ class Confounding(Report):
         """The ``cause_share`` and ``effect_share`` of a confounder as strong as an observed column.
 
         There is one row for each covariate, and each variable that is in every adjustment set. The
-        shares are computed in the regression on just those. A covariate that the others determine,
-        as villages determine their regions, has no row.
+        shares are computed in the regression on just those columns. A covariate has no row if the
+        others determine it, as a person's village determines their district.
         """
-        shares = self._found.benchmarks
+        shares = self._bounds.benchmarks
         index = pd.Index(list(shares), name="column", tupleize_cols=False)
         values = np.reshape(list(shares.values()), (-1, 2))
         return pd.DataFrame(values, index, ["cause_share", "effect_share"])
@@ -75,14 +77,15 @@ class Confounding(Report):
         Parameters
         ----------
         cause_share
-            The most of the cause's residual variance that they explain, from 0 to 1.
+            The largest share of the cause's residual variance that the confounders explain, from 0
+            to 1.
         effect_share
             The same for the effect. By default it equals `cause_share`.
 
         Returns
         -------
         Region
-            It keeps the model's level if the two bounds are true.
+            It has the model's confidence level if the two bounds are true.
 
         Examples
         --------
@@ -93,7 +96,9 @@ class Confounding(Report):
         0 → 1, 95% robust: [0.3321, 0.6679]
         """
         effect_share = cause_share if effect_share is None else effect_share
-        region = self._region(_share(cause_share, "cause"), _share(effect_share, "effect"))
+        region = self._region(
+            _check_share(cause_share, "cause"), _check_share(effect_share, "effect")
+        )
         caveats.warn_if_conservative([region])
         return region
 
@@ -107,12 +112,13 @@ class Confounding(Report):
             One name, or several that count together. Each must be a covariate, or a variable that
             is in every adjustment set. A category or a curved column counts with all its terms.
         times
-            How many times as much the confounder explains, of both the cause and the effect.
+            The confounder explains this many times as much as the columns do, of both the cause and
+            the effect.
 
         Returns
         -------
         Region
-            It is the whole line if such a confounder would explain all of the cause.
+            It is the whole real line if such a confounder would explain all of the cause.
 
         Examples
         --------
@@ -129,9 +135,9 @@ class Confounding(Report):
             or not 0 <= times < math.inf
         ):
             raise ValueError(f"times must be a finite number of at least 0; got {times!r}.")
-        if self._found.is_reversed:
+        if self._bounds.is_reversed:
             return self._unconfounded
-        offered = self._found.benchmark_names
+        offered = self._bounds.benchmark_names
         names = (
             (columns,) if isinstance(columns, tuple) and columns in offered else as_names(columns)
         )
@@ -142,11 +148,11 @@ class Confounding(Report):
                 f"cause; got {listing(unknown) or 'no column'}. Here those are "
                 f"{listing(offered, most=50) or 'none'}."
             )
-        shares = self._found.shares(names, float(times))
+        shares = self._bounds.shares(names, float(times))
         if shares is None:
             raise ValueError(
-                f"The other covariates determine {listing(names)}, which so explain nothing more. "
-                "Name those covariates too."
+                f"The other covariates determine {listing(names)}, which therefore explain "
+                "nothing more. Name those covariates too."
             )
         return self.region(*shares)
 
@@ -168,14 +174,14 @@ class Confounding(Report):
         ['none', 'at the robustness value']
         """
         described = pd.DataFrame(
-            [case[:3] for case in self._cases],
+            [scenario[:3] for scenario in self._scenarios],
             columns=["confounder", "cause_share", "effect_share"],
         )
-        return pd.concat([described, frame_of(case[3] for case in self._cases)], axis=1)
+        return pd.concat([described, frame_of(scenario[3] for scenario in self._scenarios)], axis=1)
 
     @one_blas_thread()
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw contours of the interval's end nearer to zero, with the benchmarks marked.
+        """Draw contours of the interval's endpoint nearer to zero, and mark the benchmarks.
 
         Parameters
         ----------
@@ -193,55 +199,74 @@ class Confounding(Report):
         >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], 1000, knowledge=x_first)
         >>> ax = model.confounding(0, 1).plot()
         """
-        found = self._found
-        marks = found.benchmarks
-        value = found.robustness_value
-        # A very strong benchmark would squeeze the line where zero enters into a corner.
-        near = [shares for shares in marks.values() if max(shares) <= max(5 * value, 0.5)]
-        largest = np.max([(value, value), *near], axis=0)
+        bounds = self._bounds
+        benchmarks = bounds.benchmarks
+        value = bounds.robustness_value
+        # Very strong benchmarks do not set the axes' limits, since they would squeeze the contour
+        # at zero into a corner.
+        in_view = [shares for shares in benchmarks.values() if max(shares) <= max(5 * value, 0.5)]
+        largest = np.max([(value, value), *in_view], axis=0)
         limits = np.clip(np.maximum(1.25 * largest, 2 * value), 0.05, (0.99, 1))
-        a, b = np.meshgrid(*np.linspace(0, limits, 121).T)
-        # The end depends on the two shares through the strength alone, and almost linearly.
-        strength = np.sqrt(a * b / (1 - a))
+        cause_shares, effect_shares = np.meshgrid(*np.linspace(0, limits, 121).T)
+        # The endpoint depends on the two shares only through this strength, and almost linearly. So
+        # it is computed at a few strengths, and interpolated between them.
+        strength = np.sqrt(cause_shares * effect_shares / (1 - cause_shares))
         knots = np.linspace(0, 1, _STRENGTHS_DRAWN) ** 2 * strength.max()
         knots = np.unique(np.append(knots, strength_of(value, value)))
         ends = (
-            np.zeros(len(knots)) if found.is_reversed else list(map(found.end_towards_zero, knots))
+            np.zeros(len(knots))
+            if bounds.is_reversed
+            else list(map(bounds.end_towards_zero, knots))
         )
-        title = self._heading() if found.is_directed else f"{self._heading()}\n{self._direction()}"
+        title = (
+            self._heading()
+            if bounds.is_directed
+            else f"{self._heading()}\n{self._direction_note()}"
+        )
         side = "upper" if sum(np.ravel(self._unconfounded.intervals)) < 0 else "lower"
-        return plot_contours(a, b, np.interp(strength, knots, ends), side, value, marks, title, ax)
+        return plot_contours(
+            cause_shares,
+            effect_shares,
+            np.interp(strength, knots, ends),
+            side,
+            value,
+            benchmarks,
+            title,
+            ax,
+        )
 
     def _region(self, cause_share: float, effect_share: float) -> Region:
-        found = self._found.region(strength_of(cause_share, effect_share))
-        return region_of(found, self._subject, self._found.is_reversed)
+        raw = self._bounds.region(strength_of(cause_share, effect_share))
+        return region_of(raw, self._subject, self._bounds.is_reversed)
 
     @cached_property
     @one_blas_thread()
-    def _cases(self) -> list[tuple[str, float, float, Region]]:
-        cases = [("none", 0.0, 0.0, self._unconfounded)]
-        value = self._found.robustness_value
+    def _scenarios(self) -> list[tuple[str, float, float, Region]]:
+        """The rows of the table: a label, the two shares, and the region that allows for them."""
+        scenarios = [("none", 0.0, 0.0, self._unconfounded)]
+        value = self._bounds.robustness_value
         if value:
-            cases.append(("at the robustness value", value, value, self._at_robustness_value()))
-        for name, shares in self._found.benchmarks.items():
-            cases.append((f"as strong as {text.name(name)}", *shares, self._region(*shares)))
-        return cases
+            scenarios.append(("at the robustness value", value, value, self._at_robustness_value()))
+        for name, shares in self._bounds.benchmarks.items():
+            scenarios.append((f"as strong as {text.name(name)}", *shares, self._region(*shares)))
+        return scenarios
 
     def _at_robustness_value(self) -> Region:
-        """Return that region with its end at zero exactly, as it is by definition."""
-        found = self._found.region(strength_of(*[self._found.robustness_value] * 2))
-        low, high = found.intervals[0]
+        """Return the region at the robustness value, with the endpoint that is zero set exactly."""
+        raw = self._bounds.region(strength_of(*[self._bounds.robustness_value] * 2))
+        low, high = raw.intervals[0]
         interval = (0.0, high) if low + high > 0 else (low, 0.0)
-        found = found._replace(intervals=(interval,), includes_zero=True)
-        return region_of(found, self._subject, self._found.is_reversed)
+        raw = raw._replace(intervals=(interval,), includes_zero=True)
+        return region_of(raw, self._subject, self._bounds.is_reversed)
 
     def _heading(self) -> str:
         region = self._unconfounded
         return f"{reading.subject(region)}, {reading.procedure(region)}, with hidden confounders"
 
-    def _direction(self) -> str:
+    def _direction_note(self) -> str:
+        """Return the sentence for a pair that the knowledge does not put in the causal order."""
         cause, effect = (text.name(self._subject[key]) for key in ("cause", "effect"))
-        if self._found.is_reversed:
+        if self._bounds.is_reversed:
             return (
                 f"The knowledge leaves no path from {cause} to {effect}, so the effect is zero by "
                 "assumption."
@@ -250,12 +275,12 @@ class Confounding(Report):
 
     def _sentences(self) -> list[str]:
         cause, effect = (text.name(self._subject[key]) for key in ("cause", "effect"))
-        if self._found.is_reversed:
-            return [self._direction()]
-        if not self._found.is_directed:
+        if self._bounds.is_reversed:
+            return [self._direction_note()]
+        if not self._bounds.is_directed:
             verdict = (
-                f"The robustness value is 0. {self._direction()} Hidden confounders void what the "
-                "error variances say of the order, so give tiers."
+                f"The robustness value is 0. {self._direction_note()} With hidden confounders the "
+                "error variances say nothing about the order, so give tiers."
             )
         elif not self.robustness_value:
             verdict = (
@@ -268,25 +293,27 @@ class Confounding(Report):
                 f"confounders explain less than {value} of the residual variance of both {cause} "
                 f"and {effect}."
             )
-        if not self._found.all_listed:
-            verdict += f" {reading.SAFEGUARD}"
-        if not self._found.benchmarks:
+        if not self._bounds.all_listed:
+            verdict += f" {reading.HEURISTIC_SEARCH_NOTE}"
+        if not self._bounds.benchmarks:
             return [verdict, "There is no benchmark, since no column is in every adjustment set."]
-        columns = ["the covariates"] * (len(self._found.benchmarks) > len(self._adjusted))
+        columns = ["the covariates"] * (len(self._bounds.benchmarks) > len(self._adjusted))
         columns += [f"{{{text.names(self._adjusted)}}}"] * bool(self._adjusted)
         return [verdict, f"The benchmarks come from adjusting for {' and '.join(columns)}."]
 
     def _table(self) -> TextTable:
         rows = []
-        for label, a, b, region in self._cases:
-            sign, notation, note = reading.cells(region)
-            capped = "a share is capped at 100%" * (max(a, b) == 1)
+        for label, cause_share, effect_share, region in self._scenarios:
+            sign, notation, note = reading.table_cells(region)
+            capped = "a share is capped at 100%" * (max(cause_share, effect_share) == 1)
             notes = "; ".join(filter(None, [note, capped]))
-            rows.append([label, _percent(a), _percent(b), sign, notation, notes])
+            rows.append(
+                [label, _percent(cause_share), _percent(effect_share), sign, notation, notes]
+            )
         return TextTable(_HEADER, text.abridged(rows), _HEADER[1:3])
 
 
-def _share(value: float, of: str) -> float:
+def _check_share(value: float, of: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value <= 1:
         raise ValueError(
             f"{of}_share is a share of the {of}'s residual variance, so it must lie between 0 and "
@@ -296,6 +323,6 @@ def _share(value: float, of: str) -> float:
 
 
 def _percent(share: float) -> str:
-    """Return a share in per cent, with two significant digits at least, unless it is negligible."""
+    """Return a share in per cent, with at least two significant digits unless it is negligible."""
     decimals = 1 - math.floor(math.log10(100 * share)) if share > 1e-6 else 0
     return f"{100 * share:.{max(decimals, 1)}f}%"

@@ -22,14 +22,15 @@ from jaxci.results.region import Region
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OUTER = "conservative region, may be much too wide"
+_CONSERVATIVE_NOTE = "conservative region, may be much too wide"
 
 
 class JointRegion:
-    """The pairs of values of two targets that the data do not rule out together.
+    """The joint confidence region for two targets: the pairs of values that are not rejected.
 
-    ``(x, y) in region`` tests one pair. Under an ordering that fixes a target, as at 0, the region
-    has a part without area: a segment or a point.
+    ``(x, y) in region`` tests one pair. An ordering can fix a target's value, for example at 0 if
+    it puts the effect before the cause. Such an ordering adds a line segment or a point to the
+    region.
 
     Attributes
     ----------
@@ -50,7 +51,7 @@ class JointRegion:
         self.alpha = alpha
         self.method = method
         self.exact = joint.exact
-        self._warn_if_outer()
+        self._warn_if_conservative()
 
     @one_blas_thread()
     def __contains__(self, point: Iterable[float]) -> bool:
@@ -58,7 +59,7 @@ class JointRegion:
 
     @one_blas_thread()
     def pvalue(self, x: ArrayLike, y: ArrayLike) -> float | np.ndarray:
-        """Return the p-value of both values together. It reaches `alpha` just within the region.
+        """Return the p-value of a pair of values. It is at least `alpha` exactly in the region.
 
         Parameters
         ----------
@@ -97,8 +98,8 @@ class JointRegion:
         ax
             The matplotlib axes to draw on. By default those of a new figure.
         resolution
-            The grid's nodes along each axis. A patch that is thinner than a cell can be missed.
-            Segments and points are drawn whatever the grid.
+            The number of grid points along each axis. A part of the region that is thinner than a
+            grid cell can be missed, but line segments and points are always drawn.
 
         Returns
         -------
@@ -112,7 +113,7 @@ class JointRegion:
         >>> ax = model.joint_region(DirectEffect(0, 1), DirectEffect(1, 0)).plot()
         """
         grid = self._joint.grid(check_count(resolution, "resolution", least=5))
-        title = self._heading() if grid.exact else f"{self._heading()}\n{_OUTER}"
+        title = self._heading() if grid.exact else f"{self._heading()}\n{_CONSERVATIVE_NOTE}"
         labels = [text.name(target) for target in self.targets]
         xs, ys, score, segments, _ = grid
         return plot_plane(xs, ys, score, segments, self.estimate, labels, title, ax)
@@ -123,11 +124,11 @@ class JointRegion:
     def _repr_html_(self) -> str:
         return markup.card(self._heading(), self._facts())
 
-    def _warn_if_outer(self) -> None:
+    def _warn_if_conservative(self) -> None:
         if not self.exact:
             warn(
-                f"The search reached a limit, so the joint region is a {_OUTER}. The coverage "
-                "guarantee holds. A larger max_work or max_memory can tighten it.",
+                f"The search reached a limit, so the joint region is a {_CONSERVATIVE_NOTE}. "
+                "The coverage guarantee holds. A larger max_work or max_memory can tighten it.",
                 SearchLimitWarning,
             )
 
@@ -138,7 +139,7 @@ class JointRegion:
         facts = [("x", text.name(self.targets[0])), ("y", text.name(self.targets[1]))]
         facts.append(("estimate", f"({', '.join(map(reading.number_or_none, self.estimate))})"))
         for axis, extent in zip("xy", self._joint.extents, strict=True):
-            shadow = Region(
+            projection = Region(
                 cause=None,
                 effect=None,
                 intervals=extent,
@@ -147,8 +148,8 @@ class JointRegion:
                 alpha=self.alpha,
                 method=self.method,
             )
-            facts.append((f"{axis} within", reading.notation(shadow)))
-        return facts if self.exact else [*facts, ("note", _OUTER)]
+            facts.append((f"{axis} within", reading.notation(projection)))
+        return facts if self.exact else [*facts, ("note", _CONSERVATIVE_NOTE)]
 
 
 def _check_point(point: Iterable[float]) -> np.ndarray:
@@ -162,7 +163,7 @@ def _check_point(point: Iterable[float]) -> np.ndarray:
 def _check_points(x: ArrayLike, y: ArrayLike) -> np.ndarray:
     """Return the points in the broadcast shape, with one more axis for the two targets."""
     values = np.asarray(x), np.asarray(y)
-    if not all(one.dtype.kind in "fiub" and np.isfinite(one).all() for one in values):
+    if not all(array.dtype.kind in "fiub" and np.isfinite(array).all() for array in values):
         raise ValueError(f"A point is two finite numbers, one for each target; got {(x, y)!r}.")
     try:
         return np.stack(np.broadcast_arrays(*values), axis=-1).astype(float)

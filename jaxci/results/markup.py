@@ -1,11 +1,11 @@
-"""HTML for notebooks. Every function takes plain text and escapes it."""
+"""HTML for notebooks. Every function except `block` takes plain text and escapes it."""
 
 from collections.abc import Collection, Sequence
 from html import escape
 
 
 def block(*parts: str) -> str:
-    """Join what the other functions return."""
+    """Wrap pieces of HTML, as the other functions return them, in one element."""
     # Without these classes, MathJax would typeset whatever lies between two "$" in the names.
     return f'<div class="jaxci tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -27,13 +27,13 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], right: Collectio
 
 
 def facts(rows: Sequence[tuple[str, str]]) -> str:
-    """Return a table with one named value a row."""
+    """Return a table with a name and its value in each row."""
     body = "\n".join(f"<tr>{_cell('th', key)}{_cell('td', value)}</tr>" for key, value in rows)
     return f"<table><tbody>{body}</tbody></table>"
 
 
 def card(heading: str, rows: Sequence[tuple[str, str]]) -> str:
-    """Return a whole result: its heading, and one named value a row."""
+    """Return a whole result: its heading, and a table of named values."""
     return block(paragraph(heading, strong=True), facts(rows))
 
 

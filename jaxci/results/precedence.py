@@ -1,4 +1,4 @@
-"""Which variables must come before which."""
+"""The result of `Model.precedence`: which variables must come before which."""
 
 from __future__ import annotations
 
@@ -17,21 +17,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEADER = ("variable", "comes before, by the data", "comes before, by the knowledge")
-_MAX_NAMED = 12  # in one cell of the table
+_MAX_NAMED = 12  # variables that are listed by name in one cell of the table
 
 
 class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     """The pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
-    All of them hold at once at the model's level. Then b has no effect on a. Under `Robust` without
-    knowledge, a directed path also leads from a to b. A pair that is not listed is undecided.
+    The pairs hold simultaneously at the model's confidence level. If a comes before b, then b has
+    no effect on a. Under `Robust` without knowledge, it also follows that a directed path leads
+    from a to b. The order of a pair that is not listed is undecided.
 
     Attributes
     ----------
     known
         The pairs that follow from the knowledge alone.
     variance_ratio
-        The bound on the error variances that the other pairs rest on; infinite if there is none.
+        The bound on the ratio of the error variances that the other pairs rest on. It is infinite
+        if no bound is assumed.
     """
 
     def __init__(
@@ -42,16 +44,17 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         alpha: float,
         assumption: Assumption,
     ) -> None:
-        # Sources first. ``[a, b]`` of the two matrices says that a comes before b.
+        # The variables are sorted by their number of predecessors, and the matrices are transposed,
+        # so that entry ``[a, b]`` says that a comes before b.
         order = np.argsort(before.sum(axis=1), kind="stable")
         self._variables = [variables[k] for k in order]
-        self._leads_to = before.T[np.ix_(order, order)]
+        self._precedes = before.T[np.ix_(order, order)]
         self._known = known.T[np.ix_(order, order)]
-        self._pairs = dict.fromkeys(self._named(self._leads_to))
+        self._pairs = dict.fromkeys(self._named_pairs(self._precedes))
         self._alpha = alpha
         self._assumption = assumption
         self.variance_ratio = assumption.variance_ratio
-        self.known = frozenset(self._named(self._known))
+        self.known = frozenset(self._named_pairs(self._known))
 
     def __iter__(self) -> Iterator[tuple[Hashable, Hashable]]:
         return iter(self._pairs)
@@ -83,8 +86,8 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the partial order from the top down, and return the axes.
 
-        An arrow is a precedence, and need not be an edge of the graph. Those that follow from
-        others are left out.
+        An arrow says that one variable comes before another, and need not be an edge of the causal
+        graph. Arrows that follow from others are left out.
 
         Parameters
         ----------
@@ -101,17 +104,17 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         >>> model = jaxci.fit(jaxci.study.simulate(3, 1000, effect=True).data)
         >>> ax = model.precedence().plot()
         """
-        title = "\n".join(self._claims())
-        return plot_partial_order(self._variables, self._leads_to, self._known, title, ax)
+        title = "\n".join(self._heading_parts())
+        return plot_partial_order(self._variables, self._precedes, self._known, title, ax)
 
-    def _named(self, matrix: np.ndarray) -> list[tuple[Hashable, Hashable]]:
+    def _named_pairs(self, matrix: np.ndarray) -> list[tuple[Hashable, Hashable]]:
         return [(self._variables[a], self._variables[b]) for a, b in np.argwhere(matrix).tolist()]
 
     def _heading(self) -> str:
-        return ", ".join(self._claims())
+        return ", ".join(self._heading_parts())
 
-    def _claims(self) -> list[str]:
-        """Say how many pairs are ordered. The level applies only to those that the data add."""
+    def _heading_parts(self) -> list[str]:
+        """Say how many pairs are ordered. The level applies only to the pairs that the data add."""
         d = len(self._variables)
         of_all = f"of {d * (d - 1) // 2:,} pairs"
         stated = f"The knowledge orders {len(self.known):,} {of_all}"
@@ -127,16 +130,16 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         return [self._assumption.instead] if self._assumption.instead else []
 
     def _table(self) -> TextTable:
-        """Return one row for each variable that precedes any."""
-        sources = self._leads_to & ~self._known, self._known
+        """Return one row for each variable that precedes some other."""
+        sources = self._precedes & ~self._known, self._known
         rows = [
-            [text.name(variable), *(self._listed(source[row]) for source in sources)]
+            [text.name(variable), *(self._names_in_cell(source[row]) for source in sources)]
             for row, variable in enumerate(self._variables)
-            if self._leads_to[row].any()
+            if self._precedes[row].any()
         ]
         return TextTable(_HEADER, text.abridged(rows))
 
-    def _listed(self, mask: np.ndarray) -> str:
+    def _names_in_cell(self, mask: np.ndarray) -> str:
         names = [self._variables[k] for k in np.flatnonzero(mask)]
         more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
         return text.names(names[:_MAX_NAMED]) + more

@@ -1,4 +1,4 @@
-"""The test statistic as a function of the effect size."""
+"""The results of `Model.profile` and `Model.surface`: the test at each of many effect sizes."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxci import text
 from jaxci.inference.answers import RawProfile
 from jaxci.plots import canvas
-from jaxci.plots.profiles import Curve, plot_profile, plot_surface
+from jaxci.plots.profiles import ProfileCurve, plot_profile, plot_surface
 from jaxci.results import markup, reading
 
 if TYPE_CHECKING:
@@ -21,25 +21,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Profile:
-    """The test of each effect size on a grid, at its best ordering.
+    """The test of each effect size on a grid, under the ordering that fits that size best.
 
     Attributes
     ----------
     psi
         The effect sizes, in the order given.
     statistic, pvalue
-        The test of each. A size is in the region exactly when its p-value is at least `alpha`.
-        At zero, orderings with the effect first count too, so the curve can drop there.
+        The test of each size. A size is in the region exactly when its p-value is at least `alpha`.
+        The statistic can drop abruptly at zero, which orderings with the effect before the cause
+        can explain too.
     exact
-        False where the statistic is only known to be at least the value given, and the p-value
-        at most the value given: beyond `ceiling`, or where the work limit was reached.
+        False where the statistic is only a lower bound, and the p-value only an upper bound. That
+        happens beyond `ceiling`, and where the search reached `max_work`.
     ceiling
-        The statistic beyond which the search did not look. It can be infinite.
+        The largest statistic that the search tried to compute exactly. It can be infinite.
     critical
         The critical value of the statistic for a non-zero effect. It is NaN when the orderings
         have different critical values; then read the p-values.
     target
-        What `psi` is a value of, in words. `cause` and `effect` are as in a `Region`.
+        The quantity whose values are tested, in words. `cause` and `effect` are as in a `Region`.
 
     Examples
     --------
@@ -55,7 +56,8 @@ class Profile:
     statistic: np.ndarray
     pvalue: np.ndarray
     exact: np.ndarray
-    _proved: bool = True  # the bounds need no safeguard
+    # False if the bounds rest on a heuristic search of adjustment sets
+    _proved: bool = True
     ceiling: float
     critical: float
     alpha: float
@@ -84,8 +86,8 @@ class Profile:
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the statistic and its critical value, and return the axes.
 
-        Zero is a point of its own, and a value that is only a bound is a triangle. Where there
-        is no single critical value, the plot shows the p-value and `alpha`.
+        Zero is drawn as a separate point, and a value that is only a bound as a triangle. Where
+        there is no single critical value, the plot shows the p-value and `alpha`.
 
         Parameters
         ----------
@@ -102,7 +104,9 @@ class Profile:
         >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
         >>> ax = model.profile(0, 1, [0.4, 0.5, 0.6]).plot()
         """
-        curve = Curve(self.psi, self.statistic, self.pvalue, self.exact, self.critical, self.alpha)
+        curve = ProfileCurve(
+            self.psi, self.statistic, self.pvalue, self.exact, self.critical, self.alpha
+        )
         if self.cause is None and self.effect is None:
             title = canvas.literal(text.procedure(self.method, self.alpha))
         else:
@@ -121,13 +125,13 @@ class Profile:
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [
-            ("effect sizes", _span(self.psi)),
-            ("not rejected", _span(self.psi[self.pvalue >= self.alpha])),
+            ("effect sizes", _count_and_range(self.psi)),
+            ("not rejected", _count_and_range(self.psi[self.pvalue >= self.alpha])),
         ]
         if not np.isnan(self.critical):
             facts.append(("critical value", text.number(self.critical)))
         if not self.exact.all():
-            facts.append(("only bounded", _span(self.psi[~self.exact])))
+            facts.append(("only bounded", _count_and_range(self.psi[~self.exact])))
         return facts
 
 
@@ -142,9 +146,9 @@ class Surface:
     orders
         The orderings, best first. Each puts the cause before the effect.
     statistic
-        One row an ordering, one column an effect size.
+        The test statistics, with one row for each ordering and one column for each effect size.
     critical
-        The value up to which an ordering accepts an effect size.
+        The critical value. An effect size is rejected under an ordering if its statistic is larger.
 
     Examples
     --------
@@ -166,7 +170,7 @@ class Surface:
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the statistic by effect size and ordering, and return the axes.
 
-        What each ordering accepts is outlined.
+        The effect sizes that are not rejected under an ordering are outlined in its row.
 
         Parameters
         ----------
@@ -205,13 +209,16 @@ class Surface:
     def _facts(self) -> list[tuple[str, str]]:
         return [
             ("orderings", text.count(len(self.orders))),
-            ("effect sizes", _span(self.psi)),
-            ("accepted by some", _span(self.psi[(self.statistic <= self.critical).any(axis=0)])),
+            ("effect sizes", _count_and_range(self.psi)),
+            (
+                "accepted by some",
+                _count_and_range(self.psi[(self.statistic <= self.critical).any(axis=0)]),
+            ),
             ("critical value", text.number(self.critical)),
         ]
 
 
-def _span(psi: np.ndarray) -> str:
+def _count_and_range(psi: np.ndarray) -> str:
     if psi.size == 0:
         return "none"
     low = text.number(psi.min())
@@ -220,6 +227,6 @@ def _span(psi: np.ndarray) -> str:
 
 
 def profile_of(psi: np.ndarray, tests: RawProfile, subject: dict[str, Any]) -> Profile:
-    """Return a method's tests as a profile. `subject` has the fields that say what it is for."""
+    """Build a `Profile` from a method's tests. `subject` holds the labels, method and alpha."""
     fields = tests._asdict()
     return Profile(psi=psi, _proved=fields.pop("proved"), **fields, **subject)

@@ -1,4 +1,4 @@
-"""How a region reads: its subject, its set notation, and what it says of the effect's sign."""
+"""Describe a region in words: what it is for, its set notation, and the sign of the effect."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -9,9 +9,9 @@ from jaxci.inference.answers import EstimateBasis
 from jaxci.plots.regions import ForestRow
 
 TOTAL_EFFECT = "total effect"
-SAFEGUARD = (
-    "The adjustment sets are too many to list. That those which were not examined reach no further "
-    "rests on a safeguard that is simulated, not proved."
+HEURISTIC_SEARCH_NOTE = (
+    "A heuristic search chose the adjustment sets to examine, since there are too many to list. "
+    "Simulations support this heuristic search, but it is not proved."
 )
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
 _MAX_NAMED = 4
@@ -20,8 +20,8 @@ ASSUMED = "assumed zero"
 VERDICTS = (*_VERDICTS.values(), UNDECIDED, ASSUMED)
 
 
-class Subject(Protocol):
-    """What a result is about, and how it was made."""
+class ResultLabels(Protocol):
+    """The fields that say which quantity a result is for, and by which method and level."""
 
     @property
     def cause(self) -> Hashable: ...
@@ -35,8 +35,8 @@ class Subject(Protocol):
     def alpha(self) -> float: ...
 
 
-class Readable(Subject, Protocol):
-    """The fields of a `Region`, which itself needs this module to print."""
+class RegionLike(ResultLabels, Protocol):
+    """The fields of a `Region`. That class imports this module, so it cannot be imported here."""
 
     @property
     def intervals(self) -> tuple[tuple[float, float], ...]: ...
@@ -58,8 +58,11 @@ class Readable(Subject, Protocol):
     def _basis(self) -> EstimateBasis | None: ...
 
 
-def subject(result: Subject, names: Mapping[Hashable, str] | None = None) -> str:
-    """Return what a result is for, as in ``Erk → Akt (direct effect)``. `names` can abridge."""
+def subject(result: ResultLabels, names: Mapping[Hashable, str] | None = None) -> str:
+    """Return what a result is for, as in ``Erk → Akt (direct effect)``.
+
+    `names` can map the variables' labels to shorter names.
+    """
     if result.cause is None and result.effect is None:
         return text.name(result.target)
     names = names or {}
@@ -67,57 +70,58 @@ def subject(result: Subject, names: Mapping[Hashable, str] | None = None) -> str
     return pair if result.target == TOTAL_EFFECT else f"{pair} ({text.name(result.target)})"
 
 
-def procedure(region: Readable) -> str:
-    """Return how the region was made, as in ``simultaneous 95% LRT``."""
+def procedure(region: RegionLike) -> str:
+    """Return the region's level and method, as in ``simultaneous 95% LRT``."""
     return "simultaneous " * region.simultaneous + text.procedure(region.method, region.alpha)
 
 
-def has_isolated_zero(region: Readable) -> bool:
+def has_isolated_zero(region: RegionLike) -> bool:
+    """Whether zero is in the region, but in none of its intervals."""
     return region.includes_zero and not any(low <= 0 <= high for low, high in region.intervals)
 
 
-def pieces(region: Readable) -> list[tuple[float, float]]:
+def connected_parts(region: RegionLike) -> list[tuple[float, float]]:
     """Return the connected parts from left to right, with an isolated zero as ``(0, 0)``."""
     return sorted([*region.intervals, *([(0.0, 0.0)] if has_isolated_zero(region) else [])])
 
 
-def signs(region: Readable) -> str:
-    """Return those of ``−0+`` that the region leaves open."""
+def possible_signs(region: RegionLike) -> str:
+    """Return the signs of the values in the region, as a selection from ``−0+``."""
     negative = any(low < 0 for low, _ in region.intervals)
     positive = any(high > 0 for _, high in region.intervals)
     return "−" * negative + "0" * bool(region.includes_zero) + "+" * positive
 
 
-def sign(region: Readable) -> str:
-    """Return what the region says of the effect's sign."""
-    return _VERDICTS.get(signs(region), UNDECIDED)
+def sign(region: RegionLike) -> str:
+    """Return "positive", "negative", "zero only" or "undecided"."""
+    return _VERDICTS.get(possible_signs(region), UNDECIDED)
 
 
-def verdict(region: Readable) -> str:
-    """Return one of `VERDICTS`: the sign, unless it is the user's own assumption."""
+def verdict(region: RegionLike) -> str:
+    """Return one of `VERDICTS`: the sign, or `ASSUMED` if the knowledge makes the effect zero."""
     return ASSUMED if region._assumed else sign(region)
 
 
-def cells(region: Readable) -> list[str]:
+def table_cells(region: RegionLike) -> list[str]:
     """Return the sign, the region and a note, for a row of a table."""
     return [verdict(region), notation(region), caveat(region)]
 
 
-def with_caveat(region: Readable) -> str:
-    """Return the region as a set, with what must be said of it."""
+def with_caveat(region: RegionLike) -> str:
+    """Return the region as a set, with a note if it is assumed or is not exact."""
     note = "assumed by the knowledge" if region._assumed else caveat(region)
     return f"{notation(region)} ({note})" if note else notation(region)
 
 
-def notation(region: Readable) -> str:
+def notation(region: RegionLike) -> str:
     """Return the region as a set, as in ``{0} ∪ [1.286, 1.444]``."""
-    parts = pieces(region)
+    parts = connected_parts(region)
     ends = [end for part in parts for end in part]
 
     def interval(low: float, high: float) -> str:
         if low == high:
-            return f"{{{text.number(low, _digits(low, ends))}}}"
-        digits = max(_digits(low, ends), _digits(high, ends))
+            return f"{{{text.number(low, _significant_digits(low, ends))}}}"
+        digits = max(_significant_digits(low, ends), _significant_digits(high, ends))
         opening = "[" if math.isfinite(low) and (low != 0 or region.includes_zero) else "("
         closing = "]" if math.isfinite(high) and (high != 0 or region.includes_zero) else ")"
         return f"{opening}{text.number(low, digits)}, {text.number(high, digits)}{closing}"
@@ -125,13 +129,13 @@ def notation(region: Readable) -> str:
     return " ∪ ".join(interval(*part) for part in parts) or "empty"
 
 
-def estimate(region: Readable) -> str:
-    """Return the estimate. A method that leaves the direction open may have none."""
+def estimate(region: RegionLike) -> str:
+    """Return the estimate as text. There may be none if the causal direction is undecided."""
     return number_or_none(region.estimate)
 
 
-def adjusted_for(region: Readable) -> str:
-    """Return what the estimate adjusts for, if it is just one of several sets' estimates."""
+def adjusted_for(region: RegionLike) -> str:
+    """Return the estimate's adjustment set as text, if other sets are just as possible."""
     if region._basis is None:
         return ""
     names = region._basis.adjusted_for
@@ -139,8 +143,8 @@ def adjusted_for(region: Readable) -> str:
     return text.names(names[:_MAX_NAMED]) + more or "nothing"
 
 
-def range_of_estimates(region: Readable) -> str:
-    """Return the range of those sets' estimates."""
+def range_of_estimates(region: RegionLike) -> str:
+    """Return the range of the estimates over all possible adjustment sets, in the same case."""
     basis = region._basis
     return "" if basis is None else f"{text.number(basis.lowest)} to {text.number(basis.highest)}"
 
@@ -149,21 +153,22 @@ def number_or_none(value: float) -> str:
     return "none" if math.isnan(value) else text.number(value)
 
 
-def caveat(region: Readable) -> str:
-    """Return what must be said of a region, which is nothing for an exact one."""
+def caveat(region: RegionLike) -> str:
+    """Return a note on why the region is not exact, or an empty string if it is exact."""
     if region.exact:
         return ""
     if not region._proved:
-        return "from a search of the adjustment sets, not proved"
+        return "from a heuristic search of the adjustment sets, not proved"
     if not math.isfinite(region.gap):
         return "conservative region, may be much too wide"
-    # Rounded up, since it is a bound. The offset keeps 0.021 from becoming 2.2%.
+    # The gap is an upper bound, so it is rounded up. The offset keeps rounding error from turning
+    # 0.021 into 2.2%.
     percent = max(math.ceil(1000 * region.gap - 1e-9), 1) / 10
     return f"conservative region, at most {percent:g}% too wide"
 
 
-def row(region: Readable) -> ForestRow:
-    """Return what a forest plot draws of the region."""
+def forest_row(region: RegionLike) -> ForestRow:
+    """Return the region in the form that a forest plot draws."""
     return ForestRow(
         intervals=region.intervals,
         isolated_zero=has_isolated_zero(region),
@@ -176,8 +181,11 @@ def row(region: Readable) -> ForestRow:
     )
 
 
-def _digits(end: float, ends: list[float]) -> int:
-    """Return the significant digits that show two of the distance to the nearest other end."""
+def _significant_digits(end: float, ends: list[float]) -> int:
+    """Return how many significant digits to print for an endpoint, from 4 to 17.
+
+    They are enough to show the first two digits of its distance from the nearest other endpoint.
+    """
     distance = min((abs(end - other) for other in ends if other != end), default=math.inf)
     if end == 0 or not math.isfinite(distance):
         return 4

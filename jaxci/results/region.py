@@ -1,4 +1,4 @@
-"""One confidence region."""
+"""The confidence region for one effect or target."""
 
 from __future__ import annotations
 
@@ -18,37 +18,40 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Region:
-    """The effect sizes that the data do not rule out.
+    """A confidence region: the effect sizes that the data do not rule out.
 
     A region is a union of closed intervals, with or without an isolated zero.
 
     Attributes
     ----------
     cause, effect
-        The two variables. Both are None for arithmetic on targets, or a plain function.
+        The two variables. Both are None if the target is arithmetic on built-in targets, or a
+        function of your own.
     intervals
         Sorted, disjoint ``(low, high)`` pairs. Empty when only zero is plausible.
     includes_zero
         Whether 0 is in the region, alone or inside an interval.
     estimate
-        The effect in the best fit. Under `Robust` and `NonGaussian` it is NaN unless the direction
-        is settled, and for another target unless all possible orderings agree on it. If only the
-        knowledge gives an order, it adjusts for just the covariates and what is known to precede
-        the cause, and other adjustment sets can give very different estimates.
+        The effect in the best fit. Under `Robust` and `NonGaussian`, the estimate of a total effect
+        is NaN unless the causal direction is settled, and that of another target is NaN unless all
+        possible orderings agree on it. If the order comes from the knowledge alone, the estimate
+        adjusts only for the covariates and the variables known to precede the cause. Other
+        adjustment sets can then give very different estimates.
     alpha
         One minus the confidence level.
     method
         The method's name, such as ``"lrt"``.
     exact
-        Whether the search finished within its limits. If not, the region is conservative: a
-        superset of the finished one. That each fit found its global optimum is tested against
-        brute force, and not proved. It is also False if the adjustment sets were too many to list
-        and a safeguard stood in for them. The region then says that its level is not proved.
+        Whether the search finished within its limits. If not, the region is conservative: it
+        contains the region that a finished search would give. `exact` is also False if there were
+        too many adjustment sets to list, and a heuristic search chose among them. The printed
+        region then says that it is not proved. True does not prove that each fit found its global
+        optimum; that is only tested against brute force.
     gap
-        The most by which `width` can exceed the finished region's, as a share of it. It is 0 if
-        exact, and infinite if no bound is known.
+        An upper bound on how much `width` exceeds the exact region's width, as a share of the
+        latter. It is 0 if the region is exact, and infinite if no bound is known.
     target
-        What the region is for, in words.
+        The quantity that the region is for, in words.
     simultaneous
         Whether the level holds for all the regions of the same call at once.
 
@@ -72,8 +75,11 @@ class Region:
     gap: float = 0.0
     target: str = reading.TOTAL_EFFECT
     simultaneous: bool = False
-    _assumed: bool = field(default=False, compare=False)  # the knowledge alone makes it zero
-    _proved: bool = field(default=True, compare=False)  # it needs no safeguard
+    # Whether the knowledge alone makes the effect zero.
+    _assumed: bool = field(default=False, compare=False)
+    # False if the region rests on a heuristic search of the adjustment sets.
+    _proved: bool = field(default=True, compare=False)
+    # The estimate's adjustment set, if other sets are just as possible.
     _basis: EstimateBasis | None = field(default=None, compare=False)
 
     def __contains__(self, value: float) -> bool:
@@ -92,9 +98,9 @@ class Region:
         Returns
         -------
         dict
-            The attributes and `width`, ready for JSON. If the estimate is just that of the least of
-            several adjustment sets, ``estimate_adjusted_for`` lists that set, and
-            ``estimate_range`` has the least and the greatest of all their estimates.
+            The attributes and `width`, ready for JSON. If several adjustment sets are possible and
+            the estimate is that of the smallest, ``estimate_adjusted_for`` lists that set, and
+            ``estimate_range`` holds the lowest and the highest estimate over all the sets.
 
         Examples
         --------
@@ -105,8 +111,8 @@ class Region:
         """
         basis = {}
         if self._basis is not None:
-            given, *ends = self._basis
-            basis = {"estimate_adjusted_for": list(given), "estimate_range": ends}
+            adjusted_for, *ends = self._basis
+            basis = {"estimate_adjusted_for": list(adjusted_for), "estimate_range": ends}
         return {
             "cause": self.cause,
             "effect": self.effect,
@@ -145,7 +151,7 @@ class Region:
         heading = f"{subject}, {reading.procedure(self)}"
         basis = f"the estimate adjusts for {reading.adjusted_for(self)}" * bool(self._basis)
         lines = list(filter(None, [heading, reading.notation(self), reading.caveat(self), basis]))
-        return plot_row(reading.row(self), lines, text.name(self.target), ax)
+        return plot_row(reading.forest_row(self), lines, text.name(self.target), ax)
 
     def __str__(self) -> str:
         return text.printable(f"{self._heading()}: {reading.with_caveat(self)}")
@@ -169,8 +175,8 @@ class Region:
         return f"{reading.subject(self)}, {reading.procedure(self)}"
 
 
-def region_of(found: RawRegion, subject: Mapping[str, Any], assumed: bool = False) -> Region:
-    """Return a method's answer as a region. `subject` has the fields that say what it is for."""
-    fields = found._asdict()
+def region_of(raw: RawRegion, subject: Mapping[str, Any], assumed: bool = False) -> Region:
+    """Build a `Region` from a method's numbers. `subject` holds the labels, method and alpha."""
+    fields = raw._asdict()
     private = {"_proved": fields.pop("proved"), "_basis": fields.pop("basis"), "_assumed": assumed}
     return Region(**private, **fields, **subject)

@@ -1,4 +1,4 @@
-"""The regions of many pairs."""
+"""The result of `Model.regions`: the confidence regions of many pairs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxci import text
-from jaxci.plots.regions import Cell, plot_overview
+from jaxci.plots.regions import SignCell, plot_overview
 from jaxci.results import markup, reading
 from jaxci.results.comparison import plot_forest
 from jaxci.results.region import Region
@@ -29,18 +29,20 @@ def frame_of(regions: Iterable[Region]) -> pd.DataFrame:
     """Return the table of `Regions.to_frame` for any regions."""
     records = []
     for region in regions:
-        parts = reading.pieces(region) or [(np.nan, np.nan)]
-        more = {"low": parts[0][0], "high": parts[-1][1], "sign": reading.sign(region)}
-        records.append(region.to_dict() | more)
-    further = dict.fromkeys(key for record in records for key in record if key not in _COLUMNS)
-    return pd.DataFrame(records, columns=[*_COLUMNS, *further])
+        parts = reading.connected_parts(region) or [(np.nan, np.nan)]
+        derived = {"low": parts[0][0], "high": parts[-1][1], "sign": reading.sign(region)}
+        records.append(region.to_dict() | derived)
+    optional_columns = dict.fromkeys(
+        key for record in records for key in record if key not in _COLUMNS
+    )
+    return pd.DataFrame(records, columns=[*_COLUMNS, *optional_columns])
 
 
 class Regions(Mapping[tuple[Hashable, Hashable], Region]):
     """A read-only mapping from ``(cause, effect)`` to its `Region`.
 
-    ``print`` shows every pair, the decided ones first. A prompt or a notebook abridges a table of
-    more than 200.
+    ``print`` shows every pair, starting with those whose sign is decided. At a prompt or in a
+    notebook, a table of more than 200 rows is abridged.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
         return len(self._regions)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a table with one row a pair.
+        """Return a table with one row for each pair.
 
         Returns
         -------
@@ -132,7 +134,7 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
         if not self:
             raise ValueError("There are no regions to plot.")
         cells = [
-            Cell(*pair, reading.verdict(region), reading.signs(region), region.exact)
+            SignCell(*pair, reading.verdict(region), reading.possible_signs(region), region.exact)
             for pair, region in self.items()
         ]
         return plot_overview(cells, f"Sign of the {self._subject()}", ax)
@@ -168,19 +170,20 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
             "region",
             "note",
         ]
-        # Findings come first, then open questions, and last what the user assumed.
+        # Effects of known sign come first, then those found to be zero, then the undecided ones,
+        # and last those that are zero by assumption.
         ranks = {"positive": 0, "negative": 0, "zero only": 1, reading.UNDECIDED: 2}
-        regions = sorted(self.values(), key=lambda one: ranks.get(reading.verdict(one), 3))
+        regions = sorted(self.values(), key=lambda region: ranks.get(reading.verdict(region), 3))
         rows = [
             [
-                text.name(one.cause),
-                text.name(one.effect),
-                reading.estimate(one),
-                reading.adjusted_for(one),
-                reading.range_of_estimates(one),
-                *reading.cells(one),
+                text.name(region.cause),
+                text.name(region.effect),
+                reading.estimate(region),
+                reading.adjusted_for(region),
+                reading.range_of_estimates(region),
+                *reading.table_cells(region),
             ]
-            for one in regions
+            for region in regions
         ]
         table = TextTable(header, rows).without_empty_columns() if rows else TextTable(header, rows)
         return list(table.header), list(map(list, table.rows))

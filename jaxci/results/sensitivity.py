@@ -1,4 +1,4 @@
-"""One pair's robust region at each of several variance ratios."""
+"""The result of `Model.sensitivity`: a pair's robust region at several variance ratios."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxci import text
-from jaxci.plots.assumptions import AtRatio, plot_against_ratio
+from jaxci.plots.assumptions import RegionAtRatio, plot_against_ratio
 from jaxci.results import reading
 from jaxci.results.region import Region
 from jaxci.results.regions import frame_of
@@ -25,19 +25,20 @@ _HEADER = ("variance ratio", "sign", "region", "note")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sensitivity(Report):
-    """How a region depends on ρ, the bound on the largest error variance over the smallest.
+    """How a region depends on ρ, the bound on the ratio between any two error variances.
 
-    Read the region at the ρ that your knowledge of the measurements justifies.
+    Choose ρ from what you know of the measurements, and read the region at that ρ.
 
     Attributes
     ----------
     regions
         A mapping from each ρ to the region of ``Robust(ρ)``.
     least_ratio
-        A lower confidence bound on the true ratio. Taking it for ρ voids the guarantee, since the
-        true ratio can be far larger.
+        A lower confidence bound on the true ratio. Using it as ρ voids the coverage guarantee,
+        since the true ratio can be far larger.
     breakdown
-        The least ρ, from `least_ratio` on, whose region contains zero. It is infinite if none does.
+        The smallest ρ of at least `least_ratio` whose region contains zero. It is infinite if there
+        is none.
     rejected
         The ratios that the data firmly reject. Their regions rest on the knowledge alone.
     """
@@ -85,7 +86,7 @@ class Sensitivity(Report):
         >>> ax = model.sensitivity(0, 1).plot()
         """
         columns = [
-            AtRatio(ratio, region.intervals, reading.has_isolated_zero(region), region.exact)
+            RegionAtRatio(ratio, region.intervals, reading.has_isolated_zero(region), region.exact)
             for ratio, region in self.regions.items()
         ]
         return plot_against_ratio(columns, self.least_ratio, self.breakdown, self._heading(), ax)
@@ -110,13 +111,13 @@ class Sensitivity(Report):
             "measurements, which can be far beyond this table's finite ones."
         )
         proved = all(region._proved for region in self.regions.values())
-        return [verdict, bound] if proved else [verdict, bound, reading.SAFEGUARD]
+        return [verdict, bound] if proved else [verdict, bound, reading.HEURISTIC_SEARCH_NOTE]
 
     def _table(self) -> TextTable:
-        """Return one row for each run of ratios with the same region."""
+        """Return the table, in which consecutive ratios with the same region share a row."""
 
         def cells(ratio: float) -> list[str]:
-            return [*reading.cells(self.regions[ratio])[:2], self._note(ratio)]
+            return [*reading.table_cells(self.regions[ratio])[:2], self._note(ratio)]
 
         rows = []
         for shared, run in itertools.groupby(self.regions, cells):

@@ -1,4 +1,4 @@
-"""What a model says about itself."""
+"""The summary that is shown when a `Model` is printed."""
 
 import textwrap
 from collections.abc import Hashable
@@ -20,12 +20,13 @@ class Summary:
     covariates: tuple[Hashable, ...]
     n: int
     dropped: int  # rows left out for missing values
-    design: tuple[tuple[str, str], ...] = ()  # facts of the clusters and the weights
+    design: tuple[tuple[str, str], ...] = ()  # the rows from `design_facts`
     method: str
     alpha: float
-    notes: tuple[str, ...]  # one plain line each: the method's settings, the knowledge
-    order: tuple[Hashable, ...] | None  # None, like the next two, if the method has no orderings
-    plausible_orders: int | None  # can have a hundred digits
+    notes: tuple[str, ...]  # one line each, on the method's settings and on the knowledge
+    # This field and the next two are None if the method has no orderings.
+    order: tuple[Hashable, ...] | None
+    plausible_orders: int | None  # can have hundreds of digits
     check: Check | None
 
     def __str__(self) -> str:
@@ -68,16 +69,20 @@ class Summary:
 
 
 def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:
-    """Return what the summary says of the columns and of how the rows were sampled."""
+    """Return the summary's rows on the columns, imputations, clusters and sampling weights."""
     design = sample.design
     facts = describe(sample.columns)
     if len(sample.copies) > 1:
         facts.append(("imputations", f"{len(sample.copies):,}"))
-    second = [replace(sample, design=design.other_ways()[0])] if design.second else []
-    for way in (sample, *second):
-        if way.clusters is not None:
-            count = f"{len(way.clusters[1]):,} in {text.name(way.design.cluster_column)}"
-            facts.append(("clusters", f"{count}; effective number {way.effective_units:,.1f}"))
+    second_clustering = [replace(sample, design=design.other_ways()[0])] if design.second else []
+    for clustered in (sample, *second_clustering):
+        if clustered.clusters is not None:
+            count = (
+                f"{len(clustered.clusters[1]):,} in {text.name(clustered.design.cluster_column)}"
+            )
+            facts.append(
+                ("clusters", f"{count}; effective number {clustered.effective_units:,.1f}")
+            )
     if design.weights is not None:
         rows = sample.n if sample.weights is None else effective_number(sample.weights)
         fact = f"{text.name(design.weight_column)}; effective number of rows {rows:,.0f}"

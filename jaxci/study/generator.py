@@ -1,4 +1,4 @@
-"""Linear structural equation models, random or given, and data from them."""
+"""Simulate data from a linear structural equation model, which is random or given."""
 
 from __future__ import annotations
 
@@ -28,14 +28,14 @@ _DISTRIBUTIONS: dict[str, Callable[[np.random.Generator, tuple[int, int]], np.nd
     "lognormal": lambda rng, shape: (
         (rng.lognormal(size=shape) - _LOGNORMAL_MEAN) / _LOGNORMAL_DEVIATION
     ),
-    "heteroscedastic": lambda rng, shape: rng.standard_normal(shape),  # before it is rescaled
+    "heteroscedastic": lambda rng, shape: rng.standard_normal(shape),  # rescaled in `simulate`
 }
 _ERRORS = tuple(_DISTRIBUTIONS)
 _GRAPHS = ("paper", "erdos_renyi")
 _MAX_DRAWS = 20_000
 _SHARE_FROM_PARENTS = 0.75  # of a heteroscedastic error's variance
-# Values in one block of rows: small enough to stay in the processor's cache.
-_BLOCK = 1 << 17
+# The number of values in one block of rows, which is small enough for the processor's cache.
+_BLOCK_VALUES = 1 << 17
 
 Weights = tuple[tuple[float, ...], ...]  # hashable, so that it can be part of a setting
 
@@ -107,7 +107,7 @@ class Setting:
         if self.variance_spread and self.variance_ratio > 1:
             raise ValueError("Give variance_spread or variance_ratio, not both.")
         if self.weights is not None:
-            self._check_against(np.array(self.weights))
+            self._check_agrees_with(np.array(self.weights))
         no_weights = self.graph == "paper" and self.beta == self.weight_sd == 0
         if self.effect and (self.density == 0 or no_weights):
             raise ValueError(
@@ -115,8 +115,8 @@ class Setting:
                 "and give beta or weight_sd a value other than 0."
             )
 
-    def _check_against(self, weights: np.ndarray) -> None:
-        """Refuse the other arguments where they contradict a caller's own weights."""
+    def _check_agrees_with(self, weights: np.ndarray) -> None:
+        """Raise an error if another argument contradicts the given weights."""
         if len(weights) != self.d:
             raise ValueError(f"d is {self.d}, but weights is {len(weights)} by {len(weights)}.")
         for name in ("beta", "density", "weight_sd", "graph"):
@@ -155,21 +155,22 @@ def simulate(
         The mean and the standard deviation of the normally distributed edge weights.
     density
         The probability of each edge that the ordering allows. The paper calls 0.5 sparse and 0.9
-        dense. For k edges a variable on average, use 2k / (d − 1).
+        dense. For an average of k edges per variable, use 2k / (d − 1).
     variance_spread
-        v, from 0 to 2: the error variances are uniform on [1 − v/2, 1 + v/2].
+        A number v from 0 to 2. The error variances are uniform on [1 − v/2, 1 + v/2].
     effect
-        True or False: draw graphs until one has, or lacks, a directed path from variable 0 to
-        variable 1. None takes the first graph.
+        If True, graphs are drawn until one has a directed path from variable 0 to variable 1. If
+        False, they are drawn until one has no such path. If None, the first graph is used.
     seed
         A whole number. One seed gives the same weights whatever `n` and the errors are.
     errors
         The errors' distribution: ``"gaussian"``, ``"uniform"``, ``"exponential"``, ``"t5"``
         (Student's, with 5 degrees of freedom) or ``"lognormal"``, each centred and scaled.
         ``"heteroscedastic"`` errors are Gaussian, with their variance multiplied by 1/4 + 3m²/4,
-        where m is what the parents predict, standardised.
+        where m is the variable's conditional mean given its parents, standardised.
     variance_ratio
-        The largest error variance; the smallest is 1, and the others are log-uniform between.
+        The largest error variance. The smallest is 1, and the others are log-uniform between the
+        two.
     graph
         ``"paper"`` draws the weights by `beta` and `weight_sd`. ``"erdos_renyi"`` ignores those,
         and draws them uniformly from ±[0.5, 2], as the field's usual benchmark does.
@@ -198,21 +199,31 @@ def simulate(
     >>> float(simulate(3, 100, weights=chain).total_effects[1, 0])
     0.4
     """
-    own = None if weights is None else as_weights(weights)
+    given = None if weights is None else as_weights(weights)
     setting = Setting(
-        d, n, beta, density, weight_sd, variance_spread, effect, errors, variance_ratio, graph, own
+        d,
+        n,
+        beta,
+        density,
+        weight_sd,
+        variance_spread,
+        effect,
+        errors,
+        variance_ratio,
+        graph,
+        given,
     )
     rng = np.random.default_rng(check_count(seed, "seed", least=0))
     order, weights = _draw_graph(setting, rng)
     variances = _draw_variances(setting, rng)
-    total_effects = _propagate(weights, order, np.eye(setting.d))
+    total_effects = _solve_equations(weights, order, np.eye(setting.d))
 
     values = _DISTRIBUTIONS[setting.errors](rng, (setting.d, setting.n))
     values *= np.sqrt(variances)[:, None]
     if setting.errors == "heteroscedastic":
-        _let_spread_follow_parents(values, order, total_effects, variances)
+        _make_heteroscedastic(values, order, total_effects, variances)
     return Simulation(
-        data=pd.DataFrame(_propagate(weights, order, values).T, copy=False),
+        data=pd.DataFrame(_solve_equations(weights, order, values).T, copy=False),
         weights=weights,
         total_effects=total_effects,
         variances=variances,
@@ -259,10 +270,13 @@ def _draw_variances(setting: Setting, rng: np.random.Generator) -> np.ndarray:
     return 1 + setting.variance_spread * (uniform - 0.5)
 
 
-def _let_spread_follow_parents(
+def _make_heteroscedastic(
     errors: np.ndarray, order: np.ndarray, total_effects: np.ndarray, variances: np.ndarray
 ) -> None:
-    """Rescale `errors`, of shape (d, n), in place. They stay uncorrelated, with these variances."""
+    """Rescale `errors`, of shape (d, n), in place, so that their variance depends on the parents.
+
+    The errors stay uncorrelated, and their marginal variances stay `variances`.
+    """
     from_ancestors = total_effects - np.eye(len(order))
     for variable in order:
         deviation = math.sqrt(from_ancestors[variable] ** 2 @ variances)
@@ -275,16 +289,17 @@ def _let_spread_follow_parents(
 
 def _has_path(edges: np.ndarray, order: np.ndarray) -> bool:
     """Return whether a directed path leads from variable 0 to variable 1."""
-    # On booleans, a sum is "or" and a product is "and", so what spreads is being reached.
-    return bool(_propagate(edges, order, np.eye(len(order), 1, dtype=bool))[1, 0])
+    # On booleans, a sum is "or" and a product is "and". So solving the equations marks the
+    # variables that can be reached from variable 0.
+    return bool(_solve_equations(edges, order, np.eye(len(order), 1, dtype=bool))[1, 0])
 
 
-def _propagate(weights: np.ndarray, order: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _solve_equations(weights: np.ndarray, order: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Overwrite `errors`, of shape (d, columns), with the solution X of X = weights X + errors.
 
     Forward substitution needs no second array, and leaves exact zeros where there is no path.
     """
-    step = max(_BLOCK // len(order), 1)
+    step = max(_BLOCK_VALUES // len(order), 1)
     for start in range(0, errors.shape[1], step):
         block = errors[:, start : start + step]
         for variable in order[1:]:
@@ -293,7 +308,7 @@ def _propagate(weights: np.ndarray, order: np.ndarray, errors: np.ndarray) -> np
 
 
 def as_weights(weights: Any) -> Weights:
-    """Return a square matrix of finite numbers."""
+    """Check that the weights are a square matrix of finite numbers, and return it as tuples."""
     if isinstance(weights, pd.DataFrame) and list(weights.index) != list(weights.columns):
         raise ValueError("The rows and columns of weights must have the same labels, in one order.")
     try:

@@ -1,6 +1,6 @@
 """Learn a DAG from each data set in a batch, by greedy search (GDS) or by DirectLiNGAM.
 
-As everywhere, ``edges[..., j, i]`` stands for i → j, so row j lists the parents of j.
+As in the weight matrix, ``edges[..., j, i]`` stands for i → j, so row j lists the parents of j.
 """
 
 import jax
@@ -10,20 +10,21 @@ import numpy as np
 from jaxci.errors import ConvergenceError
 from jaxci.precision import ROUNDING
 
-STARTS = 5
-MAX_VALUES = 1 << 21  # numbers in one batch, of resamples or of searches
+STARTS = 5  # greedy searches for each data set
+MAX_VALUES = 1 << 21  # the most numbers to hold in one batch of resamples or of searches
 
 
 def learn_gds(covs: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """Return the best of five greedy searches for each covariance, as (batch, d, d) edges.
 
     The score is (nd/2) · log Σ v_k + (log n / 2) · edges, where v_k is the variance of variable k
-    given its parents. Scaled and exponentiated it is Σ v_k · penalty^edges with penalty = n^(1/nd),
-    so moves are compared without a logarithm.
+    given its parents. After scaling and exponentiating, it is Σ v_k · penalty^edges with penalty =
+    n^(1/nd), so moves are compared without a logarithm.
 
-    The searches of all resamples and all starts advance together, one move a step. Each keeps every
-    variable's regression in swept form, which prices all its moves in O(d²). No table over parent
-    sets is built, so the cost is polynomial in d.
+    The searches for all data sets and all starts run together, and each makes one move per
+    iteration. A move adds, removes or reverses an edge. Each search stores every variable's
+    regression as a swept covariance matrix (see `sweep`), from which the scores of all its moves
+    follow in O(d²). No table over parent sets is built, so the running time is polynomial in d.
 
     References
     ----------
@@ -32,11 +33,11 @@ def learn_gds(covs: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """
     count, d, _ = covs.shape
     starts = random_sparse_graphs(count * STARTS, d, rng)
-    owner = np.repeat(np.arange(count), STARTS)
-    step = max(MAX_VALUES // d**3, 1)  # each search holds d³ numbers
+    data_set = np.repeat(np.arange(count), STARTS)
+    batch_size = max(MAX_VALUES // d**3, 1)  # each search holds d³ numbers
     parts = [
-        descend(covs[owner[first : first + step]], n, starts[first : first + step])
-        for first in range(0, len(starts), step)
+        descend(covs[data_set[first : first + batch_size]], n, starts[first : first + batch_size])
+        for first in range(0, len(starts), batch_size)
     ]
     edges, scores = (np.concatenate(part) for part in zip(*parts, strict=True))
     return edges[STARTS * np.arange(count) + scores.reshape(count, STARTS).argmin(axis=1)]
@@ -62,12 +63,13 @@ def descend(covs: np.ndarray, n: int, starts: np.ndarray) -> tuple[np.ndarray, n
     changes = changes.reshape(count, d, d)
 
     active = np.arange(count)
-    # Searches take about as many moves as they end with edges; this is far beyond that.
+    # A search takes about as many moves as its final graph has edges, so this limit is generous.
     for _ in range(20 * d * d):
         total = variances[active].sum(axis=1)
-        after = _price_moves(edges[active], changes[active], total, penalty)
+        after = _scores_after_moves(edges[active], changes[active], total, penalty)
         best = after.argmin(axis=1)
-        # A move must win by more than rounding error, or two tied graphs could alternate for ever.
+        # A move must improve by more than rounding error, or two tied graphs could alternate for
+        # ever.
         improves = after.min(axis=1) < total * (1 - ROUNDING)
         active = active[improves]
         best = best[improves]
@@ -76,26 +78,26 @@ def descend(covs: np.ndarray, n: int, starts: np.ndarray) -> tuple[np.ndarray, n
             return edges, fit + np.log(n) / 2 * edges.sum(axis=(1, 2))
 
         # A reversal toggles two entries: i → j goes and j → i comes.
-        kind, head, tail = np.unravel_index(best, (2, d, d))
-        reverse = kind == 1
+        move_type, head, tail = np.unravel_index(best, (2, d, d))
+        reverse = move_type == 1
         search = np.concatenate([active, active[reverse]])
         child = np.concatenate([head, tail[reverse]])
         parent = np.concatenate([tail, head[reverse]])
         edges[search, child, parent] ^= True
-        swept[search, child] = updated = toggle(swept[search, child], parent)
+        swept[search, child] = updated = sweep(swept[search, child], parent)
         changes[search, child] = _variance_changes(updated, child)
     raise ConvergenceError("The greedy search did not settle: the columns are nearly collinear.")
 
 
 def _variance_changes(swept: np.ndarray, child: np.ndarray) -> np.ndarray:
-    """Return, at [b, p], what toggling the parent p adds to the variance of ``child[b]``."""
+    """Return, at [b, p], the change in the variance of ``child[b]`` if p is toggled as a parent."""
     batch = np.arange(len(swept))
     changes = -(swept[batch, child] ** 2) / np.einsum("bpp->bp", swept)
     changes[batch, child] = np.inf  # no variable is its own parent
     return changes
 
 
-def _price_moves(
+def _scores_after_moves(
     edges: np.ndarray, changes: np.ndarray, total: np.ndarray, penalty: float
 ) -> np.ndarray:
     """Return Σ v_k · penalty^(edges gained) after each move, and infinity for illegal moves.
@@ -143,15 +145,15 @@ def prune(covs: np.ndarray, n: int, edges: np.ndarray) -> np.ndarray:
     child = np.tile(np.arange(d), count)
     active = np.arange(count * d)
     while len(active):
-        own_row = swept[active, child[active]]
+        child_row = swept[active, child[active]]
         pivots = np.einsum("bpp->bp", swept)[active]
-        growth = np.where(parents[active], -(own_row**2) / pivots, np.inf)
+        increase = np.where(parents[active], -(child_row**2) / pivots, np.inf)
         variance = swept[active, child[active], child[active]]
-        drop = n * np.log1p(growth.min(axis=1) / variance) < np.log(n)
+        drop = n * np.log1p(increase.min(axis=1) / variance) < np.log(n)
         active = active[drop]
-        weakest = growth.argmin(axis=1)[drop]
+        weakest = increase.argmin(axis=1)[drop]
         parents[active, weakest] = False
-        swept[active] = toggle(swept[active], weakest)
+        swept[active] = sweep(swept[active], weakest)
     return parents.reshape(count, d, d)
 
 
@@ -177,7 +179,11 @@ def _standardised(columns: jax.Array) -> jax.Array:
 @jax.jit
 @jax.vmap
 def _positions(rows: jax.Array) -> jax.Array:
-    """Placed variables are masked and not removed, so that one program serves every step."""
+    """Return each variable's position in DirectLiNGAM's ordering.
+
+    Variables that are already placed are masked and not removed. The arrays then keep their shapes,
+    so that one compiled program serves every step.
+    """
     d = rows.shape[1]
 
     def place(step: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -187,14 +193,14 @@ def _positions(rows: jax.Array) -> jax.Array:
         fit = _negentropy(columns)[:, None] + jax.lax.map(
             lambda cause: _negentropy(_regress_out(columns, cause, remaining)), jnp.arange(d)
         )
-        against = jnp.where(remaining, jnp.minimum(fit - fit.T, 0.0) ** 2, 0.0).sum(axis=1)
-        source = jnp.argmin(jnp.where(remaining, against, jnp.inf))
+        evidence_against = jnp.where(remaining, jnp.minimum(fit - fit.T, 0.0) ** 2, 0.0).sum(axis=1)
+        source = jnp.argmin(jnp.where(remaining, evidence_against, jnp.inf))
         return _regress_out(columns, source, remaining), position.at[source].set(step)
 
     return jax.lax.fori_loop(0, d - 1, place, (_standardised(rows.T), jnp.full(d, d - 1)))[1]
 
 
-def toggle(swept: np.ndarray, variable: np.ndarray) -> np.ndarray:
+def sweep(swept: np.ndarray, variable: np.ndarray) -> np.ndarray:
     """Add a regressor to each regression in a batch, or take it out again.
 
     This is the sweep operator. Let M be a covariance matrix swept on the set A, and let k lie
@@ -223,7 +229,7 @@ def regress_on_parents(covs: np.ndarray, edges: np.ndarray) -> np.ndarray:
     swept = np.repeat(covs[:, None], d, axis=1)
     for parent in range(d):
         graph, child = np.nonzero(edges[:, :, parent])
-        swept[graph, child] = toggle(swept[graph, child], np.full(len(graph), parent))
+        swept[graph, child] = sweep(swept[graph, child], np.full(len(graph), parent))
     return swept
 
 
@@ -250,10 +256,10 @@ def total_effects(weights: np.ndarray) -> np.ndarray:
 def indirect_paths(edges: np.ndarray) -> np.ndarray:
     """Return, at [b, j, i], whether a path of two or more edges leads from i to j in graph b."""
     # With the batch on the last axis, NumPy's inner loops are long even when d is small.
-    reach = edges.transpose(1, 2, 0).copy()
-    indirect = np.zeros_like(reach)
-    for middle in range(len(reach)):
-        through = reach[:, middle, None] & reach[middle]
+    reachable = edges.transpose(1, 2, 0).copy()
+    indirect = np.zeros_like(reachable)
+    for middle in range(len(reachable)):
+        through = reachable[:, middle, None] & reachable[middle]
         indirect |= through
-        reach |= through
+        reachable |= through
     return np.ascontiguousarray(indirect.transpose(2, 0, 1))

@@ -18,9 +18,9 @@ from jaxci.study.generator import Setting, as_weights
 from jaxci.study.rivals import bootstrap_region, naive_region
 
 SETTING_COLUMNS = [field.name for field in fields(Setting)]
-# These enter a study's seeds and columns only where they are used, so that a study without them
-# keeps its data and its table.
-OPTIONAL = ("errors", "variance_ratio", "graph", "weights")
+# These settings enter the seeds only if they differ from their defaults, and the table of results
+# only if they are given. So they have no effect on a study that does not use them.
+OPTIONAL_SETTINGS = ("errors", "variance_ratio", "graph", "weights")
 
 # Called as procedure(data, cause, effect, alpha=alpha, seed=seed).
 Procedure = Callable[..., Region]
@@ -33,7 +33,7 @@ _RIVALS: dict[str, Procedure] = {
 
 
 def as_grids(settings: Any, weights: Any = None) -> list[Mapping[str, Any]]:
-    """Return the settings of `run` as a list of mappings, each with any weights of the caller."""
+    """Return the settings of `run` as a list of mappings, with `weights`, if given, in each."""
     if isinstance(settings, pd.DataFrame):
         settings = settings.to_dict("records")
     is_one = isinstance(settings, Mapping) or not isinstance(settings, Iterable)
@@ -50,14 +50,14 @@ def as_grids(settings: Any, weights: Any = None) -> list[Mapping[str, Any]]:
 
 
 def expand_settings(settings: Any) -> list[Setting]:
-    """Return each distinct setting once. A list among a mapping's values is an axis of a grid."""
+    """Return each distinct setting once. Lists among a mapping's values give every combination."""
     expanded = []
     for grid in as_grids(settings):
         for name in grid:
             position(name, SETTING_COLUMNS, "setting")
         if "n" not in grid or ("d" not in grid and grid.get("weights") is None):
             raise ValueError(f"Each setting needs 'd' and 'n'; got {dict(grid)!r}.")
-        for values in itertools.product(*map(_axis, grid, grid.values())):
+        for values in itertools.product(*map(_grid_values, grid, grid.values())):
             chosen = dict(zip(grid, values, strict=True))
             if "d" not in chosen:
                 chosen["d"] = len(chosen["weights"])
@@ -67,8 +67,8 @@ def expand_settings(settings: Any) -> list[Setting]:
     return list(dict.fromkeys(expanded))
 
 
-def _axis(name: str, value: Any) -> Sequence[Any]:
-    """Return the values that a setting takes in turn. One matrix of weights is one value."""
+def _grid_values(name: str, value: Any) -> Sequence[Any]:
+    """Return the values that one argument takes in a grid. A matrix of weights is one value."""
     if value is None:
         return [None]
     if name != "weights":
@@ -81,18 +81,18 @@ def _axis(name: str, value: Any) -> Sequence[Any]:
 
 
 def replication_seed(seed: int, setting: Setting, replication: int) -> int:
-    """Return a seed that depends on the setting's values, not on what else the study holds."""
+    """Return a seed that depends on the setting's values, but not on the study's other settings."""
     values = vars(setting)
-    always = tuple(values[name] for name in SETTING_COLUMNS if name not in OPTIONAL)
+    always = tuple(values[name] for name in SETTING_COLUMNS if name not in OPTIONAL_SETTINGS)
     used = tuple(
-        (name, values[name]) for name in OPTIONAL if values[name] != getattr(Setting, name)
+        (name, values[name]) for name in OPTIONAL_SETTINGS if values[name] != getattr(Setting, name)
     )
     digest = hashlib.sha256(repr((seed, always + used, replication)).encode()).digest()
-    return int.from_bytes(digest[:6], "big")  # 48 bits survive a trip through a float
+    return int.from_bytes(digest[:6], "big")  # a float can hold 48 bits exactly
 
 
 def resolve_methods(methods: Any) -> dict[str, Procedure]:
-    """Return the procedures by the labels that their rows will carry."""
+    """Return each method as a function, under the label that it has in the table of results."""
     if isinstance(methods, Mapping):
         labelled = [(str(label), method) for label, method in methods.items()]
     else:
@@ -125,9 +125,11 @@ def _procedure(method: Any) -> Procedure:
         position(method, (*METHODS, *_RIVALS), "method")
         if method in _RIVALS:
             return _RIVALS[method]
-    return partial(_own_region, method)
+    return partial(_jaxci_region, method)
 
 
-def _own_region(method: Any, data: Any, cause: int, effect: int, alpha: float, seed: int) -> Region:
+def _jaxci_region(
+    method: Any, data: Any, cause: int, effect: int, alpha: float, seed: int
+) -> Region:
     # No seed is passed on: simulated rows are exchangeable, so any fixed split is a random one.
     return confidence_region(data, cause, effect, method=method, alpha=alpha)

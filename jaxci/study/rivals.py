@@ -14,8 +14,8 @@ from jaxci.sample.building import from_table
 from jaxci.sample.sample import Sample
 from jaxci.study.learners import MAX_VALUES, edge_weights, learn_gds, learn_lingam, total_effects
 
-# The learners work from covariances. Below this eigenvalue of the correlation matrix, a residual
-# variance keeps too few digits to rank two graphs.
+# The learners work from covariance matrices. If the correlation matrix has a smaller eigenvalue
+# than this, the residual variances are too inaccurate to rank two graphs.
 _MIN_EIGENVALUE = 1e-11
 
 
@@ -135,12 +135,12 @@ def naive_region(
         return _region(sample, pair, 0.0, 0.0, 0.0, alpha, "naive")
 
     parents = np.flatnonzero(edges[0, i])
-    # The factor's last corner holds cause and effect with the parents regressed out.
+    # The last 2 × 2 block is the factor of the cause and the effect, given the cause's parents.
     factor = np.asarray(np.linalg.qr(sample.factor[:, [*parents, i, j]], mode="r"))
-    (spread, shared), (_, noise) = factor[-2:, -2:]
+    (cause_norm, projection), (_, residual_norm) = factor[-2:, -2:]
     dof = sample.dof - len(parents) - 1
-    slope = shared / spread
-    margin = -stdtrit(dof, alpha / 2) * abs(noise / spread) / np.sqrt(dof)
+    slope = projection / cause_norm
+    margin = -stdtrit(dof, alpha / 2) * abs(residual_norm / cause_norm) / np.sqrt(dof)
     return _region(sample, pair, slope - margin, slope + margin, slope, alpha, "naive")
 
 
@@ -165,27 +165,33 @@ def _region(
 
 
 def _learn_weights(sample: Sample, learner: str, resamples: int, seed: int) -> np.ndarray:
-    """Return the learned direct effects, shape (1 + resamples, d, d); first the sample's own."""
+    """Return the learned direct effects, of shape (1 + resamples, d, d).
+
+    The first matrix is learned from the sample itself, and the others from its resamples.
+    """
     if learner not in ("gds", "lingam"):
         raise ValueError(f"learner must be 'gds' or 'lingam'; got {learner!r}.")
     # Spawned streams are independent of the one that `simulate` gets from the same seed.
     streams = np.random.default_rng(check_count(seed, "seed", least=0)).spawn(3)
-    own_starts, starts, picks = streams
+    sample_starts_rng, resample_starts_rng, rows_rng = streams
 
-    # Random starts refer to positions, so sort the columns: then their order changes nothing.
+    # The random starting graphs refer to column positions. Sorting the columns by variance makes
+    # the result independent of their order in the data.
     columns = np.argsort((sample.factor**2).sum(axis=0), kind="stable")
     rows = sample.residuals().take(columns, axis=1)
     n = len(rows)
     scale = np.sqrt((rows**2).mean(axis=0))
 
-    weights = [_learn(rows[None], scale, learner, own_starts)]
-    step = max(MAX_VALUES // rows.size, 1)
-    for done in range(0, resamples, step):
-        resampled = rows.take(picks.integers(n, size=(min(step, resamples - done), n)), axis=0)
+    weights = [_learn(rows[None], scale, learner, sample_starts_rng)]
+    batch_size = max(MAX_VALUES // rows.size, 1)
+    for done in range(0, resamples, batch_size):
+        resampled = rows.take(
+            rows_rng.integers(n, size=(min(batch_size, resamples - done), n)), axis=0
+        )
         resampled -= np.full((1, n), 1 / n) @ resampled
-        weights.append(_learn(resampled, scale, learner, starts))
-    back = np.argsort(columns)
-    return np.concatenate(weights)[:, back[:, None], back]
+        weights.append(_learn(resampled, scale, learner, resample_starts_rng))
+    original_order = np.argsort(columns)
+    return np.concatenate(weights)[:, original_order[:, None], original_order]
 
 
 def _learn(
@@ -194,7 +200,7 @@ def _learn(
     """Return the direct effects for each centred data set in a batch of shape (batch, n, d)."""
     _, n, d = rows.shape
     covs = rows.transpose(0, 2, 1) @ rows / n
-    # `scale` is the whole sample's, so that a column that a resample makes constant shows too.
+    # `scale` comes from the whole sample, so a column that is constant in a resample is caught too.
     if np.linalg.eigvalsh(covs / np.outer(scale, scale)).min() < _MIN_EIGENVALUE:
         raise DataError(
             "The covariance of the data or of a resample is singular, or nearly so, and no graph "

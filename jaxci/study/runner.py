@@ -1,4 +1,4 @@
-"""Run settings × methods × replications, here or on an executor, and summarise the results."""
+"""Run a simulation study, in this process or on an executor, and summarise its results."""
 
 import sys
 import time
@@ -18,10 +18,10 @@ from jaxci.errors import AssumptionWarning, SearchLimitWarning
 from jaxci.names import listing
 from jaxci.options import check_alpha, check_count
 from jaxci.process import one_blas_thread, shared_by_threads
-from jaxci.progress import eager_bar
+from jaxci.progress import immediate_bar
 from jaxci.study.generator import Setting, simulate
 from jaxci.study.plan import (
-    OPTIONAL,
+    OPTIONAL_SETTINGS,
     SETTING_COLUMNS,
     Procedure,
     as_grids,
@@ -49,8 +49,8 @@ _COLUMNS = {
 }
 # A task holds enough replications to outweigh its overhead, unless that leaves too few tasks to
 # keep the workers busy.
-_LARGEST_TASK = 20
-_FEWEST_TASKS = 200
+_MAX_TASK_SIZE = 20
+_MIN_TASKS = 200
 
 Record = dict[str, Any]  # one row of the results
 
@@ -66,8 +66,8 @@ class Replication(NamedTuple):
 
     def row(self, method: str, **outcome: Any) -> Record:
         """Return one row of the results."""
-        own = {"replication": self.number, "seed": self.seed, "method": method}
-        return vars(self.setting) | own | outcome
+        identifiers = {"replication": self.number, "seed": self.seed, "method": method}
+        return vars(self.setting) | identifiers | outcome
 
 
 def run(
@@ -86,22 +86,25 @@ def run(
     Parameters
     ----------
     settings
-        A mapping of `simulate`'s arguments, without the seed. A list as a value gives every
-        combination. Also a list of such mappings, or a DataFrame with one setting a row.
+        A mapping of `simulate`'s arguments, without the seed. If some values are lists, every
+        combination is run. You can also pass a list of such mappings, or a DataFrame with one
+        setting in each row.
     methods
         A list, or a mapping from labels, of any of these: a name (``"lrt"``, ``"slrt"``,
-        ``"two_stage"``, ``"partial"``, ``"robust"``, ``"bootstrap_gds"``, ``"bootstrap_lingam"``,
-        ``"naive"``); a method object such as ``jaxci.Robust(2)``; or a function that is called as
-        ``f(data, cause, effect, alpha=..., seed=...)`` and returns a `Region`. A setting's
-        `variance_ratio` is the truth, and is not passed to ``"robust"``.
+        ``"two_stage"``, ``"partial"``, ``"robust"``, ``"non_gaussian"``, ``"bootstrap_gds"``,
+        ``"bootstrap_lingam"``, ``"naive"``); a method object such as ``jaxci.Robust(2)``; or a
+        function that is called as ``f(data, cause, effect, alpha=..., seed=...)`` and returns a
+        `Region`. A setting's `variance_ratio` describes the simulated data, and is not passed to
+        ``"robust"``.
     replications
-        Data sets for each setting. All methods see the same ones.
+        The number of data sets for each setting. All methods see the same ones.
     seed
         With a setting's values and a replication's number, this fixes that replication's data.
         The workers, the methods and the other settings have no influence.
     executor
         Any `concurrent.futures.Executor`, such as Dask's ``client.get_executor()``. It is left
-        open. JAX does not survive a fork, so a process pool must use the ``"spawn"`` context.
+        open. JAX can deadlock in a forked process, so a process pool must use the ``"spawn"``
+        context.
     alpha
         One minus the confidence level.
     progress
@@ -116,11 +119,11 @@ def run(
     DataFrame
         One row for each setting, replication and method. After the setting's columns come
         `replication`, `seed` (which `simulate` turns into the same data), `method`, `truth`,
-        `estimate`, `covered`, `includes_zero`, `width`, `exact`, `seconds` and `error`. A failure
-        keeps its row, with the message in `error`. An `AssumptionWarning` is not a failure, and
-        is not shown. After a keyboard interrupt the table holds the finished replications, and
-        its ``attrs["interrupted"]`` is True. The columns `errors`, `variance_ratio`, `graph` and
-        `weights` (a tuple of rows) are there if they were given.
+        `estimate`, `covered`, `includes_zero`, `width`, `exact`, `seconds` and `error`. A method
+        that fails still has its row, with the message in `error`. An `AssumptionWarning` is not a
+        failure, and is not shown. After a keyboard interrupt the table holds the finished
+        replications, and its ``attrs["interrupted"]`` is True. The columns `errors`,
+        `variance_ratio`, `graph` and `weights` (a tuple of rows) are there if they were given.
 
     See Also
     --------
@@ -146,17 +149,17 @@ def run(
     alpha = check_alpha(alpha)
     _check_executor(executor)
 
-    # Settings take turns, so that an interrupt leaves about as many replications of each.
+    # The settings are interleaved, so that an interrupt leaves about as many replications of each.
     plan = [
         Replication(setting, number, replication_seed(seed, setting, number))
         for number in range(replications)
         for setting in expanded
     ]
-    size = 1 if executor is None else min(max(len(plan) // _FEWEST_TASKS, 1), _LARGEST_TASK)
+    size = 1 if executor is None else min(max(len(plan) // _MIN_TASKS, 1), _MAX_TASK_SIZE)
     tasks = [plan[first : first + size] for first in range(0, len(plan), size)]
     finished: dict[int, list[Record]] = {}
     interrupted = False
-    with eager_bar(len(plan), "replication", shown=progress) as bar:
+    with immediate_bar(len(plan), "replication", shown=progress) as bar:
 
         def record(task: int, rows: list[Record]) -> None:
             finished[task] = rows
@@ -171,15 +174,15 @@ def run(
         except KeyboardInterrupt:
             interrupted = True
 
-    # Back to the caller's order of settings, whichever task finished first.
+    # Restore the caller's order of settings, whichever task finished first.
     values = itemgetter(*SETTING_COLUMNS)
     rank = {values(vars(setting)): k for k, setting in enumerate(expanded)}
     rows = [row for task in sorted(finished) for row in finished[task]]
     rows.sort(key=lambda row: rank[values(row)])
     results = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
-    results = results.drop(columns=list(set(OPTIONAL).difference(*grids)))
+    results = results.drop(columns=list(set(OPTIONAL_SETTINGS).difference(*grids)))
     results.attrs["interrupted"] = interrupted
-    _report(results, len(procedures), len(plan))
+    _report_problems(results, len(procedures), len(plan))
     return results
 
 
@@ -205,7 +208,7 @@ def _run_on(
     alpha: float,
     record: Callable[[int, list[Record]], None],
 ) -> None:
-    """Record every task. One that the executor loses or refuses is recorded as failed."""
+    """Run the tasks on the executor. A task that it loses or refuses is recorded as failed."""
     pending: dict[Future[list[Record]], int] = {}
 
     def collect(future: Future[list[Record]]) -> None:
@@ -213,10 +216,11 @@ def _run_on(
         try:
             record(task, future.result())
         except Exception as error:
-            record(task, _failed(tasks[task], list(procedures), error))
+            record(task, _failure_rows(tasks[task], list(procedures), error))
         del pending[future]
 
-    # `as_completed` is never told of the futures that an executor cancels as it shuts down.
+    # A queue is used because `as_completed` would wait for ever on the futures that an executor
+    # cancels as it shuts down.
     ended: SimpleQueue[Future[list[Record]]] = SimpleQueue()
     try:
         for task, batch in enumerate(tasks):
@@ -225,7 +229,7 @@ def _run_on(
                 pending[future] = task
                 future.add_done_callback(ended.put)
             except Exception as error:
-                record(task, _failed(batch, list(procedures), error))
+                record(task, _failure_rows(batch, list(procedures), error))
         while pending:
             collect(ended.get())
     finally:
@@ -235,8 +239,8 @@ def _run_on(
                 collect(future)
 
 
-def _report(results: pd.DataFrame, methods: int, planned: int) -> None:
-    # Not warnings: a filter that turns warnings into errors would throw the results away.
+def _report_problems(results: pd.DataFrame, methods: int, planned: int) -> None:
+    # These are printed, because a filter that turns warnings into errors would lose the results.
     if results.attrs["interrupted"]:
         done = len(results) // methods
         print(f"Interrupted: returning {done} of {planned} replications.", file=sys.stderr)
@@ -251,23 +255,28 @@ def _replicate(
 ) -> list[Record]:
     """Return one row for each replication and method, whether it succeeds or not."""
     with _expected_warnings_ignored(), one_blas_thread():
-        return [row for replication in batch for row in _judge(replication, procedures, alpha)]
+        return [
+            row for replication in batch for row in _apply_methods(replication, procedures, alpha)
+        ]
 
 
-def _failed(
+def _failure_rows(
     batch: Sequence[Replication], labels: Sequence[str], error: BaseException
 ) -> list[Record]:
-    """Return the rows of replications that no method got to see."""
-    return [one.row(label, error=_describe(error)) for one in batch for label in labels]
+    """Return the rows of replications that failed before any method gave a result."""
+    return [
+        replication.row(label, error=_describe(error)) for replication in batch for label in labels
+    ]
 
 
-def _judge(
+def _apply_methods(
     replication: Replication, procedures: Mapping[str, Procedure], alpha: float
 ) -> list[Record]:
+    """Simulate one data set, and return a row of results for each method."""
     try:
         simulation = simulate(**asdict(replication.setting), seed=replication.seed)
     except Exception as error:
-        return _failed([replication], list(procedures), error)
+        return _failure_rows([replication], list(procedures), error)
     truth = float(simulation.total_effects[1, 0])
     rows = []
     for label, procedure in procedures.items():
@@ -296,7 +305,11 @@ def _describe(error: BaseException) -> str:
 @shared_by_threads
 @contextmanager
 def _expected_warnings_ignored() -> Iterator[None]:
-    """Ignore what a study provokes on purpose, or records in the column `exact`."""
+    """Ignore the warnings that a study expects.
+
+    A study may violate the assumptions on purpose, and it records search limits in the column
+    `exact`.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AssumptionWarning)
         warnings.simplefilter("ignore", SearchLimitWarning)
@@ -317,7 +330,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         The setting's columns and `method`, then:
 
         replications, failures
-            All rows, and those with an error.
+            The number of replications, and the number of those that ended in an error.
         coverage, coverage_se
             The share of all replications whose region covers the true effect, and its standard
             error. A failure counts as a miss, so failing never improves coverage.
@@ -339,7 +352,9 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     """
     columns = getattr(results, "columns", ())
     keys = [
-        name for name in (*SETTING_COLUMNS, "method") if name in columns or name not in OPTIONAL
+        name
+        for name in (*SETTING_COLUMNS, "method")
+        if name in columns or name not in OPTIONAL_SETTINGS
     ]
     absent = [name for name in (*keys, *_OUTCOMES, "error") if name not in columns]
     if absent:
@@ -352,9 +367,9 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         replications=("failed", "size"),
         failures=("failed", "sum"),
         coverage=("covered", "mean"),
-        coverage_se=("covered", _share_error),
+        coverage_se=("covered", _binomial_standard_error),
         includes_zero=("includes_zero", "mean"),
-        includes_zero_se=("includes_zero", _share_error),
+        includes_zero_se=("includes_zero", _binomial_standard_error),
         width=("width", "mean"),
         width_se=("width", "sem"),
         exact=("exact", "mean"),
@@ -363,6 +378,6 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     return summary.reset_index()
 
 
-def _share_error(hits: pd.Series) -> float:
+def _binomial_standard_error(hits: pd.Series) -> float:
     """Return the binomial standard error, √(p(1 − p) / count)."""
     return float(np.sqrt(hits.var(ddof=0) / max(hits.count(), 1)))

@@ -29,8 +29,12 @@ def rows(seed):
 
 
 def rows_for(kind, seed):
-    is_of_edges = kind in KINDS and (KINDS[kind][0].forbidden or KINDS[kind][0].graphs)
-    return simulate(4, N, weights=WEIGHTS, seed=seed).data.to_numpy() if is_of_edges else rows(seed)
+    restricts_edges = kind in KINDS and (KINDS[kind][0].forbidden or KINDS[kind][0].graphs)
+    return (
+        simulate(4, N, weights=WEIGHTS, seed=seed).data.to_numpy()
+        if restricts_edges
+        else rows(seed)
+    )
 
 
 def matrix(edges):
@@ -62,17 +66,22 @@ KINDS = {
 
 
 def structures(kind):
-    """Return each admissible graph after the complete graph of its ordering, and the best RSS's."""
+    """Return the admissible graphs, and the graphs over which the best RSS is taken.
+
+    Each admissible graph comes in a pair, after the complete graph of its ordering.
+    """
     knowledge, admissible = KINDS.get(kind, (Knowledge(), graphs()))
     before = [*knowledge.before]
     before += [
         x for a, b in itertools.combinations(knowledge.tiers, 2) for x in itertools.product(a, b)
     ]
-    wholes = of_order = graphs(before, orders=dict.fromkeys(knowledge.orders or ORDERS))
-    if knowledge.graphs:  # a graph's ordering goes by the number of ancestors
-        reach = (brute.paths(1.0 * (edges | matrix(before))) > 0 for edges in admissible)
-        wholes = [brute.complete(np.argsort(one.sum(axis=1), kind="stable")) for one in reach]
-    pairs = list(zip(wholes, admissible, strict=True))
+    complete_graphs = of_order = graphs(before, orders=dict.fromkeys(knowledge.orders or ORDERS))
+    if knowledge.graphs:  # a graph's variables are ordered by their number of ancestors
+        ancestors = (brute.paths(1.0 * (edges | matrix(before))) > 0 for edges in admissible)
+        complete_graphs = [
+            brute.complete(np.argsort(one.sum(axis=1), kind="stable")) for one in ancestors
+        ]
+    pairs = list(zip(complete_graphs, admissible, strict=True))
     return pairs, admissible if len(admissible) == 1 else of_order
 
 
@@ -102,9 +111,9 @@ def test_each_kind_of_knowledge(kind, seed):
     pairs, references = structures(kind)
     best, plausible = brute.best_rss(cov, references), 0
     for first, _, edges, count in brute.two_tests(cov, N, pairs):
-        own, rss = (brute.best_rss(cov, [one]) for one in (first, edges))
-        is_kept = own <= brute.lrt_limit(best, N, 4, 4, 0.045 if count else 0.05)
-        plausible += is_kept and rss <= brute.lrt_limit(own, N, 4, 1 + count, 0.005)
+        complete_rss, rss = (brute.best_rss(cov, [one]) for one in (first, edges))
+        is_kept = complete_rss <= brute.lrt_limit(best, N, 4, 4, 0.045 if count else 0.05)
+        plausible += is_kept and rss <= brute.lrt_limit(complete_rss, N, 4, 1 + count, 0.005)
     assert model.count_orders() == len(model.orders()) == plausible
     rss = np.array([brute.best_rss(cov, [edges]) for edges in admissible])
     assert region.estimate == pytest.approx(

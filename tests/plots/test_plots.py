@@ -85,7 +85,7 @@ def test_gaps_and_an_isolated_zero_are_marked():
     assert not drawn(replace(REGION, intervals=((-1.0, 2.0),)).plot(), "isolated zero")
 
 
-def test_an_unbounded_outer_region_ends_in_arrows():
+def test_an_unbounded_conservative_region_ends_in_arrows():
     ax = replace(REGION, intervals=((-inf, inf),), exact=False, gap=inf).plot()
     assert np.isfinite(drawn(ax, "conservative interval")).all()
     assert {"<", ">"} <= {line.get_marker() for line in ax.lines}

@@ -113,7 +113,7 @@ def test_notation_and_sign(intervals, zero, expected, sign):
         ({"exact": False, "gap": inf}, "(conservative region, may be much too wide)"),
     ],
 )
-def test_region_says_what_it_is(changes, expected):
+def test_a_region_prints_its_target_method_and_caveat(changes, expected):
     assert expected in str(replace(REGION, **changes))
 
 
@@ -130,7 +130,7 @@ def test_only_print_shows_all_of_a_long_table():
     assert repr(regions).count("[1.286, 1.444]") == 40
 
 
-def test_a_table_marks_an_outer_region():
+def test_a_table_marks_a_conservative_region():
     assert "conservative region" in str(Regions([replace(REGION, exact=False, gap=0.01)]))
 
 
@@ -162,7 +162,7 @@ def test_summary_without_orderings():
 
 
 @pytest.mark.parametrize("kind", results())
-def test_a_name_stays_text(kind):
+def test_markup_and_control_codes_in_a_name_are_escaped(kind):
     result = results("<b>$x$\x1b[31m\n&")[kind]
     assert "<b>$x$\\x1b[31m &" in str(result)
     assert "&lt;b&gt;$x$\\x1b[31m &amp;" in result._repr_html_()

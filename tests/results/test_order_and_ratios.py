@@ -1,4 +1,4 @@
-"""How precedences and a sensitivity analysis read and draw."""
+"""How precedences and a sensitivity analysis are printed and plotted."""
 
 import io
 import itertools
@@ -25,68 +25,74 @@ def no_windows():
 
 def chain(**options):
     """a → <b> → c, with strong effects."""
-    drawn = simulate(3, 3000, 1.0, density=1)
-    names = dict(zip(drawn.order, ["a", "<b>", "c"], strict=True))
-    return jaxci.fit(drawn.data.rename(columns=names), **options)
+    simulation = simulate(3, 3000, 1.0, density=1)
+    names = dict(zip(simulation.order, ["a", "<b>", "c"], strict=True))
+    return jaxci.fit(simulation.data.rename(columns=names), **options)
 
 
 def test_precedences_name_their_source():
-    found = chain(method="robust", knowledge=jaxci.Knowledge(before=[("a", "<b>")])).precedence()
-    assert found.to_frame().to_numpy().tolist() == [
+    precedence = chain(
+        method="robust", knowledge=jaxci.Knowledge(before=[("a", "<b>")])
+    ).precedence()
+    assert precedence.to_frame().to_numpy().tolist() == [
         ["a", "<b>", "knowledge"],
         ["a", "c", "data"],
         ["<b>", "c", "data"],
     ]
-    assert ("a", "c") in found and ("c", "a") not in found and len(found) == 3
-    assert "The knowledge orders 1 of 3 pairs, and the data 2 more at 95%" in str(found)
-    assert "&lt;b&gt;" in found._repr_html_() and "<b>" not in found._repr_html_()
+    assert ("a", "c") in precedence and ("c", "a") not in precedence and len(precedence) == 3
+    assert "The knowledge orders 1 of 3 pairs, and the data 2 more at 95%" in str(precedence)
+    assert "&lt;b&gt;" in precedence._repr_html_() and "<b>" not in precedence._repr_html_()
 
 
 def test_no_precedences_say_what_to_do():
-    found = chain(method=jaxci.Robust(math.inf)).precedence()
-    assert "Give tiers" in str(found) and found.to_frame().shape == (0, 3)
-    assert [text.get_text().count(",") for text in found.plot().texts] == [2]
+    precedence = chain(method=jaxci.Robust(math.inf)).precedence()
+    assert "Give tiers" in str(precedence) and precedence.to_frame().shape == (0, 3)
+    assert [text.get_text().count(",") for text in precedence.plot().texts] == [2]
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_twenty_variables_are_drawn_without_overlaps(seed):
     data = simulate(20, 2000, density=0.2, graph="erdos_renyi", seed=seed).data
-    found = jaxci.fit(data.add_prefix("protein_"), "robust").precedence()
-    ax = found.plot()
+    precedence = jaxci.fit(data.add_prefix("protein_"), "robust").precedence()
+    ax = precedence.plot()
     ax.figure.canvas.draw()
     boxes = [text for text in ax.texts if text.get_text()]
     extents = [box.get_bbox_patch().get_window_extent() for box in boxes]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(extents, 2))
     box_of = {name: box for box in boxes for name in box.get_text().replace(",", " ").split()}
     assert len(box_of) == 20
-    assert all(box_of[a].get_position()[1] < box_of[b].get_position()[1] for a, b in found)
-    direct = nx.transitive_reduction(nx.DiGraph([(box_of[a], box_of[b]) for a, b in found]))
-    heads = [one for one in ax.texts if not one.get_text() and one.arrowprops["arrowstyle"] != "-"]
+    assert all(box_of[a].get_position()[1] < box_of[b].get_position()[1] for a, b in precedence)
+    direct = nx.transitive_reduction(nx.DiGraph([(box_of[a], box_of[b]) for a, b in precedence]))
+    heads = [
+        arrow
+        for arrow in ax.texts
+        if not arrow.get_text() and arrow.arrowprops["arrowstyle"] != "-"
+    ]
     assert len(heads) == direct.number_of_edges()
 
 
-def test_sensitivity_shows_what_can_still_be_said():
-    found = jaxci.fit(jaxci.datasets.sachs(), covariates=["PKA"]).sensitivity("Erk", "Akt")
-    frame = found.to_frame().set_index("variance_ratio")
-    assert frame.index.tolist() == sorted(found.regions) and frame.rejected[1]
-    plausible = frame[frame.index >= found.least_ratio]
-    assert plausible.includes_zero.tolist() == (plausible.index >= found.breakdown).tolist()
+def test_sensitivity_shows_the_breakdown_ratio_and_each_region():
+    sensitivity = jaxci.fit(jaxci.datasets.sachs(), covariates=["PKA"]).sensitivity("Erk", "Akt")
+    frame = sensitivity.to_frame().set_index("variance_ratio")
+    assert frame.index.tolist() == sorted(sensitivity.regions) and frame.rejected[1]
+    plausible = frame[frame.index >= sensitivity.least_ratio]
+    assert plausible.includes_zero.tolist() == (plausible.index >= sensitivity.breakdown).tolist()
     assert not plausible.includes_zero.all()
-    for shown in (" ".join(str(found).split()), found._repr_html_()):
-        assert "voids the guarantee" in shown and f"{found.breakdown:.4g}" in shown
+    for shown in (" ".join(str(sensitivity).split()), sensitivity._repr_html_()):
+        assert "voids the guarantee" in shown and f"{sensitivity.breakdown:.4g}" in shown
 
-    ax = found.plot()
+    ax = sensitivity.plot()
     bars = [tuple(line.get_ydata()) for line in ax.lines if line.get_gid() == "interval"]
-    assert bars == [region.intervals[0] for region in found.regions.values()]
+    assert bars == [region.intervals[0] for region in sensitivity.regions.values()]
     zeros = [line for line in ax.lines if line.get_gid() == "isolated zero"]
     assert len(zeros) == frame.includes_zero.sum()
 
 
 @pytest.mark.parametrize("ratios", [[math.inf], 1, [3, 1.5, 3]])
 def test_chosen_ratios(ratios):
-    found = chain().sensitivity("a", "c", ratios)
-    assert list(found.regions) == ([1] if ratios == 1 else sorted(set(ratios)))
-    assert len(found.plot().get_xticks()) == len(found.regions)
+    sensitivity = chain().sensitivity("a", "c", ratios)
+    assert list(sensitivity.regions) == ([1] if ratios == 1 else sorted(set(ratios)))
+    assert len(sensitivity.plot().get_xticks()) == len(sensitivity.regions)
 
 
 def test_printing_on_windows(monkeypatch):

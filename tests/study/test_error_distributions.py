@@ -7,7 +7,7 @@ from scipy import stats
 import jaxci
 from jaxci import study
 
-LAWS = {
+DISTRIBUTIONS = {
     "gaussian": stats.norm(),
     "uniform": stats.uniform(),
     "exponential": stats.expon(),
@@ -20,16 +20,22 @@ def errors_of(drawn):
     return drawn.data.to_numpy() @ (np.eye(len(drawn.order)) - drawn.weights).T
 
 
-@pytest.mark.parametrize("name", LAWS)
-def test_errors_follow_their_law(name):
-    drawn, law = study.simulate(3, 5000, errors=name, variance_ratio=3), LAWS[name]
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_errors_follow_their_distribution(name):
+    drawn, distribution = (
+        study.simulate(3, 5000, errors=name, variance_ratio=3),
+        DISTRIBUTIONS[name],
+    )
     assert (drawn.variances.min(), drawn.variances.max()) == (1, 3)
     standard = (errors_of(drawn) / np.sqrt(drawn.variances)).ravel()
-    assert stats.kstest(law.mean() + law.std() * standard, law.cdf).pvalue > 0.001
+    assert (
+        stats.kstest(distribution.mean() + distribution.std() * standard, distribution.cdf).pvalue
+        > 0.001
+    )
     np.testing.assert_array_equal(drawn.weights, study.simulate(3, 10).weights)
 
 
-def test_spread_follows_the_parents():
+def test_heteroscedastic_variances_depend_on_the_parents():
     drawn = study.simulate(3, 200_000, density=1, errors="heteroscedastic")
     errors, last = errors_of(drawn), drawn.order[-1]
     predicted = stats.zscore(drawn.data[last] - errors[:, last])

@@ -1,4 +1,4 @@
-"""A study gives the same table on threads, processes and a Dask cluster, and survives losses."""
+"""A study gives the same table on threads, processes and Dask, and survives lost tasks."""
 
 import itertools
 import multiprocessing
@@ -84,21 +84,21 @@ def test_dask_with_one_worker_lost(client, tmp_path):
 
 
 class ScriptedExecutor(Executor):
-    """Runs each task at once, except where the script names another fate."""
+    """Runs each task at once, unless the script gives that task's number another outcome."""
 
     def __init__(self, script):
         self.script, self.count, self.futures = script, itertools.count(), []
 
     def submit(self, function, *arguments):
-        fate, future = self.script.get(next(self.count)), Future()
-        if fate == "refused":
+        outcome, future = self.script.get(next(self.count)), Future()
+        if outcome == "refused":
             raise RuntimeError("no more tasks")
-        if fate is None:
+        if outcome is None:
             future.set_result(function(*arguments))
-        elif fate == "cancelled":
+        elif outcome == "cancelled":
             future.cancel()
-        elif fate != "waiting":
-            future.set_exception(fate)
+        elif outcome != "waiting":
+            future.set_exception(outcome)
         self.futures.append(future)
         return future
 
@@ -131,13 +131,14 @@ def test_an_executor_that_is_shut_down_ends_the_run():
         executor.shutdown(wait=False, cancel_futures=True)
         return study.naive_region(data, cause, effect, seed=seed)
 
-    found = []
+    results = []
     runner = threading.Thread(
-        target=lambda: found.append(run({"naive": shuts_down}, 4, executor=Counting())), daemon=True
+        target=lambda: results.append(run({"naive": shuts_down}, 4, executor=Counting())),
+        daemon=True,
     )
     runner.start()
     runner.join(120)
-    assert list(found[0].error.fillna("")) == ["", *["CancelledError: "] * 7]
+    assert list(results[0].error.fillna("")) == ["", *["CancelledError: "] * 7]
 
 
 def test_an_interrupt_keeps_finished_tasks_and_cancels_the_rest():

@@ -24,7 +24,7 @@ def test_total_effects_invert_the_model_and_the_order_is_causal():
     assert not np.triu(simulation.weights[np.ix_(simulation.order, simulation.order)]).any()
 
 
-def test_weights_edges_variances_and_orders_have_their_laws():
+def test_weights_edges_variances_and_orders_have_their_distributions():
     draws = [study.simulate(8, 1, 0.3, 0.9, 0.2, 1.0, seed=seed) for seed in range(400)]
     weights = np.concatenate([draw.weights[draw.weights != 0] for draw in draws])
     variances = np.concatenate([draw.variances for draw in draws])

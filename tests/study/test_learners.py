@@ -67,10 +67,10 @@ def test_greedy_search_takes_the_plain_searchs_path(d, data_sets):
         beta, density = [(0.1, 0.5), (0.5, 0.9)][seed % 2]
         rows = centred(study.simulate(d, 150, beta, density, seed=seed).data)
         starts = learners.random_sparse_graphs(3, d, rng)
-        found, scores = learners.descend(np.array([covariance(rows)] * 3), 150, starts)
+        learned, scores = learners.descend(np.array([covariance(rows)] * 3), 150, starts)
         score = scorer(rows)
         expected = [plain_descent(score, edge_set(start), d) for start in starts]
-        assert [edge_set(edges) for edges in found] == expected
+        assert [edge_set(edges) for edges in learned] == expected
         np.testing.assert_allclose(scores, [score(graph) for graph in expected], rtol=1e-10)
 
 
@@ -80,10 +80,10 @@ def test_five_starts_find_the_best_of_all_graphs_on_three_variables():
     dags = list(filter(acyclic, subsets))
     assert len(dags) == 25
     samples = [centred(study.simulate(3, 300, seed=seed).data) for seed in range(100)]
-    found = learners.learn_gds(
+    learned = learners.learn_gds(
         np.array([covariance(s) for s in samples]), 300, np.random.default_rng(0)
     )
-    hits = [edge_set(e) == min(dags, key=scorer(s)) for e, s in zip(found, samples, strict=True)]
+    hits = [edge_set(e) == min(dags, key=scorer(s)) for e, s in zip(learned, samples, strict=True)]
     assert np.mean(hits) >= 0.95  # a greedy search may stop at a local minimum
 
 
@@ -94,7 +94,7 @@ def test_many_variables_end_at_a_local_minimum():
     assert plain_descent(scorer(rows), graph, 20) == graph
 
 
-def test_the_best_start_wins_however_the_batch_is_cut(monkeypatch):
+def test_the_best_start_is_chosen_whatever_the_batch_size(monkeypatch):
     covs = np.array([covariance(centred(study.simulate(7, 99, seed=s).data)) for s in range(6)])
     starts = learners.random_sparse_graphs(30, 7, np.random.default_rng(0))
     ends, scores = learners.descend(np.repeat(covs, 5, axis=0), 99, starts)
@@ -119,12 +119,14 @@ def plain_lingam(rows):
     def residual(y, x):
         return y - x * (x @ y) / (x @ x)
 
-    def cost(x, y):
+    def joint_entropy(x, y):
         return entropy(x) + entropy(residual(y, x))
 
     def evidence_against(i):
         others = (left[j] for j in left if j != i)
-        return sum(max(cost(left[i], y) - cost(y, left[i]), 0) ** 2 for y in others)
+        return sum(
+            max(joint_entropy(left[i], y) - joint_entropy(y, left[i]), 0) ** 2 for y in others
+        )
 
     def bic(child, parents):
         return n * np.log(residual_variance(rows, child, parents)) + np.log(n) * len(parents)
@@ -147,8 +149,8 @@ def test_lingam_agrees_with_a_plain_implementation():
     rng = np.random.default_rng(0)
     models = [study.simulate(5, 1, seed=seed) for seed in range(30)]
     rows = np.array([centred(rng.laplace(size=(200, 5)) @ m.total_effects.T) for m in models])
-    found = learners.learn_lingam(rows, np.array([covariance(r) for r in rows]))
-    assert [edge_set(edges) for edges in found] == [plain_lingam(r) for r in rows]
+    learned = learners.learn_lingam(rows, np.array([covariance(r) for r in rows]))
+    assert [edge_set(edges) for edges in learned] == [plain_lingam(r) for r in rows]
     assert not jax.config.jax_enable_x64
 
 

@@ -68,8 +68,8 @@ def test_grids_lists_and_tables_of_settings_agree():
     expected = untimed(run(listed, "naive", 2))
     assert expected[["d", "n"]].drop_duplicates().to_dict("records") == listed
     grid = {"d": np.array([4, 3]), "n": range(50, 30, -10), "effect": None}
-    own_columns = study.summarize(run(listed, "naive", 1)).loc[:, "d":"effect"]
-    for settings in (grid, pd.DataFrame(listed), listed + listed, own_columns):
+    setting_columns = study.summarize(run(listed, "naive", 1)).loc[:, "d":"effect"]
+    for settings in (grid, pd.DataFrame(listed), listed + listed, setting_columns):
         pd.testing.assert_frame_equal(untimed(run(settings, "naive", 2)), expected)
 
 
@@ -100,8 +100,8 @@ def test_failures_are_kept_counted_and_reported(capsys):
 
 
 def test_settings_that_always_fail_keep_their_rows():
-    hopeless = [{"d": 6, "n": 4}, {"d": 2, "n": 9, "density": 1e-12, "effect": True}]
-    results = run(hopeless, "lrt", replications=1)
+    impossible = [{"d": 6, "n": 4}, {"d": 2, "n": 9, "density": 1e-12, "effect": True}]
+    results = run(impossible, "lrt", replications=1)
     assert "Too few rows" in results.error[0]
     assert "Raise density" in results.error[1]
     summary = study.summarize(results)
@@ -121,7 +121,7 @@ def test_an_assumption_warning_is_no_failure_and_the_filters_come_back():
             jaxci.fit(study.simulate(**setting, seed=seed).data)
 
 
-def test_the_summary_has_the_textbook_errors(tmp_path):
+def test_the_summary_has_the_textbook_standard_errors(tmp_path):
     results = run({"d": 3, "n": 60, "beta": 0.3, "effect": [True, None]}, "naive", 40)
     summary = study.summarize(results)
     assert list(summary.effect.isna()) == [False, True]

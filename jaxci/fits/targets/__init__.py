@@ -1,6 +1,10 @@
-"""Functions of the weights, in a form that the solvers can take.
+"""Targets: the functions of the weights B that a fit constrains, or that a region is for.
 
-built_in.py defines the public targets. functions.py checks a user's function, with index_check.py
-for its indices, and programs.py traces it into a program and its data, without LAPACK calls. Only
-this folder refers to `jax.extend`, and only for type checking.
+Start with built_in.py, which defines the public targets, such as `DirectEffect`. functions.py
+checks any target or constraint, and converts it to a form that the compiled solvers take as an
+argument. For a user's own function it calls on two more files: index_check.py refuses indices that
+are out of range, and programs.py separates the function's operations from its data and replaces its
+LAPACK calls.
+
+Only this folder refers to `jax.extend`, and only for type checking.
 """

@@ -1,7 +1,7 @@
 """Causal quantities as functions of the weights B, where ``B[j, i]`` is the effect of i on j.
 
-Give the variables by name for `Model.target_region`, and by index to call a target on B or to
-pass it to `constrained_fit`. Targets and numbers combine by + - * /.
+Give the variables by name for `Model.target_region`, and by index to call a target on B or to pass
+it to `constrained_fit`. Targets can be combined with each other and with numbers by + - * /.
 """
 
 from __future__ import annotations
@@ -43,9 +43,10 @@ def recording_positions() -> Iterator[list[int]]:
 
 
 class Expression(ABC):
-    """A built-in target, or arithmetic on such targets. Its variables are known by name."""
+    """A built-in target, or arithmetic on such targets. It refers to its variables by name."""
 
-    __array_ufunc__ = None  # so that a NumPy number on the left leaves the arithmetic to us
+    # This makes NumPy defer to the methods below when a NumPy number is the left operand.
+    __array_ufunc__ = None
 
     def __call__(self, weights: ArrayLike) -> Array:
         """Return the target's value at a weight matrix.
@@ -70,10 +71,10 @@ class Expression(ABC):
         recorded = _positions_read.get()
 
         def index(name: Hashable) -> int:
-            found = position(name, range(d))
+            place = position(name, range(d))
             if recorded is not None:
-                recorded.append(found)
-            return found
+                recorded.append(place)
+            return place
 
         return self._bind(index, d)(weights)
 
@@ -106,7 +107,11 @@ class Expression(ABC):
 
     @abstractmethod
     def _bind(self, index: Index, d: int) -> Partial:
-        """Return the function of B with the variables as data, so all pairs share one program."""
+        """Return the target as a function of B, with its variables looked up by `index`.
+
+        Their positions are arguments of the `Partial`, and so are data to JAX. One compiled program
+        then serves all pairs of variables.
+        """
 
 
 Operand = Expression | float
@@ -131,7 +136,7 @@ class Composite(Expression):
     right: Operand
 
     def __repr__(self) -> str:
-        return _written(self, repr)
+        return _as_formula(self, repr)
 
     def _bind(self, index: Index, d: int) -> Partial:
         operands = (
@@ -165,7 +170,7 @@ def _as_operand(value: object) -> Operand:
 
 
 def number(value: Array, weights: Array) -> Array:
-    """Return a number that stands in arithmetic on targets."""
+    """Evaluate a constant that appears in arithmetic on targets, in the precision of B."""
     return jnp.asarray(value, weights.dtype)
 
 
@@ -176,7 +181,7 @@ def arithmetic(operation: Partial, left: Partial, right: Partial, weights: Array
 
 @dataclass(frozen=True)
 class Target(Expression):
-    """A built-in quantity that leads from one cause to one effect."""
+    """A built-in effect of one cause on one effect variable: a sum over some directed paths."""
 
     cause: Hashable
     effect: Hashable
@@ -184,80 +189,98 @@ class Target(Expression):
     def __post_init__(self) -> None:
         if self.cause == self.effect:
             raise ValueError(f"The cause and the effect must differ; both are {self.cause!r}.")
-        if self.cause in self._others() or self.effect in self._others():
+        if self.cause in self._other_variables() or self.effect in self._other_variables():
             raise ValueError(f"{self!r} lists its own cause or effect among the other variables.")
 
     def _bind(self, index: Index, d: int) -> Partial:
         others = np.zeros(d, bool)
-        others[[index(name) for name in self._others()]] = True
+        others[[index(name) for name in self._other_variables()]] = True
         return Partial(path_sum, index(self.cause), index(self.effect), *self._paths(others))
 
-    def _others(self) -> tuple[Hashable, ...]:
+    def _other_variables(self) -> tuple[Hashable, ...]:
+        """Return the variables that the target names besides its cause and its effect."""
         return ()
 
     @abstractmethod
     def _paths(self, others: np.ndarray) -> _Paths:
-        """Say which paths count. `others` marks the variables of `_others`."""
+        """Return the paths that the target sums over. `others` marks its `_other_variables`."""
 
 
 class _Paths(NamedTuple):
-    """Paths that reach a first `gate`, and go on from there. All built-ins are such a sum."""
+    """A set of directed paths from the cause to the effect. Each built-in target sums over one.
 
-    gate: np.ndarray  # of each variable
-    onward: np.ndarray  # the variables that a path may pass after that
-    before: int  # the most edges before the one into the gate
-    after: int  # and after it
+    A path counts if, after leaving the cause, it enters a variable marked in `via`, and from the
+    first such variable onwards enters only variables marked in `allowed_after`. For a mediated
+    effect, `via` marks the mediators. For the other targets, it marks the variables that are not
+    held fixed.
+    """
+
+    via: np.ndarray  # (d,)
+    allowed_after: np.ndarray  # (d,)
+    edges_before: int  # the most edges before the one that first enters `via`
+    edges_after: int  # the most edges after that one
 
 
 def path_sum(
     cause: Array,
     effect: Array,
-    gate: Array,
-    onward: Array,
-    before: Array,
-    after: Array,
+    via: Array,
+    allowed_after: Array,
+    edges_before: Array,
+    edges_after: Array,
     weights: Array,
 ) -> Array:
-    """Return the sum over some `_Paths`. They are data, so that all built-ins share one program."""
-    # Each path counts once, at its first gate. A difference of two sums would cancel.
-    avoiding = _path_sums(_unit(cause, weights), _cut(~gate, weights), before)
-    arriving = jnp.where(gate, times(weights, avoiding), 0)
-    return _read(_path_sums(arriving, _cut(onward, weights), after), effect)
+    """Return the effect along the paths that the fields of a `_Paths` describe.
+
+    The fields are passed as data, so that all built-in targets share one compiled program.
+    """
+    # Each path is split where it first enters `via`, so it counts once. Subtracting the paths that
+    # avoid `via` from all paths would lose digits by cancellation.
+    avoiding = _path_sums(_unit_vector(cause, weights), _edges_into(~via, weights), edges_before)
+    arriving = jnp.where(via, times(weights, avoiding), 0)
+    return _entry(_path_sums(arriving, _edges_into(allowed_after, weights), edges_after), effect)
 
 
-def _unit(variable: Array, weights: Array) -> Array:
+def _unit_vector(variable: Array, weights: Array) -> Array:
     return (jnp.arange(len(weights)) == variable).astype(weights.dtype)
 
 
-def _read(values: Array, variable: Array) -> Array:
+def _entry(values: Array, variable: Array) -> Array:
     """Return ``values[variable]``, in a form whose gradient needs no scatter."""
     return jnp.sum(jnp.where(jnp.arange(len(values)) == variable, values, 0))
 
 
 def total_effect(cause: Array, effect: Array, weights: Array) -> Array:
     """Return the sum over all directed paths. The two positions can be traced."""
-    return _read(_path_sums(_unit(cause, weights), weights, len(weights) - 1), effect)
+    return _entry(_path_sums(_unit_vector(cause, weights), weights, len(weights) - 1), effect)
 
 
-def _cut(kept: Array, weights: Array) -> Array:
-    """Remove the edges into the variables that are not `kept`."""
+def _edges_into(kept: Array, weights: Array) -> Array:
+    """Return the weights with only the edges into the variables that are marked in `kept`."""
     return jnp.where(kept[:, None], weights, 0)
 
 
-def _path_sums(start: Array, weights: Array, edges: Array | int) -> Array:
-    """Return (I − B)⁻¹ start, if paths may have `edges`; else `start`."""
-    return start if isinstance(edges, int) and not edges else _series(start, weights, edges)
+def _path_sums(start: Array, weights: Array, max_edges: Array | int) -> Array:
+    """Return (I + B + … + Bᵐ) start, for m = `max_edges`.
+
+    If no path has more than m edges, that is (I − B)⁻¹ start. For m > 0, the derivative is correct
+    only in that case.
+    """
+    if isinstance(max_edges, int) and not max_edges:
+        return start
+    return _series(start, weights, max_edges)
 
 
-@jax.jit  # or each call outside `jit` would compile, and keep, a new loop
-def _series(start: Array, weights: Array, edges: Array) -> Array:
+@jax.jit  # without this, each call outside `jit` would compile and keep a new loop
+def _series(start: Array, weights: Array, max_edges: Array) -> Array:
     """Sum the paths by repeated products. Unlike an inverse, this keeps exact zeros."""
-    weights = jnp.where(edges > 0, weights, 0)
+    weights = jnp.where(max_edges > 0, weights, 0)
 
     def series(weights: Array, start: Array) -> Array:
-        return lax.fori_loop(0, edges, lambda _, sums: start + times(weights, sums), start)
+        return lax.fori_loop(0, max_edges, lambda _, sums: start + times(weights, sums), start)
 
-    # A gradient then costs one more series, along the reversed edges, and stores no iterates.
+    # Stated as a linear solve, the gradient takes one more series, along the reversed edges, and
+    # needs none of the intermediate sums.
     return lax.custom_linear_solve(
         lambda sums: sums - times(weights, sums),
         start,
@@ -278,7 +301,8 @@ class TotalEffect(Target):
     Returns
     -------
     target
-        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
+        A target for `Model.target_region` or `constrained_fit`. Call it on a weight matrix B to get
+        its value.
 
     Examples
     --------
@@ -303,7 +327,8 @@ class DirectEffect(Target):
     Returns
     -------
     target
-        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
+        A target for `Model.target_region` or `constrained_fit`. Call it on a weight matrix B to get
+        its value.
 
     Examples
     --------
@@ -329,7 +354,8 @@ class MediatedEffect(Target):
     Returns
     -------
     target
-        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
+        A target for `Model.target_region` or `constrained_fit`. Call it on a weight matrix B to get
+        its value.
 
     Examples
     --------
@@ -345,7 +371,7 @@ class MediatedEffect(Target):
             raise ValueError("through must name at least one variable.")
         super().__post_init__()
 
-    def _others(self) -> tuple[Hashable, ...]:
+    def _other_variables(self) -> tuple[Hashable, ...]:
         return tuple(self.through)
 
     def _paths(self, others: np.ndarray) -> _Paths:
@@ -366,7 +392,8 @@ class ControlledEffect(Target):
     Returns
     -------
     target
-        For `Model.target_region` and `constrained_fit`. Called on B, it gives its value there.
+        A target for `Model.target_region` or `constrained_fit`. Call it on a weight matrix B to get
+        its value.
 
     Examples
     --------
@@ -380,7 +407,7 @@ class ControlledEffect(Target):
         object.__setattr__(self, "holding", as_names(self.holding))
         super().__post_init__()
 
-    def _others(self) -> tuple[Hashable, ...]:
+    def _other_variables(self) -> tuple[Hashable, ...]:
         return tuple(self.holding)
 
     def _paths(self, others: np.ndarray) -> _Paths:
@@ -394,7 +421,7 @@ def describe(target: Expression) -> str:
     if isinstance(target, ControlledEffect):
         return f"effect holding {', '.join(map(str, target.holding)) or 'nothing'} fixed"
     if isinstance(target, Composite):
-        return _written(target, in_full)
+        return _as_formula(target, in_full)
     return "direct effect" if isinstance(target, DirectEffect) else "total effect"
 
 
@@ -411,7 +438,9 @@ def parts(target: Operand) -> tuple[Target, ...]:
     return (target,) if isinstance(target, Target) else ()
 
 
-def _written(composite: Composite, text_of: Callable[[Expression], str]) -> str:
+def _as_formula(composite: Composite, text_of: Callable[[Expression], str]) -> str:
+    """Return the arithmetic as a formula, with each target written by `text_of`."""
+
     def operand(side: Operand) -> str:
         if not isinstance(side, Expression):
             return f"{side:g}"

@@ -1,4 +1,4 @@
-"""Check a user's function of the weights, and make it an argument that `jit` can take."""
+"""Check a function of the weights, and convert it to a pytree that `jit` takes as an argument."""
 
 import math
 import numbers
@@ -30,7 +30,8 @@ def as_function(
 ) -> Partial:
     """Return `target` as a pytree that maps B to a scalar.
 
-    `index` resolves a built-in's names, and `labels` are those of B's rows.
+    `index` maps the names in a built-in target to positions in B. `labels` are the variables' names
+    in the order of B's rows, which are only used for a warning.
     """
     function, shape = as_array_function(target, "target", d, dtype, index)
     if shape:
@@ -50,7 +51,7 @@ def as_array_function(
     if isinstance(function, Expression):
         return function._bind(index or partial(position, labels=range(d)), d), ()
     if isinstance(function, list | tuple) and all(map(callable, function)):
-        parts = [as_array_function(one, role, d, dtype, index) for one in function]
+        parts = [as_array_function(item, role, d, dtype, index) for item in function]
         return stack(*(part for part, _ in parts)), (sum(math.prod(shape) for _, shape in parts),)
     if not callable(function) or isinstance(function, type):
         raise ValueError(
@@ -59,7 +60,8 @@ def as_array_function(
         )
     weights = jax.ShapeDtypeStruct((d, d), dtype)
     try:
-        # A new lambda defeats the cache of traces.
+        # JAX caches traces by the function's identity. A new lambda makes it trace again, so that
+        # it sees the current values of any global variables.
         traced, result = jax.make_jaxpr(lambda b: function(b), return_shape=True)(weights)
     except Exception as error:
         raise ValueError(
@@ -97,7 +99,11 @@ def _stacked(functions: Sequence[Function], weights: Array) -> Array:
 
 
 def is_built_in(function: object) -> bool:
-    """Whether all the parts are built-in targets. Those are flat nowhere unless everywhere."""
+    """Whether a function is made of built-in targets alone.
+
+    Such a function is rational in B. So if it is constant on an open set, it is constant
+    everywhere.
+    """
     if isinstance(function, Partial):
         return not isinstance(function.func, Program) and is_built_in(function.args)
     return all(map(is_built_in, function)) if isinstance(function, tuple) else True
@@ -109,7 +115,10 @@ def is_path_sum(function: object) -> bool:
 
 
 def may_be_rugged(function: object) -> bool:
-    """Whether some part is a user's function that is not known to be linear."""
+    """Whether some part is a user's function that is not known to be affine.
+
+    Such a function can be flat in one place and steep in another.
+    """
     if isinstance(function, Partial):
         program = function.func
         return not program.affine if isinstance(program, Program) else may_be_rugged(function.args)
@@ -117,34 +126,44 @@ def may_be_rugged(function: object) -> bool:
 
 
 def states_bounds(inequality: object) -> bool:
-    """Whether an inequality is known to be bounds on single weights, as ``high - B`` is."""
+    """Whether an inequality is known to be a set of bounds on single weights, like ``high - B``."""
     program = getattr(inequality, "func", None)
-    return isinstance(program, Program) and program.bounding
+    return isinstance(program, Program) and program.bounds_single_weights
 
 
 def stated_bounds(inequality: Function, like: Array) -> tuple[Array, Array]:
-    """Return the least and the greatest weights that an inequality which `states_bounds` allows."""
-    numbers = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
-    offset, change = jax.linearize(lambda b: inequality(b).ravel(), jnp.zeros_like(like))
-    slope = change(jnp.ones_like(like))
+    """Return the lower and upper bounds on B from an inequality for which `states_bounds` holds.
+
+    Each value of the inequality is offset + slope · b, for one weight b. The derivative along a
+    matrix of ones gives the slope. The derivative along the matrix of flat indices gives the slope
+    times the index of b. `like` has the shape and the dtype of B.
+    """
+    flat_indices = jnp.arange(like.size, dtype=like.dtype).reshape(like.shape)
+    offset, derivative = jax.linearize(lambda b: inequality(b).ravel(), jnp.zeros_like(like))
+    slope = derivative(jnp.ones_like(like))
     divisor = jnp.where(slope == 0, 1, slope)
-    cell = jnp.round(change(numbers) / divisor).astype(jnp.int32)
-    # A value that is constant or infinite holds for all weights, or for none.
-    moves = (slope != 0) & ~jnp.isinf(offset)
-    settled = jnp.where(offset >= 0, -jnp.inf, jnp.where(offset < 0, jnp.inf, offset))
-    bound = -jnp.where(moves, offset, 0) / divisor
-    low = jnp.where(moves, jnp.where(slope < 0, -jnp.inf, bound), settled)
-    high = jnp.where(moves & (slope < 0), bound, jnp.inf)
-    none = jnp.full(like.size, jnp.inf, like.dtype)
-    return (-none).at[cell].max(low).reshape(like.shape), none.at[cell].min(high).reshape(
-        like.shape
-    )
+    cell = jnp.round(derivative(flat_indices) / divisor).astype(jnp.int32)
+    # If a value is constant or infinite, all weights satisfy it or none do. That is expressed as a
+    # lower bound of −∞ or +∞.
+    depends_on_weight = (slope != 0) & ~jnp.isinf(offset)
+    constant_low = jnp.where(offset >= 0, -jnp.inf, jnp.where(offset < 0, jnp.inf, offset))
+    bound = -jnp.where(depends_on_weight, offset, 0) / divisor
+    low = jnp.where(depends_on_weight, jnp.where(slope < 0, -jnp.inf, bound), constant_low)
+    high = jnp.where(depends_on_weight & (slope < 0), bound, jnp.inf)
+    unbounded = jnp.full(like.size, jnp.inf, like.dtype)
+    lower = (-unbounded).at[cell].max(low).reshape(like.shape)
+    upper = unbounded.at[cell].min(high).reshape(like.shape)
+    return lower, upper
 
 
 def _warn_about_positions(
     target: Callable[[Array], Array], weights: jax.ShapeDtypeStruct, labels: Sequence[Hashable]
 ) -> None:
-    """Warn if a built-in inside `target` reads a number that, as a label, means something else."""
+    """Warn if `target` calls a built-in target with a position that may be meant as a label.
+
+    A built-in target that is called on B reads its variables as positions. That is easily
+    overlooked if the variables are labelled by numbers that differ from their positions.
+    """
     numbered = any(isinstance(label, numbers.Real) for label in labels)
     if not numbered or list(labels) == list(range(len(labels))):
         return

@@ -1,12 +1,13 @@
 """Turn a Python function into a program and its data, so that `jit` can take it as an argument.
 
-`jit` would know a function by its identity. It would then recompile for each new lambda, and miss
-a change in a global variable that the function reads, as happens in notebooks. So the function is
-traced anew at each use. Its arrays and floats become data, and what is left is compared with the
-programs that are already compiled.
+`jit` identifies a function by its object identity. So it would recompile for each new lambda, and
+would miss a change in a global variable that the function reads, which is common in notebooks. To
+avoid both, the function is traced again at each use. Its arrays and floats become the *data*. The
+operations that remain are the *program*, which is compared with those already compiled.
 
-The classes of a trace live in `jax.extend`, which is named for type checking only. It promises no
-compatibility, and importing it while a caller's function is being traced makes that compile twice.
+The classes that represent a trace are in `jax.extend`, which is imported for type checking only.
+That module promises no compatibility, and importing it while a caller's function is being traced
+makes the function compile twice.
 """
 
 from __future__ import annotations
@@ -31,23 +32,24 @@ if TYPE_CHECKING:
 
 Replace = Callable[[Array], Array]
 
-_OPENED = ("jit", "remat2", "checkpoint")  # calls that mean the same when written out
+_INLINED_CALLS = ("jit", "remat2", "checkpoint")  # calls that can be replaced by their bodies
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg")
 _REARRANGING = (
     *("reshape", "transpose", "squeeze", "broadcast_in_dim", "rev", "copy"),
     *("slice", "dynamic_slice", "gather", "split", "concatenate", "stack", "pad", "select_n"),
 )
-_LARGEST = 128  # rows; beyond them the loops would be far slower than LAPACK
+_MAX_MATRIX_SIZE = 128  # for more rows, the loops would be far slower than LAPACK
 
 
 @dataclass(frozen=True)
 class Program:
-    """A traced function of some data and B. It equals another that computes the same."""
+    """A traced function of some data and B. Programs with the same operations compare equal."""
 
     traced: ClosedJaxpr = field(compare=False, repr=False)
     fingerprint: Hashable
     affine: bool = False  # whether its derivative is the same for all B
-    bounding: bool = False  # whether, in addition, each value depends on one weight at most
+    # Whether it is affine and each of its values depends on at most one weight.
+    bounds_single_weights: bool = False
 
     def __call__(self, data: Sequence[Array], weights: Array) -> Array:
         return jax.core.eval_jaxpr(self.traced.jaxpr, self.traced.consts, *data, weights)[0]
@@ -62,48 +64,53 @@ def as_program(traced: ClosedJaxpr, weights: jax.ShapeDtypeStruct) -> Partial:
         return value
 
     def on_data(data: Sequence[Array], b: Array) -> Array:
-        supply = iter(data)
-        return _evaluate(traced, [b], lambda _: next(supply))[0].astype(b.dtype)
+        remaining = iter(data)
+        return _evaluate(traced, [b], lambda _: next(remaining))[0].astype(b.dtype)
 
-    # The operations were typed when they were traced, but a float is about to lose its weak type.
+    # The function has already been traced under the caller's promotion rules. A Python float loses
+    # its weak type when it becomes data, which strict promotion would refuse.
     with jax.numpy_dtype_promotion("standard"):
         jax.eval_shape(lambda b: _evaluate(traced, [b], collect), weights)
         program = jax.make_jaxpr(on_data)(data, weights)
-        # The derivative is part of the program too: it can be a custom rule, with its own arrays.
-        unnamed = Program(program, None)
+        # The fingerprint is taken from the derivative, because two functions with the same values
+        # can have different custom derivative rules, with arrays of their own.
+        without_fingerprint = Program(program, None)
         derivative = jax.make_jaxpr(
-            lambda b, data, change: jax.vjp(lambda b: unnamed(data, b), b)[1](change)
+            lambda b, data, change: jax.vjp(lambda b: without_fingerprint(data, b), b)[1](change)
         )(weights, data, *program.out_avals)
     affine = not _reads_first_argument(derivative.jaxpr)
-    bounding = affine and _keeps_weights_apart(program.jaxpr)
-    return Partial(Program(program, _fingerprint(derivative), affine, bounding), data)
+    bounds_single_weights = affine and _uses_one_weight_per_value(program.jaxpr)
+    return Partial(Program(program, _fingerprint(derivative), affine, bounds_single_weights), data)
 
 
-def _keeps_weights_apart(jaxpr: Jaxpr) -> bool:
-    """Whether a program only moves the entries of its last argument about, and rescales them."""
-    reached = {id(jaxpr.invars[-1])}
+def _uses_one_weight_per_value(jaxpr: Jaxpr) -> bool:
+    """Whether a program only rearranges, shifts and rescales the entries of its last argument."""
+    dependent = {id(jaxpr.invars[-1])}
     for equation in jaxpr.eqns:
-        if count := sum(id(atom) in reached for atom in equation.invars):
+        if count := sum(id(atom) in dependent for atom in equation.invars):
             name = equation.primitive.name
             if not (name in _REARRANGING or (name in _ARITHMETIC and count == 1)):
                 return False
-            reached.update(map(id, equation.outvars))
+            dependent.update(map(id, equation.outvars))
     return True
 
 
 def _reads_first_argument(jaxpr: Jaxpr) -> bool:
     """Whether a program's result can depend on its first argument."""
-    reached = {id(jaxpr.invars[0])}
+    dependent = {id(jaxpr.invars[0])}
     for equation in jaxpr.eqns:
-        if any(id(atom) in reached for atom in equation.invars):
-            reached.update(map(id, equation.outvars))
-    return any(id(atom) in reached for atom in jaxpr.outvars)
+        if any(id(atom) in dependent for atom in equation.invars):
+            dependent.update(map(id, equation.outvars))
+    return any(id(atom) in dependent for atom in jaxpr.outvars)
 
 
 def _evaluate(
     traced: Jaxpr | ClosedJaxpr, arguments: Sequence[Array], replace: Replace
 ) -> list[Array]:
-    """Evaluate with `jit`s opened, solves as loops, and arrays and floats through `replace`."""
+    """Evaluate a traced function, passing its constant arrays and floats through `replace`.
+
+    Calls of `jit` are inlined, and matrix inverses and linear solves are replaced by plain loops.
+    """
     jaxpr: Any = getattr(traced, "jaxpr", traced)
     values = dict(zip(jaxpr.constvars, map(replace, getattr(traced, "consts", ())), strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
@@ -111,7 +118,7 @@ def _evaluate(
     def read(atom: Any) -> Array:
         if not is_literal(atom):
             return values[atom]
-        # A lone integer is an index or a count, which the compiler needs to know.
+        # A scalar integer stays in the program: it is an index or a count that the compiler needs.
         value: Any = np.asarray(atom.val, atom.aval.dtype)
         kept = not value.shape and not jnp.issubdtype(value.dtype, jnp.inexact)
         return atom.val if kept else replace(value)
@@ -119,9 +126,9 @@ def _evaluate(
     for equation in jaxpr.eqns:
         inputs = [read(atom) for atom in equation.invars]
         outputs: Sequence[Array]
-        if loops := _stand_in(equation):
+        if loops := _lapack_free_version(equation):
             outputs = [loops(*inputs)]
-        elif equation.primitive.name in _OPENED:
+        elif equation.primitive.name in _INLINED_CALLS:
             outputs = _evaluate(equation.params["jaxpr"], inputs, replace)
         elif equation.primitive.name == "custom_jvp_call":
             outputs = _call_with_rule(equation, inputs, replace)
@@ -136,47 +143,56 @@ def _call_with_rule(
 ) -> Sequence[Array]:
     """Call a `custom_jvp` function. Traced values that its rule closes over become data too."""
     count = equation.params["num_consts"]
-    closure, own = list(inputs[:count]), list(inputs[count:])
-    moving = [k for k, x in enumerate(own) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+    closure, arguments = list(inputs[:count]), list(inputs[count:])
+    differentiable = [
+        k for k, x in enumerate(arguments) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+    ]
 
-    def derivative(closure: list[Array], own: list[Array], changes: list[Array]) -> Any:
+    def derivative(closure: list[Array], arguments: list[Array], changes: list[Array]) -> Any:
         def at(*moved: Array) -> Sequence[Array]:
-            by_place = dict(zip(moving, moved, strict=True))
-            return apply(equation, [*closure, *(by_place.get(k, x) for k, x in enumerate(own))])
+            by_place = dict(zip(differentiable, moved, strict=True))
+            return apply(
+                equation, [*closure, *(by_place.get(k, x) for k, x in enumerate(arguments))]
+            )
 
-        return jax.jvp(at, [own[k] for k in moving], changes)
+        return jax.jvp(at, [arguments[k] for k in differentiable], changes)
 
-    rule = jax.make_jaxpr(derivative)(closure, own, [own[k] for k in moving])
+    rule = jax.make_jaxpr(derivative)(closure, arguments, [arguments[k] for k in differentiable])
     traced = [value for value in rule.consts if isinstance(value, jax.core.Tracer)]
     if not traced:
         return apply(equation, inputs)
 
     @jax.custom_jvp
-    def call(data: list[Array], closure: list[Array], own: list[Array]) -> list[Array]:
-        return _evaluate(equation.params["call_jaxpr"], [*closure, *own], lambda value: value)
+    def call(data: list[Array], closure: list[Array], arguments: list[Array]) -> list[Array]:
+        return _evaluate(equation.params["call_jaxpr"], [*closure, *arguments], lambda value: value)
 
     @partial(call.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-        data, closure, own = primals
+        data, closure, arguments = primals
         if not all(isinstance(change, SymbolicZero) for change in tangents[0]):
             raise ValueError(
                 "A custom_jvp function cannot be differentiated with respect to a value that it "
                 "closes over. Pass that value as an argument, and give its derivative in the rule."
             )
         current = dict(zip(map(id, traced), data, strict=True))
-        changes = [_dense(tangents[2][k]) for k in moving]
-        both = _evaluate(rule, [*closure, *own, *changes], lambda x: current.get(id(x), x))
+        changes = [_dense(tangents[2][k]) for k in differentiable]
+        both = _evaluate(rule, [*closure, *arguments, *changes], lambda x: current.get(id(x), x))
         return both[: len(both) // 2], both[len(both) // 2 :]
 
-    return call(list(map(replace, traced)), closure, own)
+    return call(list(map(replace, traced)), closure, arguments)
 
 
 def _dense(tangent: Any) -> Any:
+    """Return a tangent as an array, even if JAX passed it as a symbolic zero."""
     return np.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def _fingerprint(traced: ClosedJaxpr) -> Hashable:
-    """Return the program's text, with what that leaves out: arrays in loops, and callbacks."""
+    """Return a value that identifies a program.
+
+    It covers the program's text and what the text leaves out: the values of constant arrays, such
+    as those inside loops, and callbacks.
+    """
     digest = hashlib.sha256(str(traced).encode())
     callbacks = []
 
@@ -196,11 +212,11 @@ def _fingerprint(traced: ClosedJaxpr) -> Hashable:
     return digest.digest(), tuple(filter(None, callbacks))
 
 
-def _stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
+def _lapack_free_version(equation: JaxprEqn) -> Callable[..., Array] | None:
     """Return a function that computes the same as the operation without LAPACK, if there is one.
 
     (I − B)⁻¹ is the natural way to write a total effect. But `jnp.linalg` computes it with LAPACK,
-    which can hang a batch; see numerics/linear_algebra.py.
+    whose batched calls can deadlock; see numerics/linear_algebra.py.
     """
     if not equation.invars or not _holds_small_matrices(equation.invars[0].aval):
         return None
@@ -216,7 +232,7 @@ def _stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
 def _holds_small_matrices(value: Any) -> bool:
     if getattr(value, "ndim", 0) < 2:
         return False
-    return jnp.issubdtype(value.dtype, jnp.floating) and 0 < value.shape[-1] <= _LARGEST
+    return jnp.issubdtype(value.dtype, jnp.floating) and 0 < value.shape[-1] <= _MAX_MATRIX_SIZE
 
 
 def _mapped(function: Callable[..., Array], axes: int) -> Callable[..., Array]:
@@ -224,7 +240,11 @@ def _mapped(function: Callable[..., Array], axes: int) -> Callable[..., Array]:
 
 
 def _is_call_of(function: Callable[..., Array], equation: JaxprEqn, batch_axes: int) -> bool:
-    """Compare the programs too, since a user's own jitted function may have the same name."""
+    """Whether the operation is a call of `function`, mapped over `batch_axes` leading axes.
+
+    The name is not enough, since a user's own jitted function may have the same name. So the traced
+    programs are compared too.
+    """
     if equation.primitive.name != "jit" or equation.params["name"] != function.__name__:
         return False
 
@@ -236,7 +256,8 @@ def _is_call_of(function: Callable[..., Array], equation: JaxprEqn, batch_axes: 
         inner = [eqn.params["jaxpr"] for eqn in call.eqns if eqn.primitive.name == "jit"]
         return str(inner[-1]) == str(equation.params["jaxpr"])
 
-    # `inv` also takes a stack by itself. A stacked `solve` broadcasts, and is left alone.
+    # `inv` also accepts a stack of matrices without `vmap`. A stacked `solve` broadcasts its
+    # arguments, and is not replaced.
     stacked = function is jnp.linalg.inv and batch_axes > 0
     return matches(_mapped(function, batch_axes)) or (stacked and matches(function))
 

@@ -52,7 +52,7 @@ def test_a_changed_float_or_array_is_the_same_program():
     assert jax.tree.structure(one) != jax.tree.structure(other)
 
 
-def test_old_programs_are_let_go(monkeypatch):
+def test_old_compiled_programs_are_freed(monkeypatch):
     monkeypatch.setattr(compiling, "MAX_PROGRAMS", 2)
     run = compiling.compiled()(lambda function, weights: function(weights))
     counts = []
@@ -78,7 +78,7 @@ def test_arithmetic_on_targets():
         total / 0
 
 
-def test_a_difference_of_targets_has_the_region_of_its_equal():
+def test_total_minus_direct_has_the_region_of_the_mediated_effect():
     model = jaxci.fit_covariance(TOTAL @ TOTAL.T, 300)
     difference = model.target_region(TotalEffect(0, 3) - DirectEffect(0, 3))
     mediated = model.target_region(MediatedEffect(0, 3, through=[1, 2]))
@@ -114,7 +114,7 @@ def test_a_custom_rule_may_close_over_a_traced_value():
         cube.defjvp(lambda x, change: (cube(x[0]), 3 * scale * x[0] ** 2 * change[0]))
         return jaxci.constrained_fit(np.eye(2) + 1, [0, 1], lambda b: cube(b[1, 0]), psi).rss
 
-    # The weight is 2 / ∛scale, and moving it from 1/2 costs twice the squared distance.
+    # The weight is 2 / ∛scale, and the RSS increases by twice its squared distance from 1/2.
     scales = np.array([1.0, 8.0])
     weights = 2 / np.cbrt(scales)
     both = jax.jit(
