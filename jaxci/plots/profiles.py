@@ -24,8 +24,7 @@ class ProfileCurve(NamedTuple):
     statistic: np.ndarray
     pvalue: np.ndarray
     exact: np.ndarray
-    # NaN if the orderings have different critical values
-    critical: float
+    critical: float  # NaN if the orderings have different critical values
     alpha: float
 
 

@@ -188,11 +188,9 @@ class SignCell(NamedTuple):
     @property
     def kind(self) -> str:
         """The cell's key in `_SIGN_STYLES`."""
-        return (
-            self.verdict
-            if self.verdict in _SIGN_STYLES
-            else _UNDECIDED.get(self.signs, "either sign")
-        )
+        if self.verdict in _SIGN_STYLES:
+            return self.verdict
+        return _UNDECIDED.get(self.signs, "either sign")
 
 
 def plot_overview(cells: Sequence[SignCell], title: str, ax: Axes | None) -> Axes:
