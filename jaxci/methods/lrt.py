@@ -41,7 +41,7 @@ class LRT(Method):
 
 
 class _ChiSquare(RatioTest):
-    """The reference is the best RSS. Without degrees of freedom, the statistic is 0."""
+    """Compares with the best RSS. With no degrees of freedom, the critical value is 0."""
 
     def critical(self, dof: Counts) -> np.ndarray:
         return np.where(dof > 0, chdtri(np.maximum(dof, 1), self.alpha), 0.0)
@@ -52,13 +52,13 @@ class _ChiSquare(RatioTest):
     def for_pairs(self, count: int) -> RatioTest:
         """Take Bonferroni's test or that of all of B, whichever has the smaller critical value.
 
-        One choice serves every structure. The smaller value for each by itself would risk the
-        errors of both tests.
+        The same choice is made for every structure. Choosing for each separately would add up the
+        two tests' error rates.
         """
-        divided = super().for_pairs(count)
-        whole = _AllWeights(self.n, self.d, self.alpha, self.rules, reference=self.reference)
-        is_smaller = whole.critical(whole.dof()) < divided.critical(self.dof())
-        return whole if is_smaller else divided
+        bonferroni = super().for_pairs(count)
+        all_weights = _AllWeights(self.n, self.d, self.alpha, self.rules, reference=self.reference)
+        is_smaller = all_weights.critical(all_weights.dof()) < bonferroni.critical(self.dof())
+        return all_weights if is_smaller else bonferroni
 
 
 class _AllWeights(_ChiSquare):
@@ -68,5 +68,7 @@ class _AllWeights(_ChiSquare):
         if self.rules.single:
             count = self.d * (self.d - 1) // 2 - self.rules.most_absent  # the structure's weights
         else:
-            count = self.d * (self.d + 1) // 2 - 1  # all of a covariance but the error variance
+            count = (
+                self.d * (self.d + 1) // 2 - 1
+            )  # a covariance's parameters, less the error variance
         return np.full(np.shape(constant), count)

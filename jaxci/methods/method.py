@@ -1,4 +1,4 @@
-"""The base class of all methods, and the test that it makes of a user's limit on the RSS."""
+"""The base class of all methods, which users subclass for a test of their own."""
 
 from typing import ClassVar, cast
 
@@ -47,7 +47,7 @@ class Method:
     def limit(self, best: float, n: int, d: int, dof: int, alpha: float) -> float:
         """Return the largest RSS that the test accepts: the sum of the d residual variances.
 
-        A value is in the region if some structure has a fit with that value within the limit. Its
+        A value is in the region if some ordering has a fit with that value within the limit. Its
         p-value is the largest `alpha` at which that is so. The limit must be at least `best`, and
         must not fall as `best` or `dof` rises or as `alpha` falls. It may be infinite.
 
@@ -79,7 +79,7 @@ class Method:
         raise NotImplementedError(f"{type(self).__name__} does not state a limit on the RSS.")
 
     def _options(self) -> set[str]:
-        """Return those options of `fit` that it takes, and not every method does."""
+        """Return those options of `fit` that this method takes and some others do not."""
         return set()
 
     def _default_reports(self, has_loss: bool) -> set[str]:
@@ -95,10 +95,10 @@ class Method:
         warn_about_units(sample)
 
     def _analyse(self, problem: Problem) -> Analysis:
-        """Do the work that all pairs share. A built-in method puts its own in place of this."""
+        """Do the work that all pairs share. This serves a user's `limit`; others override it."""
         sample, rules = problem.sample, problem.rules
-        # The limit can be any function of the best RSS. With that known first, the search needs
-        # only the limit there.
+        # The limit can be any function of the best RSS. So that RSS is found first, and the
+        # search needs the limit at this one value only.
         reference = reference_rss(sample.factor, rules, problem.limits)
         tested = rules.without_constraints() if rules.single else rules.of_order()
         best = reference or best_fits(sample.factor, tested, problem.limits).lattice.best

@@ -33,8 +33,8 @@ class SplitLRT(Method):
     Parameters
     ----------
     ratio
-        The share of the rows on which the likelihoods are evaluated; the others give the rival
-        fit. The default depends on d and alpha, and is a little over one half.
+        The share of the rows on which the likelihoods are evaluated; the others give the fit
+        under the alternative. The default depends on d and alpha, and is a little over one half.
     seed
         Fixes the random split.
     evaluate
@@ -91,21 +91,22 @@ class SplitLRT(Method):
         chosen = self._split(sample, usable, alpha)
         evaluation, training = (_part(sample, usable & rows) for rows in (chosen, ~chosen))
 
-        # Any rival is valid. One that ignores the constraints keeps the limit as without them.
+        # Any fit to the training rows gives a valid test. Ignoring the constraints here keeps the
+        # limit on the RSS the same as without them.
         graph = rules.weaker if rules.has_constraints and rules.weaker else rules
-        rival = whitened_fits(
+        alternative = whitened_fits(
             training.factor, best_fits(training.factor, graph, problem.limits).best(1)
         )
         residuals = evaluation.residual_factor_under(training)
-        residuals = residuals - residuals @ np.asarray(rival.centre[0]).T
-        # The RSS whose profiled likelihood equals the rival's likelihood on the evaluation rows.
-        rss = float(rival.rss[0])
+        residuals = residuals - residuals @ np.asarray(alternative.centre[0]).T
+        # The RSS whose profiled likelihood equals that fit's likelihood on the evaluation rows.
+        rss = float(alternative.rss[0])
         log_reference = math.log(rss) + float((residuals**2).sum()) / rss - 1
 
         recorded = replace(self, ratio=None, evaluate=chosen)
         origin = f"at random with seed {self.seed}" if self.evaluate is None else "as given"
         note = f"{evaluation.n:,} rows evaluate and {training.n:,} train, split {origin}"
-        test = _Universal(evaluation.n, sample.d, alpha, rules, log_reference, note)
+        test = _UniversalTest(evaluation.n, sample.d, alpha, rules, log_reference, note)
         return invert(recorded, problem, test, evaluation.factor)
 
     def _split(self, sample: Sample, usable: np.ndarray, alpha: float) -> np.ndarray:
@@ -152,7 +153,7 @@ def _part(sample: Sample, rows: np.ndarray) -> Sample:
 
 
 @dataclass(frozen=True)
-class _Universal(RatioTest):
+class _UniversalTest(RatioTest):
     """Markov's inequality gives the critical value, whatever the degrees of freedom."""
 
     log_reference: float
@@ -166,12 +167,12 @@ class _Universal(RatioTest):
         return self.log_reference - math.log(best)
 
     def for_pairs(self, count: int) -> RatioTest:
-        """The limit is that of one test of all of B, so it holds for every pair as it stands."""
+        """The test is one of the whole matrix B, so its regions already hold for all pairs."""
         return self
 
     def critical(self, dof: Counts) -> np.ndarray:
         return np.full(np.shape(dof), -2 * math.log(self.alpha))
 
     def tail(self, statistic: Numbers, dof: Counts) -> np.ndarray:
-        # The cap keeps exp finite.
+        # The minimum keeps exp from overflowing.
         return np.asarray(np.exp(np.minimum(-statistic / 2, 700)))

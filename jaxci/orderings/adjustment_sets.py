@@ -1,21 +1,21 @@
-"""The adjustment sets that a partial order allows: those that could come just before the cause.
+"""The adjustment sets that a partial order allows: the possible predecessors of the cause.
 
-``before[m, k]`` says that k precedes m. It is transitive, and lets the cause precede the effect.
-A set is a mask of the variables. It holds all the predecessors of its members.
+``before[m, k]`` says that k precedes m. It must be transitive, and let the cause come first.
+A set is a mask of the variables. With each member, it contains all that member's predecessors.
 """
 
 import numpy as np
 
 
 def extreme_sets(before: np.ndarray, cause: int, effect: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest set. The variables between them are *open*."""
+    """Return the least and the greatest set. The other sets lie between them."""
     greatest = ~before[:, cause] & ~before[:, effect]
     greatest[[cause, effect]] = False
     return before[cause].copy(), greatest
 
 
-def list_sets(before: np.ndarray, cause: int, effect: int, most: int) -> np.ndarray | None:
-    """Return all the sets, one a row, or None if there are more than `most`."""
+def list_sets(before: np.ndarray, cause: int, effect: int, max_sets: int) -> np.ndarray | None:
+    """Return all the sets, one a row, or None if there are more than `max_sets`."""
     least, greatest = extreme_sets(before, cause, effect)
     (undecided,) = (greatest & ~least).nonzero()
     sets = least[None]
@@ -23,7 +23,7 @@ def list_sets(before: np.ndarray, cause: int, effect: int, most: int) -> np.ndar
         larger = sets[sets[:, before[variable]].all(axis=1)]
         larger[:, variable] = True
         sets = np.vstack([sets, larger])
-        if len(sets) > most:
+        if len(sets) > max_sets:
             return None
     return sets
 
@@ -34,9 +34,10 @@ def open_variables(sets: np.ndarray) -> np.ndarray:
 
 
 def movable(before: np.ndarray, pair: tuple[int, int], sets: np.ndarray) -> np.ndarray:
-    """Return which variables can join or leave each set, so that it remains an adjustment set."""
+    """Return which variables can be added to each set or removed, leaving an adjustment set."""
     least, greatest = extreme_sets(before, *pair)
-    precedes = (before & ~before.T).astype(np.float32)  # those that precede each other move as one
+    # The columns of one category or spline precede each other, and are added or removed together.
+    precedes = (before & ~before.T).astype(np.float32)
     may_join = greatest & ~sets & (~sets @ precedes.T == 0)
     may_leave = sets & ~least & (sets @ precedes == 0)
     return np.asarray(may_join | may_leave)

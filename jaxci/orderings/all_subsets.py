@@ -1,8 +1,8 @@
-"""The lattice of a few variables, from all their 2^d sets at once.
+"""The special case of rss_lattice.py for few variables, which visits all 2^d sets.
 
-At this size NumPy's cost for each call outweighs the arithmetic. Visiting every set takes far fewer
-calls than growing the plausible ones, since the sets' layout depends on d alone.
-The recursion is that of Silander and Myllymäki (2006), arXiv:1206.6875.
+At this size NumPy's overhead for each call outweighs the arithmetic. The layout of all the sets
+depends on d alone, so it is computed once, and far fewer calls are needed than to grow the lattice.
+The result is the same. Simulation studies, which compute thousands of small regions, gain most.
 """
 
 from collections.abc import Callable
@@ -37,30 +37,30 @@ def from_all_sets(factor: np.ndarray, slack_at: Callable[[float], float]) -> Lat
     """Return the lattice when nothing is known of the graph."""
     d = len(factor)
     masks, absent, toggled, first_node = _layout(d)
-    levels = list(map(slice, first_node[:-1].tolist(), first_node[1:].tolist()))
+    layers = list(map(slice, first_node[:-1].tolist(), first_node[1:].tolist()))
     order = greedy_order(factor, Rules())  # in this order, projections lose the fewest digits
     lower = ordered_factors(factor, order)
     # D(A, k) = det S[A ∪ k] / det S[A].
-    volumes = _relative_volumes(lower)[masks]
-    variances = volumes[toggled]
-    variances /= volumes
+    determinants = _relative_determinants(lower)[masks]
+    variances = determinants[toggled]
+    variances /= determinants
     variances *= lower.diagonal()[:, None] ** 2
     variances *= absent
 
-    # Axes: position, set. Backwards: the least cost `ahead` of each set, and each step's regret.
-    # Removing a member is no step, and its infinite regret keeps it out of every minimum.
+    # Axes: position, set. Going backwards, find the least RSS `ahead` of each set, and each
+    # step's reduced cost. Removing a member is no step, so it gets an infinite cost.
     ahead = np.zeros(len(masks))
     reduced_cost = np.where(absent, variances, np.inf)
-    for level in reversed(levels[:-1]):
-        reduced_cost[:, level] += ahead[toggled[:, level]]
-        ahead[level] = reduced_cost[:, level].min(axis=0)
+    for layer in reversed(layers[:-1]):
+        reduced_cost[:, layer] += ahead[toggled[:, layer]]
+        ahead[layer] = reduced_cost[:, layer].min(axis=0)
     reduced_cost -= ahead
 
-    # Forwards: the least sum of regrets that reaches each set.
+    # Going forwards, find the least sum of reduced costs that reaches each set.
     entering = reduced_cost[np.arange(d)[:, None], toggled]
     least_excess = np.zeros(len(masks))
-    for level in levels[1:]:
-        least_excess[level] = (least_excess[toggled[:, level]] + entering[:, level]).min(axis=0)
+    for layer in layers[1:]:
+        least_excess[layer] = (least_excess[toggled[:, layer]] + entering[:, layer]).min(axis=0)
 
     best = float(ahead[0])
     slack = slack_at(best)
@@ -93,23 +93,23 @@ def _layout(d: int) -> _Layout:
     return _Layout(masks, masks & bits == 0, masks.argsort()[masks ^ bits], first_node)
 
 
-def _relative_volumes(lower: np.ndarray) -> np.ndarray:
+def _relative_determinants(lower: np.ndarray) -> np.ndarray:
     """Return det S[A] for each mask A, over the product of its members' variances in the order.
 
     The determinant is the product of each member's variance given the earlier members, which
     modified Gram-Schmidt finds. The quotient keeps it within the range of a float.
     """
     d = len(lower)
-    volumes = np.ones(2**d)
+    determinants = np.ones(2**d)
     # Axes: coordinate, position still to come, set of earlier positions.
     residuals = (lower / lower.diagonal()[:, None]).T[:, :, None]
     for place in range(d):
         count = 2**place
         pivot = residuals[:, 0]
         products = np.einsum("mks,ms->ks", residuals, pivot)
-        volumes[count : 2 * count] = volumes[:count] * products[0]
+        determinants[count : 2 * count] = determinants[:count] * products[0]
         # The same sets come again with this position, which is projected out of the later ones.
         later = residuals[:, 1:]
         projected = later - pivot[:, None] * (products[1:] / products[0])
         residuals = np.concatenate([later, projected], axis=2)
-    return volumes
+    return determinants

@@ -26,15 +26,15 @@ from jaxci.sample.sample import Sample
 
 _NOISE = 0.2  # the standard deviation of the added noise
 _SPACING = _NOISE / 4  # of the grid
-_REACH = 20  # the kernel's half-width in cells, which is five standard deviations
-_KERNEL = np.exp(-((np.arange(-_REACH, _REACH + 1) * _SPACING / _NOISE) ** 2) / 2)
+_HALF_WIDTH = 20  # the kernel's half-width in cells, which is five standard deviations
+_KERNEL = np.exp(-((np.arange(-_HALF_WIDTH, _HALF_WIDTH + 1) * _SPACING / _NOISE) ** 2) / 2)
 _KERNEL /= _KERNEL.sum()
 _MAX_RESIDUAL = 2000.0  # only a row with a tiny sampling weight can pass it
 _BLOCK_CELLS = 2**15
 
 
 class Entropies:
-    """Scores the steps of orderings. `work` counts what the tests so far have cost."""
+    """The `StepTest` for independent errors that are not Gaussian."""
 
     def __init__(self, sample: Sample, rules: Rules) -> None:
         self._sample = sample
@@ -42,23 +42,23 @@ class Entropies:
         # Single precision is far finer than the grid, and faster. Sums are in double.
         self._rows = np.hstack([block.T for block in sample.whitened_blocks()], dtype=np.float32)
         self._weights = None if sample.weights is None else sample.weights.astype(np.float32)
-        self._tests = sample.d * (sample.d - 1) // 2  # that one ordering meets
+        self._n_tests = sample.d * (sample.d - 1) // 2  # the number of tests along one ordering
         self._dof = np.inf if sample.is_simple else max(sample.effective_units - 1, 1)
         self.work = 0
 
     def critical(self, level: float) -> float:
         """Return the score that a true ordering passes with probability 1 − `level`."""
-        return float(-stdtrit(self._dof, level / self._tests)) if level > MIN_PVALUE else np.inf
+        return float(-stdtrit(self._dof, level / self._n_tests)) if level > MIN_PVALUE else np.inf
 
     def pvalues(self, scores: np.ndarray) -> np.ndarray:
         """Invert `critical`. The results are Bonferroni bounds, so they can exceed 1."""
-        return np.asarray(self._tests * stdtr(self._dof, -scores))
+        return np.asarray(self._n_tests * stdtr(self._dof, -scores))
 
     @cached_property
     def heaped(self) -> np.ndarray:
-        """Which variables have their values in heaps, as binary and heavily rounded ones do.
+        """Which variables are discrete or heaped, as binary and heavily rounded ones are.
 
-        Their entropy is low whether or not they are causes, so it is no evidence that they are.
+        Their entropy is low whatever the true order, so it is no evidence that they come first.
         """
         return heaped_columns(self._sample)
 
@@ -67,70 +67,74 @@ class Entropies:
 
         A step that the knowledge forbids has an infinite score.
         """
-        found = StepScores(*np.empty((2, *members.shape)))
+        steps = StepScores(*np.empty((2, *members.shape)))
         size = max(_BLOCK_CELLS // (self._sample.n * (~members[0]).sum()), 1)
         start = self.work
         for first in range(0, len(members), size):
             part = slice(first, first + size)
-            found.score[part], found.cost[part] = self._score(members[part])
-            # Once a sample of the sets shows what each costs, a hopeless layer is given up.
+            steps.score[part], steps.cost[part] = self._score(members[part])
+            # After 100 sets, extrapolate the work to all of them, and stop if it is too much.
             done = min(first + size, len(members))
             counted = len(members) if done > 100 else done
             if start + (self.work - start) * counted / done > max_work:
                 return None
-        return found
+        return steps
 
     def greedy_order(self, work: int) -> np.ndarray:
-        """Place next the variable with the least score. At the limit, return the beginning."""
+        """Repeatedly place the variable with the least score. At the limit, return those so far."""
         max_work = self.work + max(work, TAIL_WORK)
         members = np.zeros((1, self._sample.d), bool)
         order = []
-        while not members.all() and (found := self(members, max_work)) is not None:
-            order.append(np.lexsort((found.cost[0], found.score[0]))[0])
+        while not members.all() and (steps := self(members, max_work)) is not None:
+            order.append(np.lexsort((steps.cost[0], steps.score[0]))[0])
             members[0, order[-1]] = True
         return np.array(order, int)
 
     def _score(self, members: np.ndarray) -> StepScores:
         count, d = members.shape
         placed = int(members[0].sum())
-        left = d - placed
+        remaining = d - placed
         columns = np.argsort(~members, axis=1, kind="stable")
-        waiting = columns[:, placed:]
+        unplaced = columns[:, placed:]
         basis, upper = np.linalg.qr(self._sample.factor.T[columns].mT)
         span = basis[:, :, :placed] @ basis[:, :, :placed].mT  # projects onto the set
         u = (basis[:, :, placed:] @ upper[:, placed:, placed:]).mT
         u /= np.linalg.norm(u, axis=2, keepdims=True)
-        entropy, influence = self._entropies(u.reshape(-1, d), span.repeat(left, axis=0))
+        entropy, influence = self._entropies(u.reshape(-1, d), span.repeat(remaining, axis=0))
 
         # Axes: set, k, m. A gain's score is at most about the t statistic of the pair's
-        # correlation, so pairs with little of that are not tested. A test less only widens.
-        ready = np.take_along_axis(self._rules.ready(~members), waiting, axis=1)
+        # correlation, so weakly correlated pairs are not tested. That can only widen a region.
+        ready = np.take_along_axis(self._rules.ready(~members), unplaced, axis=1)
         correlation = u @ u.mT
         tested = np.abs(correlation) * self._sample.n**0.5 > 0.6 * self.critical(0.05)
-        tested &= ready[:, :, None] & ~self.heaped[waiting][:, None, :] & ~np.eye(left, dtype=bool)
+        tested &= (
+            ready[:, :, None] & ~self.heaped[unplaced][:, None, :] & ~np.eye(remaining, dtype=bool)
+        )
         pairs = np.argwhere(np.triu(tested | tested.mT))
-        self.work += count * left // 2 + 2 * len(pairs)
+        self.work += count * remaining // 2 + 2 * len(pairs)
 
         z = np.zeros(tested.shape)
         size = max(_BLOCK_CELLS // (2 * self._sample.n), 1)
         for start in range(0, len(pairs), size):
-            owner, k, m = pairs[start : start + size].T
+            set_index, k, m = pairs[start : start + size].T
             # Both orders of each pair: the variable that comes first, and the other given it.
-            owners, first, second = np.tile(owner, 2), np.append(k, m), np.append(m, k)
-            lead = u[owners, first]
-            rest = u[owners, second] - correlation[owners, first, second][:, None] * lead
+            set_indices, first, second = np.tile(set_index, 2), np.append(k, m), np.append(m, k)
+            lead = u[set_indices, first]
+            rest = u[set_indices, second] - correlation[set_indices, first, second][:, None] * lead
             rest /= np.linalg.norm(rest, axis=1, keepdims=True)
-            total, terms = self._entropies(rest, span[owners] + lead[:, :, None] * lead[:, None])
-            total += entropy[owners * left + first]
-            terms += influence[owners * left + first]
+            total, terms = self._entropies(
+                rest, span[set_indices] + lead[:, :, None] * lead[:, None]
+            )
+            total += entropy[set_indices * remaining + first]
+            terms += influence[set_indices * remaining + first]
             gain, terms = np.subtract(*np.split(total, 2)), np.subtract(*np.split(terms, 2))
-            z[owner, k, m] = gain / self._standard_error(terms)
+            z[set_index, k, m] = gain / self._standard_error(terms)
         scores = np.where(tested, z - z.mT, -np.inf).max(axis=2)
 
-        found = StepScores(np.full(members.shape, np.inf), np.zeros(members.shape))
-        np.put_along_axis(found.score, waiting, np.where(ready, scores, np.inf), axis=1)
-        np.put_along_axis(found.cost, waiting, entropy.reshape(count, left), axis=1)
-        return found
+        steps = StepScores(np.full(members.shape, np.inf), np.zeros(members.shape))
+        np.put_along_axis(steps.score, unplaced, np.where(ready, scores, np.inf), axis=1)
+        np.put_along_axis(steps.cost, unplaced, entropy.reshape(count, remaining), axis=1)
+        return steps
 
     def _entropies(self, directions: np.ndarray, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each residual's entropy, and each row's influence on it, before any weight."""
@@ -140,12 +144,12 @@ class Entropies:
         if weights is not None:
             u = np.clip(u / np.sqrt(weights), -_MAX_RESIDUAL, _MAX_RESIDUAL)
 
-        # Each residual gets its own stretch of one long grid, and is binned linearly on it.
+        # Each residual gets its own part of one long grid, and is binned linearly on it.
         fraction = u / _SPACING
         cells = np.floor(fraction)
         fraction -= cells
-        lowest = cells.min(axis=1) - _REACH
-        sizes = (cells.max(axis=1) - lowest).astype(np.intp) + _REACH + 2
+        lowest = cells.min(axis=1) - _HALF_WIDTH
+        sizes = (cells.max(axis=1) - lowest).astype(np.intp) + _HALF_WIDTH + 2
         cell = cells.astype(np.intp) + (sizes.cumsum() - sizes - lowest.astype(np.intp))[:, None]
         flat, length = cell.ravel(), int(sizes.sum())
         mass = None if weights is None else np.tile(weights, len(u))
@@ -157,12 +161,13 @@ class Entropies:
         density = np.convolve(bins / (n * _SPACING), _KERNEL, "same")
         terms = np.convolve(-np.log(np.maximum(density, np.finfo(float).tiny)), _KERNEL, "same")
 
-        # g is a row's term, and `slope` its derivative in the residual.
+        # g is a row's contribution to the entropy, and `slope` its derivative in the residual.
         slope = np.diff(terms).astype(np.float32).take(cell)
         g = terms.astype(np.float32).take(cell) + fraction * slope
         weighted = slope if weights is None else slope * weights
         entropy = np.add.reduceat(bins * terms, sizes.cumsum() - sizes) / n
-        # The residual's scale and its regression are estimates too, and each row moves them.
+        # The residual's scale and its regression are estimated too, which adds to each row's
+        # influence.
         by_scale = np.vecdot(weighted, u)[:, None] / (2 * n * _SPACING)
         along = (slope if weights is None else weighted / np.sqrt(weights)) @ self._rows.T
         along[:, -d:] = (span @ along[:, -d:, None])[..., 0]

@@ -7,10 +7,10 @@ counts as possible at every level, so that a region is never empty.
 A source of order does not implement `OrderingFamily` directly. It supplies one of these:
 
 - a p-value for each statement "i precedes j", in a subclass of `PartialOrder` (partial_order.py);
-- a `StepTest`, which `TestedSteps` (step_tests.py) makes into a family;
+- a `StepTest`, which `StepTestFamily` (step_tests.py) makes into a family;
 - a lattice of its own with a critical value, in a subclass of `LatticeFamily` (lattice_family.py).
 
-`UserCandidates` (user_candidates.py) restricts any of them to the user's list of orderings or graphs.
+`UserCandidates` (user_candidates.py) restricts any of them to the user's list of candidates.
 """
 
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""The greedy order, and what a step costs when some parents are forbidden."""
+"""The greedy order, and a variable's residual variance when some parents are forbidden."""
 
 import numpy as np
 
@@ -7,22 +7,22 @@ from jaxci.linalg import cholesky_columns
 
 
 def greedy_order(factor: np.ndarray, rules: Rules) -> np.ndarray:
-    """Place next, each time, the admissible variable with the least residual variance.
+    """Repeatedly place the admissible variable with the least residual variance.
 
     This is the top-down method of Chen, Drton and Wang (2019), arXiv:1807.03419.
     """
     d = len(factor)
     residuals = factor.T.copy()  # one row a variable
-    waiting = np.ones((1, d), bool)
+    unplaced = np.ones((1, d), bool)
     order = np.empty(d, int)
     for place in range(d):
         variances = np.vecdot(residuals, residuals)
-        (candidates,) = rules.ready(waiting)[0].nonzero()
+        (candidates,) = rules.ready(unplaced)[0].nonzero()
         costs = variances[candidates]
         if rules.forbidden is not None:
-            costs = step_costs(factor, rules, ~waiting, 0 * candidates, candidates, costs)
+            costs = step_costs(factor, rules, ~unplaced, 0 * candidates, candidates, costs)
         order[place] = chosen = candidates[costs.argmin()]
-        waiting[0, chosen] = False
+        unplaced[0, chosen] = False
         pivot = residuals[chosen]
         residuals -= (residuals @ pivot / variances[chosen])[:, None] * pivot
         residuals[chosen] = 0

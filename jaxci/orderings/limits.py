@@ -16,7 +16,11 @@ ADVICE = (
 
 @dataclass(frozen=True)
 class Limits:
-    """The most reduced fits for one answer, and the most bytes for the lattice."""
+    """The user's `max_work` and `max_memory`.
+
+    Work is limited for each answer. Its unit is about one fit of a total effect under one ordering.
+    Memory is in bytes, and limits the lattice.
+    """
 
     work: int = MAX_WORK
     memory: int = MAX_MEMORY

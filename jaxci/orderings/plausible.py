@@ -1,4 +1,8 @@
-"""The plausible orderings of one sample: the lattice, wider ones on demand, and their count."""
+"""The orderings of one sample whose RSS is small enough to be accepted, which are *plausible*.
+
+A test accepts an RSS up to a limit T. That limit is passed around as the *log threshold*
+log(T / best RSS), which keeps its digits when T is close to the best RSS.
+"""
 
 import itertools
 import math
@@ -17,10 +21,11 @@ from jaxci.orderings.limits import Limits
 from jaxci.orderings.rss_lattice import build_lattice
 from jaxci.orderings.structures import Structures, best_structures
 
-# Beyond this logarithm of RSS over the best RSS, the fits come near the range of a float.
+# With a larger log threshold, the fits would come close to overflowing.
 MAX_LOG_THRESHOLD = 40.0
-# Values far from the region are a courtesy, and get a small share of the limits.
-_FAR_MEMORY = 150_000_000
+# The p-value of an effect size outside the region needs orderings beyond the plausible ones. An
+# upper bound on it does little harm, so that search gets only this much memory and work.
+_TAIL_MEMORY = 150_000_000
 TAIL_WORK = 250_000
 
 
@@ -70,42 +75,44 @@ class PlausibleOrderings:
         return min(self.limits.work, TAIL_WORK)
 
     def wider_lattices(self) -> Iterator[Lattice]:
-        """Yield ever wider lattices, while they are cheap."""
+        """Yield lattices with ever larger limits on the RSS, as long as they fit in memory."""
         log_threshold = max(self.log_threshold, 1e-12)
-        for rung in itertools.count():
+        for attempt in itertools.count():
             if log_threshold >= MAX_LOG_THRESHOLD:
                 return
-            # An excess is found as a difference from the slack, which must not dwarf it.
-            log_threshold = min(log_threshold * (2 if rung < 2 else 4), log_threshold + 8)
+            # An excess is computed as a difference from the slack. To keep its digits, the slack
+            # must not grow too fast.
+            log_threshold = min(log_threshold * (2 if attempt < 2 else 4), log_threshold + 8)
             lattice = self.wider(log_threshold)
             if lattice is None:
                 return
             yield lattice
 
     def wider(self, log_threshold: float) -> Lattice | None:
-        """Return the lattice for a greater headroom, unless it is costly. Each is built once."""
+        """Return the lattice for a larger log threshold, or None if it needs too much memory."""
         if log_threshold not in self._wider:
-            memory = min(self.limits.memory, _FAR_MEMORY)
+            memory = min(self.limits.memory, _TAIL_MEMORY)
             limit = self.lattice.best + float(slack_at(self.lattice.best, log_threshold))
             try:
-                found = build_lattice(self.factor, self.rules, lambda best: limit - best, memory)
+                lattice = build_lattice(self.factor, self.rules, lambda best: limit - best, memory)
             except SearchLimitError:
-                found = None
-            self._wider[log_threshold] = found
+                lattice = None
+            self._wider[log_threshold] = lattice
         return self._wider[log_threshold]
 
 
 def reference_rss(factor: np.ndarray, rules: Rules, limits: Limits) -> float | None:
     """Return the best RSS without the order that knowledge of edges implies, if it implies any.
 
-    Candidate graphs do, and bounds that exclude zero. Against the best RSS that they admit, a test
-    would accept more than it does without them. That is valid too, and is done if this is costly.
+    Candidate graphs imply an order, and so do bounds that exclude zero. The best RSS under that
+    order can be larger, and a test against it would accept more than without the knowledge. Such a
+    test is still valid, so None is also returned if the search needs too much memory.
     """
     stated = rules.stated_order()
     if rules.single or rules.has_order_of(stated):
         return None
     try:
-        limits = replace(limits, memory=min(limits.memory, _FAR_MEMORY))
+        limits = replace(limits, memory=min(limits.memory, _TAIL_MEMORY))
         return PlausibleOrderings(factor, stated, limits).lattice.best
     except SearchLimitError:
         return None
@@ -129,7 +136,7 @@ def count_within(lattice: Lattice, slack: float, limits: Limits, quick: bool) ->
 
 
 def slack_at(best: float | np.ndarray, log_threshold: float | np.ndarray) -> np.ndarray:
-    """Return T − best, where log(T / best) is the headroom."""
+    """Return the slack T − best, given the log threshold log(T / best)."""
     return best * np.expm1(np.minimum(log_threshold, MAX_LOG_THRESHOLD))
 
 

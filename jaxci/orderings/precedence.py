@@ -1,12 +1,13 @@
-"""Which variables must come before which, given a cap on each error variance.
+"""Which variables must come before which, given an upper bound on each error variance.
 
-A set that holds a variable's parents leaves it no more variance than its error has. So call a
-variable *ready* once its variance given the placed ones is within its cap, and all that the
-knowledge puts before it are placed. What is ready stays ready. Placing ready variables, but never
-k, therefore reaches every variable that need not come after k, whatever the order of placing.
+Given any set that contains its parents, a variable's residual variance is at most its error
+variance. So call a variable *ready* once its variance given the placed variables is within its
+bound, and all its known predecessors are placed. Placing more variables never raises a residual
+variance, so a ready variable stays ready. Now place ready variables in any order, but never k. The
+variables that are not reached are exactly those that must come after k.
 
-The caps rise with one parameter. A variance's *score* is the least value of it that allows that
-variance, so one pass answers for all values at once.
+The bounds rise with one parameter, such as the normal quantile z. A variance's *score* is the least
+value of that parameter whose bound allows it. With scores, one pass serves all values at once.
 """
 
 from typing import NamedTuple
@@ -32,15 +33,15 @@ class MinimaxOrder(NamedTuple):
     scores: np.ndarray
 
 
-def minimax_order(factor: np.ndarray, before: np.ndarray, scale: VarianceScore) -> MinimaxOrder:
+def minimax_order(factor: np.ndarray, before: np.ndarray, scoring: VarianceScore) -> MinimaxOrder:
     """Place the variable with the least score next. No ordering has a smaller largest score."""
-    return _place(factor, np.arange(len(factor)), before, scale, singly=True)
+    return _place(factor, np.arange(len(factor)), before, scoring, one_at_a_time=True)
 
 
 def precedence_thresholds(
     factor: np.ndarray,
     before: np.ndarray,
-    scale: VarianceScore,
+    scoring: VarianceScore,
     order: np.ndarray,
     span: tuple[float, float],
 ) -> np.ndarray:
@@ -54,52 +55,54 @@ def precedence_thresholds(
     result = np.full((d, d), -np.inf)
     with Progress("Finding precedences", d, "variables") as progress:
         for place, withheld in enumerate(order[:-1]):
-            # All that come earlier in `order` are reached without it, so start from there.
+            # The variables before it in `order` are reached without it, so start after them.
             vectors = upper[place:, place + 1 :]
             later = order[place + 1 :]
-            reached = _place(vectors, later, before, scale, span=span, withheld=withheld)
+            reached = _place(vectors, later, before, scoring, span=span, withheld=withheld)
             result[later, withheld] = np.inf
             result[reached.order, withheld] = reached.scores
             progress.show(place)
-    # What is reached at the lower end is never preceded, even by rounding error.
+    # A variable that is reached at the lower end need never follow, whatever rounding makes of it.
     return np.where(result <= span[0], -np.inf, result)
 
 
 def _place(
     vectors: np.ndarray,
-    waiting: np.ndarray,
+    unplaced: np.ndarray,
     before: np.ndarray,
-    scale: VarianceScore,
+    scoring: VarianceScore,
     *,
     span: tuple[float, float] = (-np.inf, np.inf),
     withheld: int | None = None,
-    singly: bool = False,
+    one_at_a_time: bool = False,
 ) -> MinimaxOrder:
     """Place ready variables, and raise the parameter through `span` whenever none is ready.
 
-    The columns of `vectors` are the residuals of the `waiting` variables given the placed ones.
+    The columns of `vectors` are the residuals of the `unplaced` variables given the placed ones.
     """
     parameter, highest = span
-    obstacles = before[np.ix_(waiting, waiting)].sum(axis=1)
+    missing_predecessors = before[np.ix_(unplaced, unplaced)].sum(axis=1)
     if withheld is not None:
-        obstacles += before[waiting, withheld]
+        missing_predecessors += before[unplaced, withheld]
     order: list[int] = []
     reached_at: list[float] = []
-    while len(waiting):
+    while len(unplaced):
         variances = np.einsum("mk,mk->k", vectors, vectors)
-        scores = (np.log(variances) - scale.origin[waiting]) / scale.unit[waiting]
-        scores[obstacles > 0] = np.inf
+        scores = (np.log(variances) - scoring.origin[unplaced]) / scoring.unit[unplaced]
+        scores[missing_predecessors > 0] = np.inf
         least = scores.min()
         if least == np.inf or least > highest:
             break
         parameter = max(parameter, least)
-        ready = np.arange(len(scores)) == scores.argmin() if singly else scores <= parameter
-        placed = waiting[ready]
+        ready = np.arange(len(scores)) == scores.argmin() if one_at_a_time else scores <= parameter
+        placed = unplaced[ready]
         order += placed.tolist()
         reached_at += [parameter] * len(placed)
-        waiting = waiting[~ready]
-        obstacles = obstacles[~ready] - before[waiting[:, None], placed].sum(axis=1)
-        if len(waiting):
+        unplaced = unplaced[~ready]
+        missing_predecessors = missing_predecessors[~ready] - before[unplaced[:, None], placed].sum(
+            axis=1
+        )
+        if len(unplaced):
             vectors = _project_out(vectors[:, ready], vectors[:, ~ready])
     return MinimaxOrder(np.array(order, int), np.array(reached_at))
 

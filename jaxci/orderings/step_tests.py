@@ -41,7 +41,7 @@ class StepTest(Protocol):
         """Return the p-values of orderings with these scores."""
 
 
-class TestedSteps(LatticeFamily):
+class StepTestFamily(LatticeFamily):
     """The orderings of the family `within` whose steps all pass `test`.
 
     `level` is the model's, and its lattice also serves all higher levels. A lower level, which the

@@ -1,4 +1,4 @@
-"""List orderings one by one, each with the graph that the knowledge leaves it."""
+"""List *structures*: orderings, each with the graph that the knowledge leaves it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from jaxci.linalg import ordered_factors
 from jaxci.orderings.adjustment_sets import keys_of
 from jaxci.orderings.lattice import Lattice
 
-# From the members of sets, (steps, d), and the variables placed next: whose regressions matter.
+# Given some steps, as the members of their sets (steps, d) and the variables that they place, it
+# returns which of those regressions a target can depend on.
 Relevance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -27,7 +28,7 @@ class Structures(NamedTuple):
 
     orders: np.ndarray  # (structures, d)
     edges: np.ndarray  # (structures, d, d)
-    excess: np.ndarray  # over the best RSS
+    excess: np.ndarray  # over the best RSS; or any other score that rises as the fit gets worse
 
     def take(self, rows: np.ndarray | slice) -> "Structures":
         """Return some of the structures."""
@@ -55,56 +56,61 @@ class DistinctEquations(NamedTuple):
     of_structures: np.ndarray  # (structures, d): the number of each variable's equation
 
 
-class _Walks(NamedTuple):
-    """The beginnings of orderings, all of one length. Each field has one row a walk."""
+class _Prefixes(NamedTuple):
+    """The beginnings of orderings, all of one length. Each field has one row a prefix."""
 
     node: np.ndarray
     excess: np.ndarray
     candidate: np.ndarray
     orders: np.ndarray
-    kind: np.ndarray  # walks of one kind agree in every relevant regression
+    group: np.ndarray  # the prefixes of one group agree in every relevant regression
 
-    def take(self, rows: np.ndarray) -> "_Walks":
-        return _Walks(*(field[rows] for field in self))
+    def take(self, rows: np.ndarray) -> "_Prefixes":
+        return _Prefixes(*(field[rows] for field in self))
 
 
 def best_structures(lattice: Lattice, rules: Rules, count: int) -> Structures:
-    """Return the `count` best. Any beginning can be finished without regret, so a beam is exact."""
-    walks = _begin(lattice)
+    """Return the `count` best structures, by a beam search.
+
+    Every prefix can be completed without adding to its excess, so the beam search is exact.
+    """
+    prefixes = _begin(lattice)
     for size in range(lattice.d):
-        walks, _ = _advance(lattice, walks, size)
-        walks = walks.take(np.argsort(walks.excess, kind="stable")[:count])
-    return _finish(walks, rules)
+        prefixes, _ = _advance(lattice, prefixes, size)
+        prefixes = prefixes.take(np.argsort(prefixes.excess, kind="stable")[:count])
+    return _finish(prefixes, rules)
 
 
 def distinct_structures(
-    lattice: Lattice, rules: Rules, relevant: Relevance, most: int
+    lattice: Lattice, rules: Rules, relevant: Relevance, max_count: int
 ) -> Structures | None:
-    """Return the best of each group that agree in the relevant regressions.
+    """Return the best of each group of structures that agree in the relevant regressions.
 
-    Return None if there are more than `most`. If the steps have `scores`, the greatest on an
-    ordering takes the place of its excess.
+    Return None if there are more than `max_count`. If the lattice scores an ordering by its
+    worst step, that score takes the place of the excess.
     """
-    walks, scores = _begin(lattice), lattice.worst_step
+    prefixes, scores = _begin(lattice), lattice.worst_step
     if scores is not None:
-        walks = walks._replace(excess=np.full(len(walks.node), -np.inf))
+        prefixes = prefixes._replace(excess=np.full(len(prefixes.node), -np.inf))
     for size in range(lattice.d):
-        walks, step = _advance(lattice, walks, size, scores)
+        prefixes, step = _advance(lattice, prefixes, size, scores)
         members = lattice.members[lattice.source[step]]
         variable = lattice.variable[step]
-        # A relevant regression sets a walk apart from all others, for good.
-        fresh = walks.kind.max() + 1 + np.arange(len(step))
-        walks = walks._replace(kind=np.where(relevant(members, variable), fresh, walks.kind))
-        # Keep the best walk of each group.
-        keys = np.stack([walks.node, walks.kind])
-        order = np.lexsort((walks.excess, *keys))
-        walks = walks.take(order[np.diff(keys[:, order], prepend=-1).any(axis=0)])
-        # Walks that differ only in their set can still merge, so there is some leeway on the way.
-        if len(walks.node) > 4 * most:
+        # After a relevant regression, a prefix starts a group of its own.
+        new_groups = prefixes.group.max() + 1 + np.arange(len(step))
+        prefixes = prefixes._replace(
+            group=np.where(relevant(members, variable), new_groups, prefixes.group)
+        )
+        # Keep the best prefix of each group.
+        keys = np.stack([prefixes.node, prefixes.group])
+        order = np.lexsort((prefixes.excess, *keys))
+        prefixes = prefixes.take(order[np.diff(keys[:, order], prepend=-1).any(axis=0)])
+        # Prefixes that differ only in their set can merge later, so more are allowed until the end.
+        if len(prefixes.node) > 4 * max_count:
             return None
-    if len(walks.node) > most:
+    if len(prefixes.node) > max_count:
         return None
-    return _finish(walks.take(np.argsort(walks.excess, kind="stable")), rules)
+    return _finish(prefixes.take(np.argsort(prefixes.excess, kind="stable")), rules)
 
 
 def regressions(
@@ -135,32 +141,32 @@ def whitened_fits(factor: np.ndarray, structures: Structures) -> WhitenedFit:
     return WhitenedFit._make([weights[index], basis[by_place], place, variance[index].sum(axis=1)])
 
 
-def _begin(lattice: Lattice) -> _Walks:
+def _begin(lattice: Lattice) -> _Prefixes:
     node = np.arange(lattice.first_node[1])
     orders = np.zeros((len(node), lattice.d), np.uint8)
-    return _Walks(node, lattice.least_excess[node], lattice.candidate, orders, 0 * node)
+    return _Prefixes(node, lattice.least_excess[node], lattice.candidate, orders, 0 * node)
 
 
 def _advance(
-    lattice: Lattice, walks: _Walks, size: int, scores: np.ndarray | None = None
-) -> tuple[_Walks, np.ndarray]:
-    parent, step = lattice.steps_from(walks.node)
+    lattice: Lattice, prefixes: _Prefixes, size: int, scores: np.ndarray | None = None
+) -> tuple[_Prefixes, np.ndarray]:
+    parent, step = lattice.steps_from(prefixes.node)
     if scores is None:
-        excess = walks.excess[parent] + lattice.reduced_cost[step]
+        excess = prefixes.excess[parent] + lattice.reduced_cost[step]
     else:
-        excess = np.maximum(walks.excess[parent], scores[step])
-    affordable = excess <= lattice.slack
-    walks = walks.take(parent[affordable])
-    step = step[affordable]
-    walks.orders[:, size] = lattice.variable[step]
-    return walks._replace(node=lattice.target[step], excess=excess[affordable]), step
+        excess = np.maximum(prefixes.excess[parent], scores[step])
+    within_slack = excess <= lattice.slack
+    prefixes = prefixes.take(parent[within_slack])
+    step = step[within_slack]
+    prefixes.orders[:, size] = lattice.variable[step]
+    return prefixes._replace(node=lattice.target[step], excess=excess[within_slack]), step
 
 
-def _finish(walks: _Walks, rules: Rules) -> Structures:
+def _finish(prefixes: _Prefixes, rules: Rules) -> Structures:
     if rules.graphs is not None:
-        edges = rules.graphs[walks.candidate]
+        edges = rules.graphs[prefixes.candidate]
     else:
-        edges = allowed_edges(walks.orders)
+        edges = allowed_edges(prefixes.orders)
         if rules.forbidden is not None:
             edges &= ~rules.forbidden
-    return Structures(walks.orders.astype(int), edges, walks.excess)
+    return Structures(prefixes.orders.astype(int), edges, prefixes.excess)

@@ -19,9 +19,10 @@ LAYERS = [
     {"results"},
     {"plots"},
     {"methods"},
+    {"inference"},
+    {"estimators"},
     {"checks"},
-    {"search"},
-    {"batches"},
+    {"orderings"},
     {"fits"},
     {"sample"},
     {"files"},
@@ -31,8 +32,8 @@ LAYERS = [
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 # The same within the two largest packages. "" stands for the files beside the folders.
 INNER_LAYERS = {
-    "fits": [{""}, {"solver"}, {"total_effect"}, {"targets"}, {"numerics"}],
-    "search": [{"effects"}, {"orderings"}, {"adjustment"}, {""}],
+    "fits": ["", "solver", "total_effect", "targets", "numerics"],
+    "inference": ["sensitivity", "likelihood_ratio", "two_stage", "edge_knowledge", "targets", ""],
 }
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -66,9 +67,8 @@ def test_imports_point_down():
 
 @pytest.mark.parametrize("package", INNER_LAYERS)
 def test_imports_point_down_among_the_folders(package):
-    depths = {name: depth for depth, names in enumerate(INNER_LAYERS[package]) for name in names}
     inside = {
-        module: depths["/".join(path.relative_to(ROOT / "jaxci" / package).parts[:-1])]
+        module: INNER_LAYERS[package].index("".join(path.parent.relative_to(ROOT).parts[2:3]))
         for module, path in MODULES.items()
         if room(module) == package
     }
@@ -103,10 +103,18 @@ def test_the_model_reads_no_private_name_of_another_object():
     assert private and {ast.unparse(node.value) for node in private} == {"self"}
 
 
-def test_the_engine_knows_no_method():
-    methods = {method.__module__ for method in jaxci.methods.METHODS.values()}
-    engine = [module for module in GRAPH if module.startswith("jaxci.methods.engine")]
-    assert engine and [module for module in engine if GRAPH[module] & methods] == []
+def test_the_combiner_and_the_command_do_not_ask_for_a_class():
+    methods = {method.__name__ for method in jaxci.methods.METHODS.values()}
+    families = {
+        node.name
+        for module, path in MODULES.items()
+        if room(module) == "orderings"
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    }
+    for module in ("jaxci.inference.two_stage.combiner", "jaxci.cli.run", "jaxci.model"):
+        asked = re.findall(r"isinstance\([^,]+, ([^)]+)\)", MODULES[module].read_text("utf-8"))
+        assert not set(re.findall(r"\w+", " ".join(asked))) & (methods | families), module
 
 
 def test_a_class_name_means_one_thing():

@@ -12,7 +12,7 @@ from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.first_stage import Assumption, FirstStage
 from jaxci.orderings.entropies import Entropies
 from jaxci.orderings.partial_order import KnownOrder
-from jaxci.orderings.step_tests import PartlyTested, TestedSteps
+from jaxci.orderings.step_tests import PartlyTested, StepTestFamily
 from jaxci.orderings.user_candidates import UserCandidates
 
 
@@ -27,7 +27,7 @@ class IndependentErrorStage(FirstStage):
         sample, rules, limits = problem.sample, problem.rules, problem.limits
         level = order_share * problem.alpha
         test = Entropies(sample, rules)
-        family = TestedSteps(test, level, within=KnownOrder(sample.d, rules, limits)).search()
+        family = StepTestFamily(test, level, within=KnownOrder(sample.d, rules, limits)).search()
         if family is None or isinstance(family, PartlyTested):
             order = test.greedy_order(limits.work)
         else:
