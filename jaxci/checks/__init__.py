@@ -1,4 +1,16 @@
-"""Tests of the assumptions, and their warnings."""
+"""Tests of the methods' assumptions, and the warnings that follow from them.
 
-# The level at which the data firmly reject an assumption, and `fit` warns.
+Start with `diagnostics.py`, which runs the checks of the methods that assume Gaussian errors.
+
+equal_variances.py    equal error variances; null_distribution.py has the statistic's distribution
+residuals.py          heavy tails, heteroscedasticity and dependent rows, with the help of
+                      autocorrelation.py and sorting.py; residual_warnings.py words the warnings
+independence.py       errors that are independent of the earlier variables
+curves.py             nonlinear relations that would move a region
+covariates.py         numeric covariates that are really codes for groups
+few_rows.py           too few rows or clusters for an asymptotic method
+units.py              standardised or binary columns
+"""
+
+# The significance level at which a test of an assumption leads to a warning.
 STRICT_LEVEL = 0.001

@@ -1,7 +1,8 @@
 """Test whether a straight line fits a numeric covariate whose values repeat.
 
-The values may be codes for groups, such as states 1 to 51, or a quantity with a curved effect.
-Either way, what the line leaves of the groups' means is a hidden confounder.
+The values may be codes for groups, such as states 1 to 51, or a quantity with a curved effect. In
+both cases, the part of the groups' means that the line does not explain acts as a hidden
+confounder.
 """
 
 import functools
@@ -15,32 +16,36 @@ from jaxci.checks import STRICT_LEVEL
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.sample.sample import Sample
 
-_HARMLESS_SHARE = 0.005  # of a residual's variance
-_MIN_REPEATED = 0.25  # of the rows
-_MAX_SINGLE = 1 / 3  # of the values, if they have decimals
-# With fewer values, a cubic can follow arbitrary codes, and levels cost little anyway.
-_FEWEST_FOR_CURVE = 13
-_CURVE_SHARE = 2 / 3  # of the lack of fit
+_HARMLESS_SHARE = 0.005  # a lack of fit below this share of the variance is ignored
+_MIN_REPEATED_SHARE = 0.25  # in a column of codes, at least this share of the rows has a tie
+# A column with decimals is a measurement if more than this share of its values occur just once.
+_MAX_UNREPEATED_SHARE = 1 / 3
+# With fewer values, a cubic can fit arbitrary codes, and one indicator a value costs few degrees of
+# freedom anyway.
+_MIN_VALUES_FOR_CURVE = 13
+_CURVE_SHARE = 2 / 3  # the share of the lack of fit that a cubic must explain
 
 
 class _Groups(NamedTuple):
-    """The rows that share each repeated value of a covariate."""
+    """The groups of rows that share a value of the covariate, for each value that repeats."""
 
     values: np.ndarray
     sizes: np.ndarray  # effective numbers of rows, if they are weighted
-    scores: np.ndarray  # (groups, d): their squares are shares of each residual's sum of squares
-    between: float  # degrees of freedom
-    total: float
+    # (groups, d): the groups' mean residuals, scaled so that their squares are shares of each
+    # variable's residual sum of squares.
+    scores: np.ndarray
+    between_dof: float
+    total_dof: float
 
     @property
-    def excess(self) -> np.ndarray:
+    def share_between_groups(self) -> np.ndarray:
         """The share of each residual's variance that lies between the groups, beyond chance."""
         share = (self.scores**2).sum(axis=0)
-        return share - (1 - share) * self.between / (self.total - self.between)
+        return share - (1 - share) * self.between_dof / (self.total_dof - self.between_dof)
 
 
 def warn_about_codes(sample: Sample) -> None:
-    """Warn of each numeric covariate among whose values the residuals' means differ."""
+    """Warn about each numeric covariate whose values differ in their mean residuals."""
     if sample.table is None:
         return
 
@@ -56,22 +61,25 @@ def warn_about_codes(sample: Sample) -> None:
         values, counts = np.unique(column, return_counts=True)
         if not _could_be_codes(values, counts):
             continue
-        groups = _groups(sample, *_units(sample, residuals(), column))
+        groups = _group_by_value(sample, *_merge_within_clusters(sample, residuals(), column))
         if groups is not None and _means_differ(groups):
             _warn(sample.table.labels[k], len(values), _follow_a_curve(groups))
 
 
 def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
-    """Tell repeated codes from a measurement, whose ties come from rounding."""
-    is_measured = (values % 1).any() and (counts == 1).mean() > _MAX_SINGLE
+    """Return whether the values could be codes, and not a measurement with ties from rounding."""
+    is_measured = (values % 1).any() and (counts == 1).mean() > _MAX_UNREPEATED_SHARE
     repeated = counts[counts > 1].sum() / counts.sum()
-    return bool(len(values) > 2 and repeated >= _MIN_REPEATED and not is_measured)
+    return bool(len(values) > 2 and repeated >= _MIN_REPEATED_SHARE and not is_measured)
 
 
-def _units(
+def _merge_within_clusters(
     sample: Sample, residuals: np.ndarray, column: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the residuals, values and weights. A cluster's rows with one value count as one."""
+    """Return the residuals, the covariate and the weights, with one entry an observation.
+
+    With clusters, the rows of a cluster that share a value are merged into one observation.
+    """
     weights = np.ones(sample.n) if sample.weights is None else sample.weights
     if sample.clusters is None:
         return residuals, column, weights
@@ -81,10 +89,13 @@ def _units(
     return np.column_stack(sums) / np.sqrt(totals)[:, None], cells[0], totals
 
 
-def _groups(
+def _group_by_value(
     sample: Sample, residuals: np.ndarray, column: np.ndarray, weights: np.ndarray
 ) -> _Groups | None:
-    """Sum the whitened residuals, which carry the root of each unit's weight, by repeated value."""
+    """Sum the whitened residuals for each repeated value. Return None if no value repeats.
+
+    The residuals are already multiplied by the square roots of the weights.
+    """
     values, counts = np.unique(column, return_counts=True)
     values = values[counts > 1]
     if not len(values):
@@ -92,38 +103,40 @@ def _groups(
     repeated = np.isin(column, values)
     group = np.searchsorted(values, column[repeated])
     weights = weights[repeated]
-    squares = np.bincount(group, weights**2)
+    squared_weights = np.bincount(group, weights**2)
     counts = np.bincount(group)
-    terms = residuals[repeated] * np.sqrt(weights * (counts / squares)[group])[:, None]
+    terms = residuals[repeated] * np.sqrt(weights * (counts / squared_weights)[group])[:, None]
     sums = np.column_stack([np.bincount(group, term) for term in terms.T])
     totals = np.maximum((terms**2).sum(axis=0), np.finfo(float).tiny)
     return _Groups(
         values=values,
-        sizes=np.bincount(group, weights) ** 2 / squares,
+        sizes=np.bincount(group, weights) ** 2 / squared_weights,
         scores=sums / np.sqrt(np.outer(counts, totals)),
-        between=max(len(values) - (1 + sample.center) * repeated.mean(), 1),
-        total=len(group) - (sample.n - sample.dof),
+        between_dof=max(len(values) - (1 + sample.center) * repeated.mean(), 1),
+        total_dof=len(group) - (sample.n - sample.dof),
     )
 
 
 def _means_differ(groups: _Groups) -> bool:
     """Test the lack of fit by Pillai's trace, which for one variable is the usual F test."""
     d = groups.scores.shape[1]
-    rank, larger = sorted([d, groups.between])
-    if groups.total <= larger:
+    smaller, larger = sorted([d, groups.between_dof])
+    if groups.total_dof <= larger:
         return False
-    trace = min((groups.scores**2).sum() / rank, 1.0)
-    pvalue = betaincc(d * groups.between / 2, rank * (groups.total - larger) / 2, trace)
-    return bool(pvalue < STRICT_LEVEL and groups.excess.max() > _HARMLESS_SHARE)
+    trace = min((groups.scores**2).sum() / smaller, 1.0)
+    pvalue = betaincc(d * groups.between_dof / 2, smaller * (groups.total_dof - larger) / 2, trace)
+    return bool(pvalue < STRICT_LEVEL and groups.share_between_groups.max() > _HARMLESS_SHARE)
 
 
 def _follow_a_curve(groups: _Groups) -> bool:
     """Return whether a cubic explains most of the differences among the groups' means."""
-    if len(groups.values) < _FEWEST_FOR_CURVE:
+    if len(groups.values) < _MIN_VALUES_FOR_CURVE:
         return False
     position = 2 * (groups.values - groups.values[0]) / np.ptp(groups.values) - 1
     basis, _ = np.linalg.qr(np.vander(position, 4) * np.sqrt(groups.sizes)[:, None])
-    return bool(((basis.T @ groups.scores) ** 2).sum() > _CURVE_SHARE * groups.excess.sum())
+    return bool(
+        ((basis.T @ groups.scores) ** 2).sum() > _CURVE_SHARE * groups.share_between_groups.sum()
+    )
 
 
 def _warn(label: Hashable, count: int, is_curved: bool) -> None:
@@ -139,7 +152,7 @@ def _warn(label: Hashable, count: int, is_curved: bool) -> None:
     )
     warn(
         f"The covariate {label!r} has {count:,} values, and is fitted as a straight line, which "
-        f"the data reject (p < {STRICT_LEVEL}). So it may still confound the variables, and the regions "
-        f"may miss the true effects. {remedy}",
+        f"the data reject (p < {STRICT_LEVEL}). So it may still confound the variables, and the "
+        f"regions may miss the true effects. {remedy}",
         AssumptionWarning,
     )

@@ -1,10 +1,13 @@
-"""Would a curve in a covariate or in an adjustment variable move a region?
+"""Test whether a nonlinear term in a covariate or an adjustment variable would move a region.
 
-A straight line leaves the rest of a curved confounder in both residuals. Adding a few spline terms
-of a column shows how far the slope then moves. That matters if it moves an end of the region by a
-quarter of its width. It is reported if the effect's curve in a column is also firmly significant,
-or else the move that all the columns' curves make together. A column that has a spline already is
-judged in the same way, by finer terms: cosines of its ranks.
+If a confounder has a curved effect, a linear adjustment leaves part of it in the residuals of both
+the cause and the effect. Adding a few spline terms of that column shows how far the slope would
+move. A warning needs two things. First, an end of the region must move by a quarter of the region's
+width. Second, the evidence must be significant at the strict level: either for one column's terms
+in the effect's regression, or for the shift in the slope from all columns' terms together.
+
+A column that already has a spline is tested in the same way with finer terms, which are cosines of
+its ranks. A separate warning says when the effect is clearly curved in the cause itself.
 """
 
 from functools import cached_property
@@ -22,20 +25,30 @@ from jaxci.orderings.entropies import Entropies
 from jaxci.precision import AGREEMENT, MIN_RESIDUAL_SHARE, TIE
 from jaxci.sample.sample import Sample
 
-_MAX_ROWS = 8192  # they show any curve that moves the slope by `_MIN_SHIFT`
+_MAX_ROWS = 8192  # enough to detect a curve that moves the slope by `_MIN_SHIFT`
 _SHARE_OF_WIDTH = 0.25
-_MIN_SHIFT = 0.01  # in residual deviations of the effect for one of the cause
-_CLEARLY_CURVED = 0.1  # what the cause's curve explains, as a share of what its line does
-_MIN_CURVE = 0.01  # the same, as a share of the residual variance
-_FREQUENCIES = np.arange(1, 21).reshape(-1, 4)  # of the finer terms, in groups like the others
+# Shifts of the slope are multiples of S, the effect's residual standard deviation over the cause's.
+_MIN_SHIFT = 0.01
+# The effect is clearly curved in the cause if the cause's nonlinear terms explain both this share
+# of what its linear term explains, and `_MIN_CURVE_SHARE` of the residual variance.
+_CLEARLY_CURVED = 0.1
+_MIN_CURVE_SHARE = 0.01
+_FREQUENCIES = np.arange(1, 21).reshape(-1, 4)  # of the cosines, in groups of four
 
 
 class Curves:
-    """Groups of four further terms, each of a numeric column. `sample` has all columns."""
+    """The nonlinear terms of a sample's numeric columns, and the tests that use them.
 
-    def __init__(self, sample: Sample, main: Sample, known: np.ndarray) -> None:
+    The terms come in groups of four. Each numeric column has a group of cubic spline terms, and a
+    column with a spline of its own also has five groups of cosines.
+
+    `sample` has every indicator and spline term as a column, and `unexpanded` has one column a
+    variable. `known` holds the precedences that the knowledge implies.
+    """
+
+    def __init__(self, sample: Sample, unexpanded: Sample, known: np.ndarray) -> None:
         self._sample = sample
-        self._main = main
+        self._unexpanded = unexpanded
         self._known = known
         table = sample.rows()
         in_use = (
@@ -47,45 +60,50 @@ class Curves:
                 np.random.default_rng(0).choice(rows, _MAX_ROWS, replace=False)
             )
         values = (table.values[in_use[rows]] - sample.shift).T
-        root = np.ones(len(rows)) if sample.weights is None else np.sqrt(sample.weights[rows])
+        sqrt_weights = (
+            np.ones(len(rows)) if sample.weights is None else np.sqrt(sample.weights[rows])
+        )
 
-        # Columns are counted from the first variable, so those of the covariates are negative.
+        # `_columns` holds each group's column. It counts from the first variable, so the covariates
+        # have negative indices.
         names = table.labels
-        plain = [
+        numeric = [
             k for k, name in enumerate(names) if not table.categorical[k] and names.index(name) == k
         ]
-        curved = [k for k in plain if names[k] in sample.columns.curved]
-        groups = np.append(plain, np.repeat(curved, len(_FREQUENCIES))).astype(int)
-        self._columns = groups - sample.covariate_columns
-        self._is_finer = np.arange(len(groups)) >= len(plain)
-        self._is_further = self._is_finer | ~np.isin(groups, curved)  # than the model's own terms
-        z = values[plain] - values[plain].mean(axis=1, keepdims=True)
+        curved = [k for k in numeric if names[k] in sample.columns.curved]
+        group_columns = np.append(numeric, np.repeat(curved, len(_FREQUENCIES))).astype(int)
+        self._columns = group_columns - sample.covariate_columns
+        self._is_finer = np.arange(len(group_columns)) >= len(numeric)
+        # A column's spline terms add nothing if the model already gives it a spline.
+        self._is_new = self._is_finer | ~np.isin(group_columns, curved)
+        z = values[numeric] - values[numeric].mean(axis=1, keepdims=True)
         z /= np.maximum(z.std(axis=1, keepdims=True), np.finfo(float).tiny)
+        # The four spline terms are z², z³, |z − ½|³ and |z + ½|³.
         terms = np.stack([z, z, np.abs(z - 0.5), np.abs(z + 0.5)], axis=1)
         terms *= terms * terms
         terms[:, 0] = z * z
         for k in curved:
             ranks = (np.searchsorted(np.sort(values[k]), values[k]) + 0.5) / len(rows)
             terms = np.vstack([terms, np.cos(np.pi * _FREQUENCIES[..., None] * ranks)])
-        terms *= root
-        self._sizes = np.vecdot(terms, terms)
+        terms *= sqrt_weights
+        self._term_squares = np.vecdot(terms, terms)
 
-        design = np.vstack([np.ones((int(sample.center), len(rows))), values]) * root
+        design = np.vstack([np.ones((int(sample.center), len(rows))), values]) * sqrt_weights
         design = solve_triangular(sample.joint, design, trans="T", check_finite=False)
         fixed, variables = np.split(design, [-sample.d])
-        if sample.n > _MAX_ROWS:  # these rows by themselves are not orthonormal
-            _, sizes, fixed = np.linalg.svd(fixed, full_matrices=False)
-            fixed = fixed[sizes > AGREEMENT]
+        if sample.n > _MAX_ROWS:  # the columns are not orthonormal over a subsample
+            _, singular_values, fixed = np.linalg.svd(fixed, full_matrices=False)
+            fixed = fixed[singular_values > AGREEMENT]
             basis, upper = np.linalg.qr((variables - variables @ fixed.T @ fixed).T)
             self._variables, self._factor = basis.T, upper @ sample.factor
         else:
             fixed = fixed / np.sqrt(sample.n)
             self._variables, self._factor = variables / np.sqrt(sample.n), sample.factor
         self._leverage = np.square(fixed).sum(axis=0)
-        self._dof = len(rows) - self._leverage.sum()  # left by the mean and the covariates
+        self._dof = len(rows) - self._leverage.sum()  # after the intercept and the covariates
         self._terms = terms - terms @ fixed.T @ fixed
-        self._cross = self._terms @ self._variables.T
-        self._own = self._terms @ self._terms.mT
+        self._term_variable_products = self._terms @ self._variables.T
+        self._term_products = self._terms @ self._terms.mT
 
     def warn(
         self,
@@ -93,52 +111,66 @@ class Curves:
         sets: np.ndarray,
         ends: np.ndarray,
         scales: np.ndarray,
-        is_open: bool,
+        order_is_uncertain: bool,
     ) -> bool:
-        """Judge some sets, whose intervals include the region's ends. Return whether that warns.
+        """Warn if a curve would move the region, and return whether a warning was given.
 
-        `is_open` says that the order is not settled. A regression in the wrong order is curved even
-        in a linear model, unless the errors are Gaussian. So the linear model must then fail too.
+        `sets` holds the adjustment sets to test, with their intervals in `ends` and their S in
+        `scales`. They include the sets that give the two ends of the region.
+
+        Unless the errors are Gaussian, a regression in the wrong causal order is curved even in a
+        linear model. So if the order is uncertain, a warning also needs evidence against the linear
+        model in the most likely ordering.
         """
         cause, effect = pair
         low, high = ends.min(), ends.max()
-        moving: dict[int, None] = {}
-        moved = 0.0
-        bent = []
-        for given, (least, most), scale in zip(sets, ends, scales, strict=True):
+        moving_groups: dict[int, None] = {}
+        largest_move = 0.0
+        curved_in_cause = []
+        for given, (set_low, set_high), scale in zip(sets, ends, scales, strict=True):
             basis = self._basis([*np.flatnonzero(given), cause, effect])
-            shifts, curves, line = self._first_look(basis, effect)
-            adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & self._is_further
-            needed = max(_SHARE_OF_WIDTH * (high - low) / scale, _MIN_SHIFT)
+            shifts, explained, explained_by_line = self._screen_groups(basis, effect)
+            adjusted = ((self._columns < 0) | given[self._columns.clip(0)]) & self._is_new
+            relevant_shift = max(_SHARE_OF_WIDTH * (high - low) / scale, _MIN_SHIFT)
             suspects = (
-                adjusted & (np.abs(shifts) > needed / 8) & (np.abs(shifts) @ adjusted > needed / 2)
+                adjusted
+                & (np.abs(shifts) > relevant_shift / 8)
+                & (np.abs(shifts) @ adjusted > relevant_shift / 2)
             )
-            found = [
+            significant = [
                 k
                 for k in np.flatnonzero(suspects).tolist()
-                if self._is_curve(k, basis, adjusted.sum())
+                if self._is_significant(k, basis, adjusted.sum())
             ]
-            if abs(shifts @ adjusted) > needed / 2 and self._moves_slope(adjusted, basis):
-                found = sorted({*found, *self._carrying(shifts * adjusted, needed, len(basis))})
-            if found:
-                shift = self._shift(found, basis) * scale
-                beyond = max(low - least - shift, most + shift - high)
-                if beyond > needed * scale:
-                    moving |= dict.fromkeys(found)
-                    moved = max(moved, beyond)
-            own = np.flatnonzero((self._columns == cause) & ~self._is_finer)
-            is_large = (curves[own] > max(_CLEARLY_CURVED * line, _MIN_CURVE)).any()
-            bent.append(
-                is_large and self._is_curve(own[0], basis, 1, adjusted & (curves > _MIN_CURVE / 2))
+            total_is_large = abs(shifts @ adjusted) > relevant_shift / 2
+            if total_is_large and self._shift_is_significant(adjusted, basis):
+                main = self._main_contributors(shifts * adjusted, relevant_shift, len(basis))
+                significant = sorted({*significant, *main})
+            if significant:
+                shift = self._joint_shift(significant, basis) * scale
+                beyond = max(low - set_low - shift, set_high + shift - high)
+                if beyond > relevant_shift * scale:
+                    moving_groups |= dict.fromkeys(significant)
+                    largest_move = max(largest_move, beyond)
+            cause_group = np.flatnonzero((self._columns == cause) & ~self._is_finer)
+            min_explained = max(_CLEARLY_CURVED * explained_by_line, _MIN_CURVE_SHARE)
+            is_large = (explained[cause_group] > min_explained).any()
+            other_curves = adjusted & (explained > _MIN_CURVE_SHARE / 2)
+            curved_in_cause.append(
+                is_large and self._is_significant(cause_group[0], basis, 1, other_curves)
             )
 
         labels = self._sample.rows().labels
         cause_name, effect_name = (labels[k - self._sample.d] for k in pair)
-        if moving and (not is_open or self._is_not_linear(list(moving), pair)):
-            straight = [k for k in moving if not self._is_finer[k]]
-            names = [labels[self._columns[k] - self._sample.d] for k in straight or moving]
+        if moving_groups and (
+            not order_is_uncertain or self._linear_model_fails(list(moving_groups), pair)
+        ):
+            without_spline = [k for k in moving_groups if not self._is_finer[k]]
+            names = [
+                labels[self._columns[k] - self._sample.d] for k in without_spline or moving_groups
+            ]
             names = list(dict.fromkeys(names))
-            if straight:
+            if without_spline:
                 fault = f"A straight line does not adjust for {listing(names)}: allowing a curve"
                 remedy = (
                     f"Pass curved={names!r} to the method jaxci.Robust(math.inf), or transform "
@@ -151,10 +183,13 @@ class Curves:
                     "zeros an indicator of its own."
                 )
             message = (
-                f"{fault} moves an end of the region for {cause_name!r} on {effect_name!r} by "
-                f"about {moved:.2g}, so it may miss the true effect. {remedy}"
+                f"{fault} moves an end of the region for the effect of {cause_name!r} on "
+                f"{effect_name!r} by about {largest_move:.2g}, so it may miss the true effect. "
+                f"{remedy}"
             )
-        elif all(bent) and (not is_open or self._is_not_linear(own.tolist(), pair)):
+        elif all(curved_in_cause) and (
+            not order_is_uncertain or self._linear_model_fails(cause_group.tolist(), pair)
+        ):
             message = (
                 f"The relation of {effect_name!r} to {cause_name!r} is clearly curved. "
                 "So the region is for an average slope, which depends on the values that the cause "
@@ -166,100 +201,122 @@ class Curves:
         return True
 
     def _basis(self, columns: list[int]) -> np.ndarray:
-        """Return orthonormal directions for the columns in turn. The last are the residuals."""
+        """Return the direction of each column's residual on the columns before it, one a row."""
         basis, upper = np.linalg.qr(self._factor[:, columns])
         return np.asarray((basis * np.where(np.diagonal(upper) < 0, -1, 1)).T)
 
     def _fit_terms(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each column's terms times the last two residuals, and the slopes of the two."""
-        along = self._cross @ basis.T
-        left = self._own - along[..., :-1] @ along[..., :-1].mT
-        left += (TIE * self._sizes + np.finfo(float).tiny)[..., None] * np.eye(left.shape[1])
-        return along[..., -2:], np.linalg.solve(left, along[..., -2:])
+        """Regress the residuals of the cause and of the effect on each group's terms.
 
-    def _first_look(self, basis: np.ndarray, effect: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return how each column's terms move the slope, and the share of u that they explain.
+        Return the terms' products with those two residuals, and the coefficients.
+        """
+        products = self._term_variable_products @ basis.T
+        residual_products = self._term_products - products[..., :-1] @ products[..., :-1].mT
+        ridge = TIE * self._term_squares + np.finfo(float).tiny
+        residual_products += ridge[..., None] * np.eye(residual_products.shape[1])
+        return products[..., -2:], np.linalg.solve(residual_products, products[..., -2:])
 
-        Also return what the cause's line explains, in the same units.
+    def _screen_groups(
+        self, basis: np.ndarray, effect: int
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return each group's approximate shift of the slope, and the variance that it explains.
+
+        The third value is the variance that the cause's linear term explains. Variances are
+        relative to the effect's residual variance.
         """
         along, slopes = self._fit_terms(basis)
         products = along.mT @ slopes[..., -1:]
         line, residual = basis[-2:] @ self._factor[:, effect]
         return -products[:, 0, 0], products[:, 1, 0], float((line / residual) ** 2)
 
-    def _moves_slope(self, columns: np.ndarray, basis: np.ndarray) -> bool:
-        """Test the one term that biases the slope: the cause's own curves in the marked columns.
+    def _shift_is_significant(self, groups: np.ndarray, basis: np.ndarray) -> bool:
+        """Test whether the marked groups together shift the slope.
 
-        That finds many slight curves, and one in few rows. The term is made without the effect, so
-        choosing it costs no level. Its variance is the largest of HC3, the classical and, with
-        clusters, the score test's.
+        Only one combination of their terms can bias the slope: the one that predicts the cause. A
+        test of that single term can detect many slight curves, or one curve in a small sample. The
+        term is chosen without looking at the effect, so the test keeps its level. Its variance is
+        the largest of HC3, the classical one and, with clusters, that of the score test.
         """
         rows = basis @ self._variables
         given, residual = rows[:-1], rows[-1]
-        term = np.tensordot(self._fit_terms(basis)[1][..., 0] * columns[:, None], self._terms)
+        term = np.tensordot(self._fit_terms(basis)[1][..., 0] * groups[:, None], self._terms)
         term -= given @ term @ given
-        size, dof = np.linalg.norm(term), self._dof - len(basis)
-        if size < AGREEMENT or dof < 1:
+        norm, dof = np.linalg.norm(term), self._dof - len(basis)
+        if norm < AGREEMENT or dof < 1:
             return False
-        term /= size
+        term /= norm
         slope = term @ residual
-        freedom = np.maximum(
+        one_minus_leverage = np.maximum(
             1 - self._leverage - (given**2).sum(axis=0) - term**2, MIN_RESIDUAL_SHARE
         )
-        scores = term * (residual - slope * term) / freedom
+        scores = term * (residual - slope * term) / one_minus_leverage
         variance = max(scores @ scores, (1 - slope**2) / dof, np.finfo(float).tiny)
         if self._sample.clusters is not None:
             sums = np.bincount(self._sample.clusters[0][self._rows], term * residual)
             variance = max(variance, sums @ sums)
         return bool(2 * stdtr(dof, -abs(slope) / np.sqrt(variance)) < STRICT_LEVEL)
 
-    def _carrying(self, shifts: np.ndarray, needed: float, regressors: int) -> list[int]:
-        """Return the fewest columns that leave little of the total shift, if the rows allow."""
+    def _main_contributors(
+        self, shifts: np.ndarray, relevant_shift: float, regressors: int
+    ) -> list[int]:
+        """Return the fewest groups that account for nearly all of the total shift.
+
+        Their terms may use at most half of the residual degrees of freedom, but one group is always
+        returned.
+        """
         total = abs(shifts.sum())
         shifts = shifts * np.sign(shifts.sum())
         order = np.argsort(-shifts)
-        count = 1 + np.argmax(total - shifts[order].cumsum() < max(needed / 4, total / 10))
-        most = max(int((self._dof - regressors) / 2) // self._terms.shape[1], 1)
-        return list(order[: min(count, most)].tolist())
+        count = 1 + np.argmax(total - shifts[order].cumsum() < max(relevant_shift / 4, total / 10))
+        max_groups = max(int((self._dof - regressors) / 2) // self._terms.shape[1], 1)
+        return list(order[: min(count, max_groups)].tolist())
 
-    def _is_curve(
-        self, column: int, basis: np.ndarray, tests: int, besides: np.ndarray | None = None
+    def _is_significant(
+        self, group: int, basis: np.ndarray, n_tests: int, adjusted_for: np.ndarray | None = None
     ) -> bool:
-        """Test one column's terms in the last direction's regression, by a sandwich score test.
+        """Test one group's terms by a sandwich score test, Bonferroni-corrected for `n_tests`.
 
-        The terms of the columns that `besides` marks are in the regression already.
+        The regression is that of the last direction in `basis` on the others, and on the groups
+        that `adjusted_for` marks.
         """
         rows = basis @ self._variables
-        if besides is not None and besides.any():
-            others = self._terms[besides].reshape(-1, rows.shape[1])
+        if adjusted_for is not None and adjusted_for.any():
+            others = self._terms[adjusted_for].reshape(-1, rows.shape[1])
             rows = np.linalg.qr(np.vstack([others, rows]).T)[0].T
-        terms = self._terms[column] - self._terms[column] @ rows[:-1].T @ rows[:-1]
-        _, sizes, terms = np.linalg.svd(terms / np.sqrt(self._sizes[column])[:, None], False)
-        scores = terms[sizes > AGREEMENT] * rows[-1]
+        terms = self._terms[group] - self._terms[group] @ rows[:-1].T @ rows[:-1]
+        _, singular_values, terms = np.linalg.svd(
+            terms / np.sqrt(self._term_squares[group])[:, None], False
+        )
+        scores = terms[singular_values > AGREEMENT] * rows[-1]
         if self._sample.clusters is not None:
             clusters = self._sample.clusters[0][self._rows]
             scores = np.array([np.bincount(clusters, one) for one in scores])
         if not 0 < len(scores) < scores.shape[-1]:
             return False
-        count, units = scores.shape
-        explained = (np.linalg.lstsq(scores.T, np.ones(units))[0] @ scores).mean()
+        n_terms, n_units = scores.shape
+        explained = (np.linalg.lstsq(scores.T, np.ones(n_units))[0] @ scores).mean()
         return bool(
-            tests * betaincc(count / 2, (units - count) / 2, min(explained, 1)) < STRICT_LEVEL
+            n_tests * betaincc(n_terms / 2, (n_units - n_terms) / 2, min(explained, 1))
+            < STRICT_LEVEL
         )
 
-    def _shift(self, columns: list[int], basis: np.ndarray) -> float:
-        """Return how the terms of several columns together move the slope, in units of S."""
+    def _joint_shift(self, groups: list[int], basis: np.ndarray) -> float:
+        """Return how far the terms of several groups together move the slope, in multiples of S."""
         rows = basis @ self._variables
-        terms = (self._terms[columns] / np.sqrt(self._sizes[columns])[..., None]).reshape(
+        terms = (self._terms[groups] / np.sqrt(self._term_squares[groups])[..., None]).reshape(
             -1, rows.shape[1]
         )
         design = np.vstack([terms, rows[:-1]])
         return float(np.linalg.lstsq(design.T, rows[-1], rcond=AGREEMENT)[0][-1])
 
-    def _is_not_linear(self, columns: list[int], pair: tuple[int, int]) -> bool:
-        """Whether the likeliest ordering has dependent errors, or one of these curves."""
+    def _linear_model_fails(self, groups: list[int], pair: tuple[int, int]) -> bool:
+        """Return whether the data reject the linear model in the most likely ordering too.
+
+        They do if its errors are dependent, if one of `groups` is significant in the effect's
+        regression, or if the earlier columns' terms together shift the slope significantly.
+        """
         cause, effect = pair
-        order, is_dependent = self._likeliest
+        order, is_dependent = self._greedy_fit
         if is_dependent or effect not in order:
             return True
         earlier = order[: order.index(effect)]
@@ -267,12 +324,13 @@ class Curves:
         given = [k for k, one in enumerate(owner) if one in earlier]
         basis = self._basis([*sorted(given, key=lambda k: k == cause), effect])
         is_earlier = (self._columns < 0) | np.isin(self._columns, earlier)
-        if any(self._is_curve(k, basis, len(self._columns)) for k in columns if is_earlier[k]):
+        if any(self._is_significant(k, basis, len(self._columns)) for k in groups if is_earlier[k]):
             return True
-        adjusted = is_earlier & (self._columns != cause) & self._is_further
-        return cause in given and self._moves_slope(adjusted, basis)
+        adjusted = is_earlier & (self._columns != cause) & self._is_new
+        return cause in given and self._shift_is_significant(adjusted, basis)
 
     @cached_property
-    def _likeliest(self) -> tuple[list[int], bool]:
-        order = Entropies(self._main, Rules(before=self._known)).greedy_order(0)
-        return order.tolist(), check_independence(self._main, order).is_rejected
+    def _greedy_fit(self) -> tuple[list[int], bool]:
+        """The greedy ordering by the residuals' entropies, and whether its errors are dependent."""
+        order = Entropies(self._unexpanded, Rules(before=self._known)).greedy_order(0)
+        return order.tolist(), check_independence(self._unexpanded, order).is_rejected

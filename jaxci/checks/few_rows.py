@@ -1,4 +1,4 @@
-"""Whether there are enough rows, or clusters, for a method that is asymptotically valid."""
+"""Warnings that the rows or clusters are too few for a method that is only asymptotically valid."""
 
 import math
 from collections.abc import Mapping
@@ -12,17 +12,18 @@ from jaxci.knowledge.rules import Rules
 from jaxci.names import listing
 from jaxci.sample.sample import Sample
 
-# The level is judged at 95%, so that the warning is about the data and not about alpha.
-_NOMINAL_MISSES = 0.05
-_MAX_MISSES = 0.065
-# The most rows that the coefficients can use up, as a share.
-_MAX_FOR_COVARIATES = 0.2
-_MAX_FOR_PARTIAL = 0.125  # its χ²(2) has no margin; with strong confounders it then covers 0.93
+# Coverage is always judged at the 95% level, so that the warning does not depend on alpha.
+_NOMINAL_MISS_RATE = 0.05
+_MAX_MISS_RATE = 0.065
+_MAX_COVARIATES_PER_ROW = 0.2
+# The χ²(2) critical value of `partial` is not conservative. At this ratio, its coverage with strong
+# confounders is 0.93.
+_MAX_COEFFICIENTS_PER_ROW_FOR_PARTIAL = 0.125
 _FEW_CLUSTERS = 10
 _FEW_ROWS = 30
-_FEW_CLUSTERS_FOR_PER_CAUSE = (
-    6  # a Gaussian cause counts a third of the clusters that it varies over
-)
+# This is below `_FEW_CLUSTERS`, since the effective number for a Gaussian cause is only about a
+# third of the clusters over which it varies.
+_FEW_CLUSTERS_FOR_SLOPE = 6
 
 
 class SlopeSupport(NamedTuple):
@@ -38,25 +39,26 @@ def warn_if_few_for_lrt(sample: Sample, rules: Rules) -> None:
 
     The LRT divides a sum of squares by n, where the exact t test divides by the degrees of freedom.
     So its miss rate under a known ordering follows from the t distribution. With several orderings
-    the critical value has a margin, which covers the other variables but not the covariates.
+    the critical value is conservative. That makes up for the coefficients of the other variables,
+    but not for those of the covariates.
     """
     coefficients = _largest_regression(sample, rules)
     dof = sample.n - coefficients
-    critical = chdtri(1 if rules.single else sample.d, _NOMINAL_MISSES)
-    misses = 2 * stdtr(dof, -math.sqrt(critical * dof / sample.n))
-    if misses > _MAX_MISSES or sample.n - sample.dof > _MAX_FOR_COVARIATES * sample.n:
-        _warn(coefficients, sample.n)
+    critical = chdtri(1 if rules.single else sample.d, _NOMINAL_MISS_RATE)
+    miss_rate = 2 * stdtr(dof, -math.sqrt(critical * dof / sample.n))
+    if miss_rate > _MAX_MISS_RATE or sample.n - sample.dof > _MAX_COVARIATES_PER_ROW * sample.n:
+        _warn_of_too_few_rows(coefficients, sample.n)
 
 
 def warn_if_few_for_partial(sample: Sample) -> None:
     """Warn if a regression is large enough to bias the two variances that `partial` compares."""
     coefficients = _largest_regression(sample, Rules())
-    if coefficients > _MAX_FOR_PARTIAL * sample.n:
-        _warn(coefficients, sample.n)
+    if coefficients > _MAX_COEFFICIENTS_PER_ROW_FOR_PARTIAL * sample.n:
+        _warn_of_too_few_rows(coefficients, sample.n)
 
 
 def warn_if_few_units(sample: Sample) -> None:
-    """Warn if the clusters are few, or if a few large clusters or heavy rows dominate."""
+    """Warn if the clusters are few, or if a few clusters or rows have most of the weight."""
     weighted_rows = sample.clusters is None and sample.weights is not None
     if weighted_rows and sample.effective_units < min(_FEW_ROWS, sample.n / 2):
         warn(
@@ -76,36 +78,41 @@ def warn_if_few_units(sample: Sample) -> None:
 
 
 def warn_if_slopes_rest_on_few_clusters(sample: Sample, dof: Mapping[int, float]) -> None:
-    """Warn about regressors whose slopes have few degrees of freedom, unless `fit` has warned."""
-    few = {
-        cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_CLUSTERS_FOR_PER_CAUSE
+    """Warn about regressors that vary in few clusters, given their slopes' degrees of freedom.
+
+    If the whole sample has few clusters, `warn_if_few_units` has already said so.
+    """
+    too_few = {
+        cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_CLUSTERS_FOR_SLOPE
     }
-    if few and sample.clusters is not None and sample.effective_units >= _FEW_CLUSTERS:
+    if too_few and sample.clusters is not None and sample.effective_units >= _FEW_CLUSTERS:
         warn(
-            f"Few clusters carry the variation of {listing(sample.variables[k] for k in few)}: the "
-            f"effective number is {min(few.values()):.1f} of {len(sample.clusters[1]):,}. The t "
-            "intervals allow for that by their degrees of freedom, but their level is only "
+            "Few clusters carry the variation of "
+            f"{listing(sample.variables[k] for k in too_few)}: the "
+            f"effective number is {min(too_few.values()):.1f} of {len(sample.clusters[1]):,}. The "
+            "t intervals allow for that by their degrees of freedom, but their level is only "
             "approximate. Report the number with the region, and look at model.influence().",
             AssumptionWarning,
         )
 
 
 def warn_if_slopes_rest_on_few_rows(sample: Sample, dof: Mapping[int, float], alpha: float) -> None:
-    """Warn about such regressors among independent rows, whose errors are heteroscedastic."""
-    few = {cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_ROWS}
-    if few and sample.clusters is None:
+    """Warn about regressors that vary in few independent rows. Call it for heteroscedastic data."""
+    too_few = {cause: value + 1 for cause, value in dof.items() if value + 1 < _FEW_ROWS}
+    if too_few and sample.clusters is None:
         warn(
-            f"Few rows carry the variation of {listing(sample.variables[k] for k in few)}: the "
-            f"effective number is {min(few.values()):.1f} of {sample.n:,}. The errors are also "
-            "heteroscedastic, so the region may be somewhat too narrow. Transform a skewed "
+            f"Few rows carry the variation of {listing(sample.variables[k] for k in too_few)}: "
+            f"the effective number is {min(too_few.values()):.1f} of {sample.n:,}. The errors are "
+            "also heteroscedastic, so the region may be somewhat too narrow. Transform a skewed "
             f"variable, use alpha={alpha / 2:g}, and look at model.influence().",
             AssumptionWarning,
         )
 
 
 def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: SlopeSupport) -> bool:
-    """Warn if one row has most of what the other regressors leave of a cause. Return whether."""
-    if not slope.dof < 3 or sample.n < _FEW_CLUSTERS:  # such a row leaves fewer
+    """Warn if one row has over half of a cause's residual sum of squares. Return whether it has."""
+    # Such a row leaves fewer than 3 degrees of freedom, so most slopes need no pass over the rows.
+    if not slope.dof < 3 or sample.n < _FEW_CLUSTERS:
         return False
     direction = np.linalg.qr(sample.factor[:, [*np.flatnonzero(slope.given), cause]])[0][:, -1]
     blocks = [block[:, -sample.d :] @ direction for block in sample.whitened_blocks()]
@@ -127,12 +134,12 @@ def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: SlopeSuppo
 
 
 def _largest_regression(sample: Sample, rules: Rules) -> int:
-    """Return the most coefficients that any variable has: parents, covariates and the mean."""
+    """Return the most coefficients in any regression: parents, covariates and the intercept."""
     parents = sample.d - 1 if rules.graphs is None else int(rules.graphs.sum(axis=2).max())
     return parents + sample.n - sample.dof
 
 
-def _warn(coefficients: int, n: int) -> None:
+def _warn_of_too_few_rows(coefficients: int, n: int) -> None:
     warn(
         f"Too few rows: the largest regression has {coefficients} coefficients, and there are only "
         f"{n} rows. This method is only asymptotically valid, so the region may be too narrow. The "

@@ -1,10 +1,11 @@
-"""What the residuals say of tails, spread and the order of the rows, from one pass over them.
+"""Test the residuals for heavy tails, heteroscedasticity and autocorrelation.
 
-With Gaussian errors, the standardised residuals are independent of the covariance matrix, and have
-the same distribution in every ordering. So it does no harm that the data chose the ordering.
+The statistics come from one pass over the rows. With Gaussian errors, the standardised residuals
+are independent of the covariance matrix, and have the same distribution in every ordering. So the
+tests remain valid although the ordering was chosen from the data.
 
-With sampling weights, every mean is a weighted one. With weights or clusters, the tests count the
-effective number of units in place of the rows.
+With sampling weights, every mean is a weighted one. With weights or clusters, the tests use the
+effective number of units in place of the number of rows.
 """
 
 import math
@@ -15,19 +16,23 @@ from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from jaxci.checks import STRICT_LEVEL
-from jaxci.checks.autocorrelation import HARMLESS_CORRELATION, across_clusters, distant_echo
-from jaxci.checks.sorting import without_sorting
+from jaxci.checks.autocorrelation import (
+    HARMLESS_CORRELATION,
+    autocorrelation_across_clusters,
+    higher_lag_autocorrelation,
+)
+from jaxci.checks.sorting import residuals_given_sort_keys
 from jaxci.linalg import row_blocks, upper_factor
 from jaxci.sample.sample import Sample
 
 _MIN_DOF = 10  # with fewer, no test here has power, and the approximations fail
-# With very many rows, a departure can be certain and yet too small to matter to a region.
+# With very many rows, an excess kurtosis can be significant and yet too small to affect a region.
 _HARMLESS_KURTOSIS = 3.3
-_ECHO_ROWS = 4096
+_ROWS_FOR_HIGHER_LAGS = 4096
 
 
-class Finding(NamedTuple):
-    """The variable that departs most from an assumption, and by how much."""
+class Violation(NamedTuple):
+    """The variable that violates an assumption most, and the size of the violation."""
 
     variable: int
     size: float
@@ -35,111 +40,125 @@ class Finding(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Each variable's kurtosis, and what the tests found. None means that a test passed."""
+    """Each variable's kurtosis, and the results of the tests. None means that a test passed."""
 
-    kurtosis: np.ndarray  # under heavy tails it errs low, so one standard error is then added
-    heavy_tails: Finding | None = None  # its size is a kurtosis
-    uneven_spread: Finding | None = None  # a correlation with the residual's absolute value
-    dependent_rows: Finding | None = None  # a correlation between rows
-    # With clusters or weights: the largest variance of a mean of e², from the units' sums.
+    # Under heavy tails the sample kurtosis is biased low, so one standard error is then added.
+    kurtosis: np.ndarray
+    heavy_tails: Violation | None = None  # its size is a kurtosis
+    heteroscedasticity: Violation | None = None  # a correlation with the residual's absolute value
+    dependent_rows: Violation | None = None  # a correlation between rows
+    # With clusters or weights: the largest sandwich variance of the mean of a squared standardised
+    # residual.
     of_squares: float | None = None
-    has_other_shape: bool = False  # than the Gaussian: a residual is firmly skewed, flat or heavy
+    is_non_gaussian: bool = False  # some residual is significantly skewed, light- or heavy-tailed
 
 
-class _Means(NamedTuple):
-    """Means over the rows, by position in the ordering.
+class _Moments(NamedTuple):
+    """Means over the rows, for each position in the ordering.
 
-    e is a residual and f a fitted value, each with a mean square of 1.
+    Here e is a residual and f a fitted value, each scaled to a mean square of 1.
     """
 
     third: np.ndarray  # e³
     fourth: np.ndarray  # e⁴
     eighth: np.ndarray  # e⁸
-    size: np.ndarray  # |e|
-    size_by_size: np.ndarray  # |e_k| |e_l|, shape (d, d)
+    absolute: np.ndarray  # |e|
+    absolute_products: np.ndarray  # |e_k| |e_l|, shape (d, d)
     fitted: np.ndarray  # f and |f|, shape (2, d)
-    size_by_fitted: np.ndarray  # |e| f and |e| |f|, shape (2, d)
-    lagged: np.ndarray  # a column times its next row; the mean and the covariates come first
-    unexplained: np.ndarray  # (1 − h)², for the leverage h of the mean and the covariates
+    absolute_by_fitted: np.ndarray  # |e| f and |e| |f|, shape (2, d)
+    lagged: np.ndarray  # each whitened column times its lag 1; intercept and covariates first
+    unexplained: np.ndarray  # (1 − h)², for the leverage h of the intercept and the covariates
 
 
 def examine(sample: Sample, order: np.ndarray) -> Residuals:
     """Test the residuals of each variable's regression on all those before it in `order`."""
     if sample.table is None:
         return Residuals(np.full(sample.d, 3.0))
-    means, kept = _means(sample, order)
-    # Covariates that fit some rows closely make the residuals' variances uneven, which is no tail.
-    correction = (sample.dof / sample.n) ** 2 / means.unexplained
-    kurtosis = correction * means.fourth
+    moments, stored_residuals = _moments(sample, order)
+    # Covariates with uneven leverage give the residuals unequal variances. That raises the kurtosis
+    # even of Gaussian errors, and this factor undoes it.
+    correction = (sample.dof / sample.n) ** 2 / moments.unexplained
+    kurtosis = correction * moments.fourth
     places = np.argsort(order)
-    of_squares = None if sample.is_simple else _variance_of_squares(sample, order, kept)
-    if _evidence(sample) < _MIN_DOF:
+    of_squares = None if sample.is_simple else _variance_of_squares(sample, order, stored_residuals)
+    if _effective_rows(sample) < _MIN_DOF:
         return Residuals(kurtosis[places], of_squares=of_squares)
-    heavy = _has_heavy_tails(kurtosis, sample)
-    error = correction * np.sqrt(np.maximum(means.eighth - means.fourth**2, 0) / sample.n)
+    has_heavy_tails = _has_heavy_tails(kurtosis, sample)
+    kurtosis_error = correction * np.sqrt(
+        np.maximum(moments.eighth - moments.fourth**2, 0) / sample.n
+    )
 
-    def worst(sizes: np.ndarray, failed: bool) -> Finding | None:
+    def worst(sizes: np.ndarray, failed: bool) -> Violation | None:
         place = np.abs(sizes).argmax()
-        return Finding(int(order[place]), float(sizes[place])) if failed else None
+        return Violation(int(order[place]), float(sizes[place])) if failed else None
 
-    neighbours = None if sample.clusters else worst(*_test_neighbours(means, sample))
-    dependent = neighbours or _dependence(sample, kept, order)
-    if dependent and (unsorted := without_sorting(sample, order)) is not None:
-        variables, residuals, trends = unsorted
-        dependent = _dependence(sample, residuals, variables, trends) if len(variables) else None
+    at_lag_one = None if sample.clusters else worst(*_test_lag_one(moments, sample))
+    dependent = at_lag_one or _find_autocorrelation(sample, stored_residuals, order)
+    if dependent and (given_keys := residuals_given_sort_keys(sample, order)) is not None:
+        variables, residuals, trends = given_keys
+        dependent = (
+            _find_autocorrelation(sample, residuals, variables, trends) if len(variables) else None
+        )
+    is_non_gaussian = has_heavy_tails or _is_skewed_or_light_tailed(moments.third, kurtosis, sample)
     return Residuals(
-        kurtosis=(kurtosis + heavy * error)[places],
-        heavy_tails=worst(kurtosis, heavy),
-        uneven_spread=worst(*_test_spread(means, sample)),
+        kurtosis=(kurtosis + has_heavy_tails * kurtosis_error)[places],
+        heavy_tails=worst(kurtosis, has_heavy_tails),
+        heteroscedasticity=worst(*_test_heteroscedasticity(moments, sample)),
         dependent_rows=dependent,
         of_squares=of_squares,
-        has_other_shape=heavy or _is_skewed_or_flat(means.third, kurtosis, sample),
+        is_non_gaussian=is_non_gaussian,
     )
 
 
-def _evidence(sample: Sample) -> float:
-    """Return the number of independent rows that the tests may count on."""
+def _effective_rows(sample: Sample) -> float:
+    """Return the effective number of independent rows for the tests."""
     return min(sample.dof, sample.effective_units)
 
 
-def _dependence(
+def _find_autocorrelation(
     sample: Sample, residuals: np.ndarray, variables: np.ndarray, trends: np.ndarray | None = None
-) -> Finding | None:
-    """Seek autocorrelation. With clusters, only pairs of rows that share no cluster count.
+) -> Violation | None:
+    """Test for autocorrelation. With clusters, only pairs of rows that share no cluster count.
 
-    A sorted file has `trends`. Its residuals are uneven along them, so their products decide.
+    `trends` is given for a sorted table. The variance of its residuals can change along the sort
+    key, so the final test is the sandwich one, with each row as a cluster of its own.
     """
-    echo = distant_echo(residuals[:, :_ECHO_ROWS], trends)
+    strongest = higher_lag_autocorrelation(residuals[:, :_ROWS_FOR_HIGHER_LAGS], trends)
     if sample.clusters is not None:
         second = sample.design.second and sample.design.second.clusters_of(sample.selection)
-        echo = across_clusters(residuals, sample.clusters[0], echo, second[0] if second else None)
+        strongest = autocorrelation_across_clusters(
+            residuals, sample.clusters[0], strongest, second[0] if second else None
+        )
     elif trends is not None:
-        echo = across_clusters(residuals, np.arange(sample.n), echo)
-    return echo and Finding(int(variables[echo.place]), echo.correlation, echo.lag)
+        strongest = autocorrelation_across_clusters(residuals, np.arange(sample.n), strongest)
+    return strongest and Violation(
+        int(variables[strongest.position]), strongest.correlation, strongest.lag
+    )
 
 
-def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:
-    """Make the pass over the rows, in blocks that stay in the cache.
+def _moments(sample: Sample, order: np.ndarray) -> tuple[_Moments, np.ndarray]:
+    """Compute the moments in one pass over the rows, in blocks that fit in the processor's cache.
 
-    Also return residuals, (d, rows): all if there are clusters or weights, or else the first.
+    Also return the residuals, of shape (d, rows). With clusters or weights they cover all rows, and
+    otherwise only the first block.
     """
     d = sample.d
-    fixed = len(sample.joint) - d  # the columns of the mean and the covariates
-    columns = np.concatenate([np.arange(fixed), fixed + order])
+    n_fixed = len(sample.joint) - d  # the columns of the intercept and the covariates
+    columns = np.concatenate([np.arange(n_fixed), n_fixed + order])
     upper = upper_factor(sample.joint[:, columns])
     whiten = lapack.dtrtri(upper)[0][np.argsort(columns)].T
-    predict = np.triu(upper[fixed:, fixed:], 1).T
+    predict = np.triu(upper[n_fixed:, n_fixed:], 1).T
     predict /= np.maximum(np.sqrt((predict**2).sum(axis=1, keepdims=True)), 1e-300)
 
     totals = None
-    kept: list[np.ndarray] = []
+    stored: list[np.ndarray] = []
     last_row = np.zeros(len(upper))
     done = 0
     for block in row_blocks(sample.rows().values, sample.selection):
         if not len(block):
             continue
         weights = np.ones(len(block))
-        # One variable a row from here on, so that each sum runs along memory.
+        # The block is transposed, so that each sum runs over contiguous memory.
         design = np.ones((len(upper), len(block)))
         np.subtract(block.T, sample.shift[:, None], out=design[-block.shape[1] :])
         whitened = weighted = whiten @ design
@@ -147,39 +166,40 @@ def _means(sample: Sample, order: np.ndarray) -> tuple[_Means, np.ndarray]:
             weights = sample.weights[done : done + len(block)]
             weighted = whitened * np.sqrt(weights)
         done += len(block)
-        residuals = whitened[fixed:]
-        size = np.abs(residuals)
-        weighted_size = size * weights
+        residuals = whitened[n_fixed:]
+        absolute = np.abs(residuals)
+        weighted_absolute = absolute * weights
         squares = residuals**2
         fourth = np.square(squares)
         fitted = np.empty((2, *residuals.shape))
         np.matmul(predict, residuals, out=fitted[0])
         np.abs(fitted[0], out=fitted[1])
-        unexplained = 1 - (weighted[:fixed] ** 2).sum(axis=0) / sample.n
-        sums = _Means(
+        unexplained = 1 - (weighted[:n_fixed] ** 2).sum(axis=0) / sample.n
+        sums = _Moments(
             third=(squares * residuals) @ weights,
             fourth=fourth @ weights,
             eighth=np.square(fourth) @ weights,
-            size=weighted_size.sum(axis=1),
-            size_by_size=weighted_size @ size.T,
+            absolute=weighted_absolute.sum(axis=1),
+            absolute_products=weighted_absolute @ absolute.T,
             fitted=fitted @ weights,
-            size_by_fitted=np.vecdot(fitted, weighted_size),
+            absolute_by_fitted=np.vecdot(fitted, weighted_absolute),
             lagged=np.vecdot(weighted[:, 1:], weighted[:, :-1]) + last_row * weighted[:, 0],
             unexplained=unexplained @ unexplained,
         )
         last_row = weighted[:, -1]
-        totals = sums if totals is None else _Means(*map(np.add, totals, sums))
-        if not kept or not sample.is_simple:
-            kept.append(residuals.copy())
+        totals = sums if totals is None else _Moments(*map(np.add, totals, sums))
+        if not stored or not sample.is_simple:
+            stored.append(residuals.copy())
     assert totals is not None  # a sample has rows
-    return _Means(*(total / sample.n for total in totals)), np.hstack(kept)
+    return _Moments(*(total / sample.n for total in totals)), np.hstack(stored)
 
 
 def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarray) -> float:
     """Return the largest sandwich variance of a weighted mean of e², in this order or its reverse.
 
-    The order is wrong just when a clustered error happens to look small. Its residuals then mix
-    that error with others, and hide how much it varies.
+    The reverse is included because the estimated order is wrong precisely when a clustered error
+    happens to look small. The residuals then mix that error with others, and understate how much
+    its mean square varies.
     """
     upper = upper_factor(sample.factor[:, order])
     reverse = np.linalg.qr(upper[:, ::-1])[0].T @ residuals
@@ -194,27 +214,27 @@ def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarra
 
 
 def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:
-    """Test the largest kurtosis, and all of them together, each at the firm level."""
+    """Test the largest kurtosis, and the sum over all variables, each at the strict level."""
     if kurtosis.max() <= _HARMLESS_KURTOSIS:
         return False
-    scores = _normal_scores(kurtosis, _evidence(sample) + 1)
-    alone = scores.max() > -ndtri(STRICT_LEVEL / sample.d)
-    together = scores.sum() / math.sqrt(sample.d) > -ndtri(STRICT_LEVEL)
-    return bool(alone or together)
+    z_scores = _kurtosis_z_scores(kurtosis, _effective_rows(sample) + 1)
+    largest_rejects = z_scores.max() > -ndtri(STRICT_LEVEL / sample.d)
+    sum_rejects = z_scores.sum() / math.sqrt(sample.d) > -ndtri(STRICT_LEVEL)
+    return bool(largest_rejects or sum_rejects)
 
 
-def _is_skewed_or_flat(skewness: np.ndarray, kurtosis: np.ndarray, sample: Sample) -> bool:
-    rows = _evidence(sample)
+def _is_skewed_or_light_tailed(skewness: np.ndarray, kurtosis: np.ndarray, sample: Sample) -> bool:
+    rows = _effective_rows(sample)
     scores = np.maximum(
         np.abs(skewness) * math.sqrt(rows / 6), (3 - kurtosis) * math.sqrt(rows / 24)
     )
     return bool(scores.max() > -ndtri(STRICT_LEVEL / (3 * sample.d)))
 
 
-def _normal_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:
-    """Transform the kurtosis of n Gaussian values to a standard normal one.
+def _kurtosis_z_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:
+    """Transform the sample kurtosis of n Gaussian values to a standard normal statistic.
 
-    A reciprocal χ² law is matched to its first three moments (Anscombe and Glynn, 1983).
+    A reciprocal χ² distribution is matched to its first three moments (Anscombe and Glynn, 1983).
     """
     mean = 3 * (n - 1) / (n + 1)
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
@@ -222,44 +242,52 @@ def _normal_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:
     skewness *= math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
     dof = 6 + 8 / skewness * (2 / skewness + math.sqrt(1 + 4 / skewness**2))
     reciprocal = 1 + (kurtosis - mean) * math.sqrt(2 / (dof - 4) / variance)
-    # Very light tails lie outside the matched law's range; they get a very low score.
-    root = np.cbrt((1 - 2 / dof) / np.maximum(reciprocal, 1e-3))
-    return np.asarray((1 - 2 / (9 * dof) - root) / math.sqrt(2 / (9 * dof)))
+    # Very light tails lie outside the matched distribution's range, and get a very low score.
+    cube_root = np.cbrt((1 - 2 / dof) / np.maximum(reciprocal, 1e-3))
+    return np.asarray((1 - 2 / (9 * dof) - cube_root) / math.sqrt(2 / (9 * dof)))
 
 
-def _test_spread(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
-    """Correlate each |e| with its fitted value, that value's size, and each earlier |e|.
+def _test_heteroscedasticity(moments: _Moments, sample: Sample) -> tuple[np.ndarray, bool]:
+    """Correlate each |e| with its fitted value f, with |f|, and with each earlier |e|.
 
-    Absolute values have far lighter tails than squares, so the normal law serves at small n.
-    Return each position's strongest correlation, and whether the test fails.
+    Absolute values have far lighter tails than squares, so the normal approximation holds even for
+    small n. Return each position's strongest correlation, and whether the test rejects.
     """
     d = sample.d
 
     def deviation(mean: np.ndarray) -> np.ndarray:
-        # A two-valued residual can have a constant size, which correlates with nothing.
+        # A two-valued residual can have a constant absolute value, whose variance is 0.
         return np.sqrt(np.maximum(1 - mean**2, 1e-6))
 
-    own = deviation(means.size)
-    with_fitted = (means.size_by_fitted - means.fitted * means.size) / deviation(means.fitted)
-    with_earlier = np.triu(means.size_by_size - np.outer(means.size, means.size), 1) / own[:, None]
-    correlations = np.abs(np.vstack([with_fitted, with_earlier])).max(axis=0) / own
-    tests = 2 * (d - 1) + d * (d - 1) // 2
-    # Both factors have a skewness of about 1: the second term is Cornish and Fisher's for that.
-    normal = -ndtri(STRICT_LEVEL / (2 * tests))
-    rows = _evidence(sample)
+    absolute_sd = deviation(moments.absolute)
+    fitted_covariance = moments.absolute_by_fitted - moments.fitted * moments.absolute
+    absolute_covariance = moments.absolute_products - np.outer(moments.absolute, moments.absolute)
+    with_fitted = fitted_covariance / deviation(moments.fitted)
+    with_earlier = np.triu(absolute_covariance, 1) / absolute_sd[:, None]
+    correlations = np.abs(np.vstack([with_fitted, with_earlier])).max(axis=0) / absolute_sd
+    n_tests = 2 * (d - 1) + d * (d - 1) // 2
+    # Both factors of a product have a skewness of about 1. The second term of the critical value is
+    # the Cornish–Fisher correction for that.
+    normal = -ndtri(STRICT_LEVEL / (2 * n_tests))
+    rows = _effective_rows(sample)
     critical = normal / math.sqrt(rows) + (normal**2 - 1) / (6 * rows)
-    # Covariates with leverage shrink all the residuals of a row alike.
-    critical += means.unexplained * (sample.n / sample.dof) ** 2 - 1
+    # A row with high leverage in the covariates has small residuals for all variables, which
+    # correlates their absolute values.
+    critical += moments.unexplained * (sample.n / sample.dof) ** 2 - 1
     return correlations, bool(correlations.max() > max(critical, HARMLESS_CORRELATION))
 
 
-def _test_neighbours(means: _Means, sample: Sample) -> tuple[np.ndarray, bool]:
-    """Correlate each residual with that of the next row, as the Durbin-Watson test does."""
+def _test_lag_one(moments: _Moments, sample: Sample) -> tuple[np.ndarray, bool]:
+    """Correlate each residual with that of the next row, as the Durbin–Watson test does.
+
+    Return each position's correlation, and whether the test rejects.
+    """
     d = sample.d
-    # Taking out smooth covariates, and the mean, leaves a known negative correlation.
-    correlations = means.lagged[-d:] + means.lagged[:-d].sum() / sample.dof
-    scores = correlations * math.sqrt(_evidence(sample))
-    alone = np.abs(scores).max() > -ndtri(STRICT_LEVEL / (2 * d))
-    together = scores.sum() / math.sqrt(d) > -ndtri(STRICT_LEVEL)
+    # Regressing out the intercept and smooth covariates biases the correlation downwards by a known
+    # amount, which is added back.
+    correlations = moments.lagged[-d:] + moments.lagged[:-d].sum() / sample.dof
+    z_scores = correlations * math.sqrt(_effective_rows(sample))
+    largest_rejects = np.abs(z_scores).max() > -ndtri(STRICT_LEVEL / (2 * d))
+    sum_rejects = z_scores.sum() / math.sqrt(d) > -ndtri(STRICT_LEVEL)
     matters = np.abs(correlations).max() > HARMLESS_CORRELATION
-    return correlations, bool((alone or together) and matters)
+    return correlations, bool((largest_rejects or sum_rejects) and matters)

@@ -1,4 +1,4 @@
-"""Columns whose form alone speaks against a bound on the error variances."""
+"""Warnings about standardised or binary columns, whose error variances cannot be compared."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from jaxci.errors import AssumptionWarning, warn
 from jaxci.names import listing
 from jaxci.sample.sample import Sample
 
-_FIRST_ROWS = 20  # enough to clear almost every continuous column without a full pass
+_FIRST_ROWS = 20  # these show that almost any continuous column is not binary
 
 
 def warn_about_units(sample: Sample) -> None:
@@ -24,7 +24,7 @@ def warn_about_units(sample: Sample) -> None:
 
 
 def warn_if_standardised(sample: Sample) -> None:
-    """Warn if the columns have lost their units."""
+    """Warn if every column seems to have been scaled to a variance of 1."""
     if _looks_standardised(sample):
         warn(
             "Every variable has variance 1, so the columns look standardised (or this is a "
@@ -36,7 +36,7 @@ def warn_if_standardised(sample: Sample) -> None:
 
 
 def _looks_standardised(sample: Sample) -> bool:
-    """Whether every variance is 1, by either divisor, more nearly than chance would have it."""
+    """Return whether every variance, with divisor n or n − 1, is too close to 1 for chance."""
     n = sample.n
     variances = (sample.joint[:, -sample.d :] ** 2).sum(axis=0)
     tolerance = max(min(1e-3, 0.01 / np.sqrt(n)), 1e-6)

@@ -1,4 +1,4 @@
-"""How regressions are fitted: what every estimator returns, and the classical one."""
+"""The interface that every estimator implements, and the tables of results that it returns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,79 +11,95 @@ from scipy.special import stdtrit
 from jaxci.checks.few_rows import SlopeSupport
 from jaxci.checks.residuals import Residuals
 from jaxci.errors import DataError
-from jaxci.estimators.units import Rows
+from jaxci.estimators.hc2_hc3 import RowContributions
 from jaxci.linalg import upper_factor
 from jaxci.names import Pair
 from jaxci.sample.sample import Sample
 
-SIDES = np.array([-1.0, 1.0])  # the lower end of an interval, and the upper
+SIDES = np.array([-1.0, 1.0])  # the signs of an interval's lower and upper end
 
 
 class Estimates(NamedTuple):
-    """A batch of regressions. The *parameters* are the reported slopes, and then the scale S.
+    """The estimates and covariances of a batch of regressions.
 
-    S = |u| / |r| is the outcome's residual over that of the last reported regressor. There can be
-    several *kinds* of covariance, of which the one with the widest interval counts. The last kind
-    is always that of a homoscedastic working model.
+    The parameters are the reported slopes, followed by the scale S = |u| / |r|. Here u is the
+    outcome's residual, and r is the residual of the last reported regressor on the other
+    regressors.
+
+    An estimator can give several covariance estimates, such as a sandwich and a classical one. The
+    one with the widest interval is used. The last one always assumes homoscedastic errors.
     """
 
     value: np.ndarray  # (regressions, parameters)
     residual_dof: np.ndarray
-    dof: np.ndarray  # (regressions, kinds, slopes); NaN for a slope that rests on one cluster
-    root: np.ndarray  # (regressions, kinds, rows, parameters): its cross-product is the covariance
+    # (regressions, covariance estimates, slopes). NaN if a regressor varies in one cluster only.
+    dof: np.ndarray
+    # (regressions, covariance estimates, rows, parameters): A, for the covariance matrix AᵀA.
+    root: np.ndarray
     scores: np.ndarray  # (regressions, slopes, units), as `Estimator.signs` explains
 
 
 class Regressions(NamedTuple):
-    """The cause's slope β given each adjustment set, one a row.
+    """The regressions of the effect on the cause, with one row for each adjustment set.
 
-    Hidden confounders of *strength* C bias the slope by at most C times `scale`.
+    Hidden confounders bias the cause's slope β by at most C S, where C is their bias factor and S
+    is the scale that `Estimates` defines. With C = 0, the intervals are the usual t intervals.
     """
 
     given: np.ndarray  # (sets, d): the adjustment set
     slope: np.ndarray
-    scale: np.ndarray  # S
+    scale: np.ndarray  # S = |u| / |r|
     residual_dof: np.ndarray
-    dof: np.ndarray  # (sets, kinds), like the next two
+    dof: np.ndarray  # (sets, covariance estimates), like the next two
     variance: np.ndarray  # of β
     scale_variance: np.ndarray
-    covariance: np.ndarray  # (sets, kinds, sides): of −β with S, and of β with S
+    covariance: np.ndarray  # (sets, covariance estimates, sides): of −β with S, and of β with S
 
     def take(self, rows: np.ndarray | slice) -> "Regressions":
         """Return some of the regressions."""
         return Regressions(*(field[rows] for field in self))
 
-    def errors(self, strength: float = 0.0) -> np.ndarray:
-        """Return the standard errors of β ∓ C S, but at least those of β: (sets, kinds, sides)."""
-        more = strength * (2 * self.covariance + strength * self.scale_variance[..., None])
-        return np.asarray(np.sqrt(self.variance[..., None] + np.maximum(more, 0)))
+    def errors(self, bias_factor: float = 0.0) -> np.ndarray:
+        """Return the standard errors of β − C S and β + C S, or that of β where it is larger.
 
-    def margins(self, alpha: float, strength: float = 0.0) -> np.ndarray:
-        """Return the t intervals' half-widths: (sets, kinds, sides)."""
-        return np.asarray(t_quantile(self.dof, alpha)[..., None] * self.errors(strength))
+        The shape is (sets, covariance estimates, sides).
+        """
+        extra_variance = bias_factor * (
+            2 * self.covariance + bias_factor * self.scale_variance[..., None]
+        )
+        return np.asarray(np.sqrt(self.variance[..., None] + np.maximum(extra_variance, 0)))
 
-    def ends(self, alpha: float, strength: float = 0.0) -> np.ndarray:
-        """Return each set's interval: (sets, sides)."""
-        reach = strength * self.scale[:, None] + self.margins(alpha, strength).max(axis=1)
-        return np.asarray(self.slope[:, None] + SIDES * reach)
+    def margins(self, alpha: float, bias_factor: float = 0.0) -> np.ndarray:
+        """Return the half-widths of the t intervals: (sets, covariance estimates, sides)."""
+        return np.asarray(t_quantile(self.dof, alpha)[..., None] * self.errors(bias_factor))
+
+    def ends(self, alpha: float, bias_factor: float = 0.0) -> np.ndarray:
+        """Return each set's interval, by the covariance estimate that is widest: (sets, sides)."""
+        half_width = bias_factor * self.scale[:, None] + self.margins(alpha, bias_factor).max(
+            axis=1
+        )
+        return np.asarray(self.slope[:, None] + SIDES * half_width)
 
 
 def joined(parts: Sequence[Regressions]) -> Regressions:
-    """Return several tables of regressions as one."""
+    """Concatenate several tables of regressions."""
     return Regressions(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def homoscedastic(
     given: np.ndarray, slope: np.ndarray, scale: np.ndarray, error: np.ndarray, dof: np.ndarray
 ) -> Regressions:
-    """Return regressions with one kind of standard error, which is also that of S."""
+    """Return regressions with one covariance estimate, in which β and S share a standard error."""
     variance = error[:, None] ** 2
-    unrelated = np.zeros((len(dof), 1, 2))
-    return Regressions(given, slope, scale, dof, dof[:, None], variance, variance, unrelated)
+    zero_covariance = np.zeros((len(dof), 1, 2))
+    return Regressions(given, slope, scale, dof, dof[:, None], variance, variance, zero_covariance)
 
 
 def t_quantile(dof: np.ndarray, alpha: float) -> np.ndarray:
-    """Return the two-sided critical values. They are slow to compute, and many are equal."""
+    """Return the two-sided critical values of the t distribution.
+
+    They are slow to compute, so each distinct number of degrees of freedom is evaluated once.
+    """
     distinct = np.unique(dof)
     return np.asarray(-stdtrit(distinct, alpha / 2)[distinct.searchsorted(dof)])
 
@@ -97,7 +113,7 @@ class CheckedData(Protocol):
 
     @property
     def residuals(self) -> Residuals:
-        """What the checks found in its residuals."""
+        """The results of the tests on the sample's residuals."""
 
     @property
     def alpha(self) -> float:
@@ -105,20 +121,23 @@ class CheckedData(Protocol):
 
 
 class Estimator(ABC):
-    """Fits regressions among the columns of a sample. Each also has the mean and the covariates.
+    """Fits regressions among a sample's columns. Each includes the intercept and the covariates.
 
     Attributes
     ----------
     n_covariances
-        The number of kinds of covariance.
+        The number of covariance estimates.
     signs
-        None if the slopes of different equations are uncorrelated. Otherwise it has one row for
-        each of the first kinds of covariance, and one column a unit. That covariance, also between
-        equations, is the sum of the products of the units' scores, times these signs.
+        None if the slopes of different equations are uncorrelated. Otherwise an array with one
+        column a unit, and one row for each of the leading covariance estimates that allow for
+        such correlation. By estimate k, the covariance of two slopes a and b, also from different
+        equations, is the sum over the units of ``signs[k] * score_a * score_b``.
     is_classical
-        Whether the standard errors follow from the covariance matrix alone.
+        Whether the standard errors depend on the data through the covariance matrix alone.
     is_least_squares
-        Whether the slopes do.
+        Whether the slopes depend on the data through the covariance matrix alone.
+    needs_independent_errors
+        Whether the slopes estimate the effects only if errors and regressors are independent.
     """
 
     n_covariances = 1
@@ -134,45 +153,50 @@ class Estimator(ABC):
     def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
         """Fit one regression for each row of `given` and `last`.
 
-        `last` holds the columns whose slopes are reported, and then the outcome. `given` marks the
-        other regressors. The scores have no units unless `by_unit` is set.
+        A row of `last` holds the indices of the regressors whose slopes are reported, and then that
+        of the outcome. A row of `given` is the mask of the other regressors. The units' scores are
+        returned only if `by_unit` is set; otherwise their last axis is empty.
         """
 
     @abstractmethod
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
-        """Return by how much leaving out each unit lowers one set's slope, and scales its error."""
+        """Return how leaving out each unit in turn changes the regression for one adjustment set.
+
+        The first array holds the decrease in the slope, and the second the factor by which its
+        standard error is multiplied.
+        """
 
     def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
-        """Return the regression of each of at least one adjustment set, in their order."""
-        found = self.regress(sets, np.tile(pair, (len(sets), 1)))
-        if np.isnan(found.dof).any():
+        """Return the regression for each adjustment set, in order. There must be at least one."""
+        estimates = self.regress(sets, np.tile(pair, (len(sets), 1)))
+        if np.isnan(estimates.dof).any():
             self.refuse_lone_cluster(pair[0])
-        of_slope, of_scale = np.moveaxis(found.root, -1, 0)
+        slope_root, scale_root = np.moveaxis(estimates.root, -1, 0)
         return Regressions(
             sets,
-            slope=found.value[:, 0],
-            scale=found.value[:, 1],
-            residual_dof=found.residual_dof,
-            dof=found.dof[..., 0],
-            variance=np.vecdot(of_slope, of_slope),
-            scale_variance=np.vecdot(of_scale, of_scale),
-            covariance=np.vecdot(of_slope, of_scale)[..., None] * SIDES,
+            slope=estimates.value[:, 0],
+            scale=estimates.value[:, 1],
+            residual_dof=estimates.residual_dof,
+            dof=estimates.dof[..., 0],
+            variance=np.vecdot(slope_root, slope_root),
+            scale_variance=np.vecdot(scale_root, scale_root),
+            covariance=np.vecdot(slope_root, scale_root)[..., None] * SIDES,
         )
 
     def slope(self, given: np.ndarray, pair: Pair) -> float:
-        """Return one set's slope."""
+        """Return the cause's slope given one adjustment set."""
         if not self.is_least_squares:
             return float(self.regress(given[None], np.array([pair])).value[0, 0])
-        # Least squares needs no pass over the rows for that.
+        # A least squares slope follows from the covariance's factor, with no pass over the rows.
         upper = upper_factor(self.sample.factor[:, [*np.flatnonzero(given), *pair]])
         return float(1 / upper[-2, -2] * upper[-2, -1])
 
     def bounds(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
-        """Return regressions whose intervals contain the sets' own, if that is quicker."""
+        """Return regressions with conservative intervals, or None if `fit` is about as quick."""
         return None
 
     def on(self, sample: Sample) -> Self:
-        """Return the same estimator for other rows."""
+        """Return the same estimator for another sample."""
         return type(self)(sample)
 
     def without(self, unit: int) -> "Estimator":
@@ -180,22 +204,22 @@ class Estimator(ABC):
         return self.on(self.sample.without_unit(unit))
 
     @cached_property
-    def rows(self) -> Rows:
-        """The sample's rows, ready for products with directions."""
-        return Rows(self.sample)
+    def rows(self) -> RowContributions:
+        """The sample's whitened rows, and their leverages."""
+        return RowContributions(self.sample)
 
     def notes(self) -> Iterator[str]:
-        """Say what the standard errors are, for the model's summary."""
+        """Yield the lines that describe the standard errors in the model's summary."""
         yield from ()
 
     def warn(self, data: CheckedData, method: str, tails_matter: bool) -> None:  # noqa: B027
-        """Say where the data speak against the standard errors."""
+        """Warn if the data suggest that the standard errors are unreliable."""
 
     def warn_about_slopes(self, data: CheckedData, slopes: Mapping[int, SlopeSupport]) -> None:  # noqa: B027
-        """Warn about regressors whose slopes rest on few units, given their degrees of freedom."""
+        """Warn about slopes that a few units determine, as their degrees of freedom show."""
 
     def refuse_lone_cluster(self, variable: int) -> NoReturn:
-        """Say that a slope rests on one cluster."""
+        """Raise the error for a regressor that varies in one cluster only."""
         sample = self.sample
         ways = filter(None, [sample.design, sample.design.second])
         columns = " or of ".join(repr(way.cluster_column) for way in ways)
@@ -209,7 +233,11 @@ class Estimator(ABC):
 
 
 def decompose(sample: Sample, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Qᵀ and R, with a positive diagonal, for each row of `columns`."""
+    """Return Qᵀ and R of the QR decomposition of some columns of the covariance's factor.
+
+    Each row of `columns` lists the columns of one decomposition, and R has a positive diagonal. Row
+    k of Qᵀ is the direction of the k-th column's residual on the columns before it.
+    """
     basis, upper = np.linalg.qr(sample.factor.T[columns].mT)
     signs = np.sign(np.diagonal(upper, axis1=-2, axis2=-1))[..., None]
     return basis.mT * signs, upper * signs

@@ -1,4 +1,12 @@
-"""Least squares with the classical standard errors."""
+"""Least squares with the classical standard errors.
+
+Let u be the outcome's residual, r the regressor's residual on the other regressors, and ν the
+residual degrees of freedom. The slope has the variance
+
+    σ² / Σ r²,    with σ² = Σ u² / ν.
+
+So its standard error is S / √ν, where S = |u| / |r| is called the scale.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,74 +19,96 @@ from jaxci.names import Pair
 from jaxci.orderings.adjustment_sets import keys_of
 from jaxci.precision import MIN_RESIDUAL_SHARE
 
-_MAX_KEPT = 2**23  # numbers
+_MAX_CACHED_NUMBERS = 2**23
 
 
-class _Kept(NamedTuple):
-    """One cause's regressions for all effects, sorted by the keys of their sets."""
+class _CachedRegressions(NamedTuple):
+    """The regressions of every effect on one cause, sorted by their adjustment sets' keys."""
 
     cause: int
     keys: np.ndarray
-    numbers: np.ndarray  # (sets, 2, d): each effect's slope and scale
+    slopes_and_scales: np.ndarray  # (sets, 2, d), with one entry an effect along the last axis
 
 
 class Classical(Estimator):
     """Least squares for homoscedastic errors. Its t intervals are exact if they are Gaussian."""
 
     is_classical = True
-    _kept: _Kept | None = None
+    _cache: _CachedRegressions | None = None
 
     def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
-        count = last.shape[1] - 1
+        n_slopes = last.shape[1] - 1
         factor = self.sample.factor
-        whole = (
-            upper_factor(factor[:, [*np.flatnonzero(one), *end]])
-            for one, end in zip(given, last, strict=True)
+        factors = (
+            upper_factor(factor[:, [*np.flatnonzero(mask), *final_columns]])
+            for mask, final_columns in zip(given, last, strict=True)
         )
-        upper = np.stack([one[-count - 1 :, -count - 1 :] for one in whole])
+        # The last block of R has `given` regressed out. Its last entry is |u|.
+        upper = np.stack([one[-n_slopes - 1 :, -n_slopes - 1 :] for one in factors])
         inverse = np.linalg.inv(upper[:, :-1, :-1])
         scale = np.abs(upper[:, -1, -1] * inverse[:, -1, -1])
-        dof = self.sample.dof - count - given.sum(axis=1)
-        root = np.zeros((len(given), count + 1, count + 1))
+        dof = self.sample.dof - n_slopes - given.sum(axis=1)
+        # The slopes' covariance is σ² (XᵀX)⁻¹ = σ² R⁻¹R⁻ᵀ. The division by √ν follows below.
+        root = np.zeros((len(given), n_slopes + 1, n_slopes + 1))
         root[:, :-1, :-1] = inverse.mT * upper[:, -1:, -1:]
         root[:, -1, -1] = scale
         return Estimates(
             value=np.column_stack([(inverse @ upper[:, :-1, -1:])[..., 0], scale]),
             residual_dof=dof,
-            dof=np.tile(dof[:, None, None], count).astype(float),
+            dof=np.tile(dof[:, None, None], n_slopes).astype(float),
             root=(root / np.sqrt(dof)[:, None, None])[:, None],
-            scores=np.zeros((len(given), count, 0)),
+            scores=np.zeros((len(given), n_slopes, 0)),
         )
 
     def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
-        """One decomposition gives a set's regressions for all effects, so the last are kept."""
+        """Return the regression for each adjustment set, in order.
+
+        One decomposition gives a set's regressions for all effects at once, so the results for the
+        most recent cause are cached.
+        """
         cause, effect = pair
-        kept = self._kept
+        cache = self._cache
         keys = keys_of(sets)
-        if kept is None or kept.cause != cause or kept.numbers.size > _MAX_KEPT:
-            kept = _Kept(cause, keys[:0], np.zeros((0, 2, sets.shape[1])))
-        fresh = kept.keys.searchsorted(keys) == kept.keys.searchsorted(keys, side="right")
-        if fresh.any():
-            columns, rest = factor_rows_after(self.sample.factor, sets[fresh], cause)
-            numbers = np.stack([columns, np.sqrt(rest)], axis=1) / columns[:, cause, None, None]
-            every = np.concatenate([kept.keys, keys[fresh]])
-            order = every.argsort()
-            kept = _Kept(cause, every[order], np.concatenate([kept.numbers, numbers])[order])
-        self._kept = kept
-        slope, scale = kept.numbers[kept.keys.searchsorted(keys), :, effect].T
+        if (
+            cache is None
+            or cache.cause != cause
+            or cache.slopes_and_scales.size > _MAX_CACHED_NUMBERS
+        ):
+            cache = _CachedRegressions(cause, keys[:0], np.zeros((0, 2, sets.shape[1])))
+        is_new = cache.keys.searchsorted(keys) == cache.keys.searchsorted(keys, side="right")
+        if is_new.any():
+            columns, residual_variances = factor_rows_after(self.sample.factor, sets[is_new], cause)
+            new_fits = (
+                np.stack([columns, np.sqrt(residual_variances)], axis=1)
+                / columns[:, cause, None, None]
+            )
+            all_keys = np.concatenate([cache.keys, keys[is_new]])
+            order = all_keys.argsort()
+            cache = _CachedRegressions(
+                cause, all_keys[order], np.concatenate([cache.slopes_and_scales, new_fits])[order]
+            )
+        self._cache = cache
+        slope, scale = cache.slopes_and_scales[cache.keys.searchsorted(keys), :, effect].T
         dof = self.sample.dof - 1.0 - sets.sum(axis=1)
-        return homoscedastic(sets, slope, scale, scale / np.sqrt(dof), dof)
+        standard_error = scale / np.sqrt(dof)
+        return homoscedastic(sets, slope, scale, standard_error, dof)
 
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+        """Apply the exact formulas for deleting one row from a least squares fit."""
         basis, upper = decompose(self.sample, np.array([*np.flatnonzero(given), *pair]))
-        along = basis @ self.rows.values
-        r, u = along[-2:]
-        freedom = np.maximum(
-            1 - self.rows.leverage - (along[:-1] ** 2).sum(axis=0), MIN_RESIDUAL_SHARE
+        row_values = basis @ self.rows.values
+        r, u = row_values[-2:]
+        one_minus_leverage = np.maximum(
+            1 - self.rows.leverage - (row_values[:-1] ** 2).sum(axis=0), MIN_RESIDUAL_SHARE
         )
         dof = self.sample.dof - len(basis) + 1
-        variance = np.maximum(1 - u**2 / freedom, 0) * (1 + r**2 / freedom) * dof / max(dof - 1, 1)
-        return r * u / freedom * upper[-1, -1] / upper[-2, -2], np.sqrt(variance)
+        variance_ratio = (
+            np.maximum(1 - u**2 / one_minus_leverage, 0)
+            * (1 + r**2 / one_minus_leverage)
+            * dof
+            / max(dof - 1, 1)
+        )
+        return r * u / one_minus_leverage * upper[-1, -1] / upper[-2, -2], np.sqrt(variance_ratio)
 
     def notes(self) -> Iterator[str]:
         if self.sample.table is None:

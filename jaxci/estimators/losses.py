@@ -1,4 +1,4 @@
-"""Check a user's loss, and run its regressions in batches, from NumPy and in float64."""
+"""Validate a user's loss, and run its JAX fits on NumPy arrays, in batches and in float64."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,21 +12,25 @@ from jaxci.fits.m_estimates import Loss, derivatives, huber, m_estimate
 from jaxci.fits.numerics.chunks import analysis_settings, in_chunks
 from jaxci.fits.numerics.compiling import compiled
 
-_GRID = np.arange(-4096, 4097) / 512
+_TEST_RESIDUALS = np.arange(-4096, 4097) / 512  # a loss is validated on this grid from −8 to 8
 _CHUNK_CELLS = 2**14
-_MAX_IN_CHUNK = 8
+_MAX_FITS_PER_CHUNK = 8
 
 
 @dataclass(frozen=True)
 class CheckedLoss:
-    """A loss as a key to its programs. Its values are part of the key, as they can change."""
+    """A validated loss, which also serves as the key of its compiled programs.
+
+    A function can read a setting that changes between calls. So the key includes the function's
+    `values` on a grid, and a changed loss is compiled again.
+    """
 
     function: Loss
     values: bytes = b""
 
     @property
     def name(self) -> str:
-        """What the summary calls it."""
+        """The loss's name in the model's summary."""
         name = getattr(getattr(self.function, "func", self.function), "__name__", "<lambda>")
         return "a loss of your own" if name == "<lambda>" else f"the loss {name}"
 
@@ -38,7 +42,7 @@ HUBER = CheckedLoss(huber)
 
 
 def check_loss(loss: object) -> CheckedLoss:
-    """Return the loss, or say why its fits would have no standard errors."""
+    """Return the validated loss, or raise a `ValueError` if its fits have no standard errors."""
     if isinstance(loss, str) and loss == "huber":
         return HUBER
     if not callable(loss):
@@ -48,7 +52,7 @@ def check_loss(loss: object) -> CheckedLoss:
         )
     try:
         with analysis_settings():
-            grid = jnp.asarray(_GRID)
+            grid = jnp.asarray(_TEST_RESIDUALS)
             traced = jax.jit(lambda u: (*derivatives(loss, u), jnp.sum(loss(u))))(grid)
     except Exception as error:
         raise ValueError(
@@ -56,21 +60,28 @@ def check_loss(loss: object) -> CheckedLoss:
             "differentiate twice. Write it with jax.numpy, and jnp.where for cases. It raised: "
             f"{error}"
         ) from error
-    value, first, second, total = map(np.asarray, traced)
-    for name, found in {"loss": value, "loss's slope": first, "loss's curvature": second}.items():
-        if not np.isfinite(found).all():
-            place = np.abs(_GRID[~np.isfinite(found)]).min()
+    value, derivative, curvature, total = map(np.asarray, traced)
+    for name, values in {
+        "loss": value,
+        "loss's slope": derivative,
+        "loss's curvature": curvature,
+    }.items():
+        if not np.isfinite(values).all():
+            size = np.abs(_TEST_RESIDUALS[~np.isfinite(values)]).min()
             raise ValueError(
-                f"The {name} is not finite at a standardised residual of size {place:g}. A loss "
+                f"The {name} is not finite at a standardised residual of size {size:g}. A loss "
                 "must be finite and smooth for residuals of either sign."
             )
     if not np.isclose(total, [value.sum(), value.mean()], atol=0).any():
         raise ValueError("The loss must treat each residual by itself, and sum or average them.")
     # At a kink the slope jumps by more than the curvature explains.
-    jumps = np.abs(np.diff(first)) - 2 * np.diff(_GRID) * np.abs([second[1:], second[:-1]]).max(
-        axis=0
-    )
-    if not second.any() or jumps.max() > 0.01 * np.abs(first[np.abs(_GRID) <= 3]).max():
+    jumps = np.abs(np.diff(derivative)) - 2 * np.diff(_TEST_RESIDUALS) * np.abs(
+        [curvature[1:], curvature[:-1]]
+    ).max(axis=0)
+    if (
+        not curvature.any()
+        or jumps.max() > 0.01 * np.abs(derivative[np.abs(_TEST_RESIDUALS) <= 3]).max()
+    ):
         raise ValueError(
             "The loss has no curvature, or has a kink, as the absolute value does. Its standard "
             "errors need a second derivative. Use a smooth loss, such as 'huber' or optax.log_cosh."
@@ -89,18 +100,21 @@ def m_estimates(
     spans: np.ndarray,
     starts: np.ndarray,
 ) -> list[np.ndarray]:
-    """Return the fields of `m_estimate` for each span and start."""
-    # Repeated rows of weight zero let tables of nearly one length share a program.
+    """Return the fields of `m_estimate`, for each pair of a span and a starting residual."""
+    # The table is padded with rows of weight zero, so that tables of similar lengths share one
+    # compiled program.
     n = len(weights)
-    more = -n % 2 ** max(n.bit_length() - 3, 0)
-    columns, starts = (np.pad(one, ((0, 0), (0, more)), "edge") for one in (columns, starts))
-    size = int(np.clip(_CHUNK_CELLS // (n + more), 1, _MAX_IN_CHUNK))
+    padding = -n % 2 ** max(n.bit_length() - 3, 0)
+    columns, starts = (np.pad(one, ((0, 0), (0, padding)), "edge") for one in (columns, starts))
+    chunk_size = int(np.clip(_CHUNK_CELLS // (n + padding), 1, _MAX_FITS_PER_CHUNK))
     with analysis_settings():
-        shared = jnp.asarray(columns), jnp.asarray(np.pad(weights, (0, more)))
-    *by_row, converged = in_chunks(partial(_fits, loss, *shared), size, spans, starts)
+        shared = jnp.asarray(columns), jnp.asarray(np.pad(weights, (0, padding)))
+    *by_row, converged = in_chunks(partial(_fit_chunk, loss, *shared), chunk_size, spans, starts)
     return [*(field[:, :n] for field in by_row), converged]
 
 
 @compiled(static=(0,))
-def _fits(loss: CheckedLoss, columns: Array, weights: Array, *each: Array) -> tuple[Array, ...]:
-    return tuple(jax.vmap(partial(m_estimate, loss.function, columns, weights))(*each))
+def _fit_chunk(
+    loss: CheckedLoss, columns: Array, weights: Array, *spans_and_starts: Array
+) -> tuple[Array, ...]:
+    return tuple(jax.vmap(partial(m_estimate, loss.function, columns, weights))(*spans_and_starts))

@@ -1,12 +1,21 @@
-"""M-estimates: regressions under a user's loss, with the sandwich from its derivatives.
+"""M-estimates: regressions under a user's loss ρ, with sandwich standard errors.
 
-If the errors are independent, every loss estimates the same slopes, also when they are skewed. The
-residuals are standardised by their median absolute deviation, first that of least squares and then
-that of Huber's fit, from which the user's loss starts. The leverages are those of least squares,
-and so are the degrees of freedom if the curvature is even, so the squared loss gives its results.
+With regressors x and standardised residuals e = u / s, the slopes have the covariance
 
-An outcome whose values come in heaps, such as a binary one, cannot have independent errors. A loss
-would pull its slopes towards zero, so it is fitted by least squares.
+    H⁻¹ (Σ g gᵀ) H⁻¹,    with H = Σ ρ″(e) x xᵀ and g = s ρ′(e) x.
+
+Each gradient g is inflated for leverage as in HC2 or HC3. With clusters, the gradients are inflated
+as in the jackknife, and summed within each cluster. The leverages are those of least squares, and
+so are the degrees of freedom if ρ″ is constant. The squared loss therefore gives the same results
+as `Sandwich`.
+
+The scale s is the median absolute deviation of the residuals. Huber's loss is fitted first, with
+the scale of the least squares residuals. The user's loss then starts from Huber's fit, with the
+scale of that fit's residuals.
+
+If the errors are independent of the regressors, every loss estimates the same slopes, even when the
+errors are skewed. A discrete or heaped outcome, such as a binary one, cannot have independent
+errors. A loss would bias its slopes towards zero, so it is fitted by least squares.
 """
 
 from collections.abc import Iterator
@@ -18,9 +27,9 @@ from scipy.special import ndtri
 
 from jaxci.errors import ConvergenceError, DataError
 from jaxci.estimators.base import Estimates, decompose
+from jaxci.estimators.cluster_jackknife import clusters_by_size, inflate_for_leverage
 from jaxci.estimators.losses import HUBER, CheckedLoss, m_estimates
 from jaxci.estimators.sandwich import Sandwich
-from jaxci.estimators.units import clusters_by_size, without_own_fit
 from jaxci.linalg import upper_factor
 from jaxci.names import Pair, listing
 from jaxci.precision import MIN_RESIDUAL_SHARE
@@ -28,11 +37,11 @@ from jaxci.sample.heaps import heaped_columns
 from jaxci.sample.sample import Sample
 
 _BATCH_CELLS = 2**22
-_MAX_WIDENING = 50
+_MAX_WIDENING = 50  # a loss whose standard errors must be multiplied by this much is refused
 
 
 class MEstimator(Sandwich):
-    """The two kinds of covariance are the sandwich and that for independent errors."""
+    """Gives two covariance estimates: the sandwich, and Huber's for independent errors."""
 
     is_least_squares = False
     needs_independent_errors = True
@@ -53,125 +62,161 @@ class MEstimator(Sandwich):
         yield f"the regressions use {self._loss.name}, which assumes independent errors"
         if self._heaped.any():
             names = dict.fromkeys(self.sample.variables[k] for k in np.flatnonzero(self._heaped))
-            yield f"as outcomes, {listing(names)} get least squares, since their values are coarse"
+            yield (
+                f"as outcomes, {listing(names)} get least squares, since their values are discrete "
+                "or heaped"
+            )
 
-    def is_apart(self, outcomes: np.ndarray) -> np.ndarray:
+    def needs_separate_batch(self, outcomes: np.ndarray) -> np.ndarray:
         return np.asarray(self._heaped[outcomes])
 
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
-        """The slope moves by about the unit's score, and the error loses that from its sum."""
+        """Approximate the changes from the units' scores.
+
+        The slope falls by the unit's score, and its variance by the square of that score.
+        """
         score = self.regress(given[None], np.array([pair]), by_unit=True).scores[0, 0]
         return score, np.sqrt(np.maximum(1 - score**2 / np.vecdot(score, score), 0))
 
     def batch_size(self, regressors: int) -> int:
         return max(_BATCH_CELLS // self._columns.size, 1)
 
-    def regress_alike(self, columns: np.ndarray, count: int, by_unit: bool) -> Estimates:
+    def regress_batch(self, columns: np.ndarray, n_slopes: int, by_unit: bool) -> Estimates:
         is_heaped = self._heaped[columns[0, -1]]
-        plain = super().regress_alike(columns, count, by_unit and is_heaped)
+        ols = super().regress_batch(columns, n_slopes, by_unit and is_heaped)
         if is_heaped:
+            # List the units by number, as the scores of the other outcomes do.
             places = np.argsort(self.units.order) if by_unit else slice(None)
-            return plain._replace(scores=plain.scores[..., places])
+            return ols._replace(scores=ols.scores[..., places])
         sample = self.sample
-        weights, root = self._weights, np.sqrt(self._weights)
-        fixed = len(self._columns) - sample.d
+        weights, sqrt_weights = self._weights, np.sqrt(self._weights)
+        n_fixed = len(self._columns) - sample.d
         basis, upper = decompose(sample, columns)
-        # Each regression's orthonormal regressors, the mean and the covariates first.
-        span = np.zeros((len(columns), fixed + basis.shape[1] - 1, len(self._columns)))
-        span[:, :fixed, :fixed] = np.eye(fixed)
-        span[:, fixed:, fixed:] = basis[:, :-1]
-        start = upper[:, -1:, -1] * basis[:, -1] @ self._columns[fixed:]
+        # An orthonormal basis of each regression's regressors, in the coordinates of `_columns`.
+        # The intercept and the covariates come first.
+        span = np.zeros((len(columns), n_fixed + basis.shape[1] - 1, len(self._columns)))
+        span[:, :n_fixed, :n_fixed] = np.eye(n_fixed)
+        span[:, n_fixed:, n_fixed:] = basis[:, :-1]
+        ols_residual = upper[:, -1:, -1] * basis[:, -1] @ self._columns[n_fixed:]
 
-        residual = start
+        residual = ols_residual
         for loss in (HUBER, self._loss):
-            scale = self._scale(residual, columns[:, -1])
-            u, first, second, converged = m_estimates(
+            scale = self._mad_scale(residual, columns[:, -1])
+            standardised, derivative, curvatures, converged = m_estimates(
                 loss, self._columns, weights, span.mT @ span, residual / scale
             )
-            residual = u * scale
-        curvature = second @ weights / sample.n
-        if not (converged & (curvature > 0)).all():
-            name = sample.variables[columns[np.argmin(converged & (curvature > 0)), -1]]
+            residual = standardised * scale
+        mean_curvature = curvatures @ weights / sample.n
+        if not (converged & (mean_curvature > 0)).all():
+            name = sample.variables[columns[np.argmin(converged & (mean_curvature > 0)), -1]]
             raise ConvergenceError(
                 f"A regression of {name!r} found no minimum of the loss, so there is no answer. "
                 "The loss must be finite and smooth at all the residuals, outliers included, and "
                 "curved at most of them. Try loss='huber'."
             )
-        widening = self._for_exact_fits(second, span.shape[1], columns[:, -1])
+        widening = self._widening_for_exact_fits(curvatures, span.shape[1], columns[:, -1])
 
-        design = span @ self._columns * (root / np.sqrt(sample.n))  # orthonormal over the rows
-        hessian = design * second[:, None] @ design.mT
-        hessian += MIN_RESIDUAL_SHARE * curvature[:, None, None] * np.eye(len(hessian[0]))
-        inverse = np.linalg.inv(upper[:, -count - 1 : -1, -count - 1 : -1]) / np.sqrt(sample.n)
-        moves = inverse @ (design[:, -count:] @ ((start - residual) * root)[..., None])
-        gradients = self._by_unit(design, first * scale * root, plain.residual_dof)
-        scores = inverse @ np.linalg.inv(hessian)[:, -count:] @ gradients * widening[:, None, None]
+        # The sandwich. A unit's score is H⁻¹ g, so the scores' cross-product is H⁻¹ (Σ g gᵀ) H⁻¹.
+        # The regressors in `design` are orthonormal over the rows, and `inverse` turns their
+        # coefficients into the reported slopes.
+        design = span @ self._columns * (sqrt_weights / np.sqrt(sample.n))
+        hessian = design * curvatures[:, None] @ design.mT
+        hessian += MIN_RESIDUAL_SHARE * mean_curvature[:, None, None] * np.eye(len(hessian[0]))
+        triangle = upper[:, -n_slopes - 1 : -1, -n_slopes - 1 : -1]
+        inverse = np.linalg.inv(triangle) / np.sqrt(sample.n)
+        slope_changes = inverse @ (
+            design[:, -n_slopes:] @ ((ols_residual - residual) * sqrt_weights)[..., None]
+        )
+        gradients = self._unit_gradients(
+            design, derivative * scale * sqrt_weights, ols.residual_dof
+        )
+        scores = (
+            inverse @ np.linalg.inv(hessian)[:, -n_slopes:] @ gradients * widening[:, None, None]
+        )
 
-        # Under independent errors, the working model needs only another error variance. The last
-        # factor is Huber's correction for small samples.
-        ratio = np.sqrt((first * scale) ** 2 @ weights / (start**2 @ weights)) / curvature
-        unevenness = (second / curvature[:, None] - 1) ** 2 @ weights / sample.n
-        ratio *= widening * (1 + len(hessian[0]) / sample.n * unevenness)
-        roots = plain.root.copy()
-        roots[:, 1, :, :-1] *= ratio[:, None, None]
+        # Under independent errors, the covariance is that of least squares with the error variance
+        # s² mean(ρ′²) / mean(ρ″)². The last factor is Huber's correction for small samples, in
+        # which `curvature_cv2` is the squared coefficient of variation of ρ″.
+        error_ratio = (
+            np.sqrt((derivative * scale) ** 2 @ weights / (ols_residual**2 @ weights))
+            / mean_curvature
+        )
+        curvature_cv2 = (curvatures / mean_curvature[:, None] - 1) ** 2 @ weights / sample.n
+        error_ratio *= widening * (1 + len(hessian[0]) / sample.n * curvature_cv2)
+        roots = ols.root.copy()
+        roots[:, 1, :, :-1] *= error_ratio[:, None, None]
         sandwich = upper_factor(scores.mT)
-        roots[:, 0, :, :-1] = np.pad(sandwich, ((0, 0), (0, count + 1 - sandwich.shape[1]), (0, 0)))
-        value = plain.value + np.pad(moves[..., 0], ((0, 0), (0, 1)))
-        # Each variance is divided by the squared curvature, which few rows can carry.
-        dof = plain.dof / (1 + 2 * plain.dof * unevenness[:, None, None] / sample.n)
-        dof = np.maximum(dof, np.minimum(plain.dof, 1))
-        return Estimates(value, plain.residual_dof, dof, roots, scores if by_unit else plain.scores)
+        roots[:, 0, :, :-1] = np.pad(
+            sandwich, ((0, 0), (0, n_slopes + 1 - sandwich.shape[1]), (0, 0))
+        )
+        value = ols.value + np.pad(slope_changes[..., 0], ((0, 0), (0, 1)))
+        # Both variances are divided by the squared mean of ρ″. That mean is an estimate too, which
+        # may depend on a few rows, so it lowers the degrees of freedom.
+        dof = ols.dof / (1 + 2 * ols.dof * curvature_cv2[:, None, None] / sample.n)
+        dof = np.maximum(dof, np.minimum(ols.dof, 1))
+        return Estimates(value, ols.residual_dof, dof, roots, scores if by_unit else ols.scores)
 
     @cached_property
     def _columns(self) -> np.ndarray:
-        """The mean, the covariates and the variables, orthonormal in the weighted mean."""
+        """The intercept, the covariates and the variables, orthonormal under the weighted mean."""
         return np.asarray(self.sample.whitened_rows().T / np.sqrt(self._weights))
 
-    def _scale(self, residuals: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-        """Return the median absolute deviations, scaled to be standard deviations if Gaussian."""
-        # The scale sets the efficiency and not the estimand, so it needs no sampling weights.
+    def _mad_scale(self, residuals: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """Return the median absolute deviations, scaled to estimate a Gaussian's σ."""
+        # The scale affects the efficiency but not the estimand, so it needs no sampling weights.
         deviations = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
         scale = np.median(deviations, axis=1, keepdims=True) / ndtri(0.75)
-        flat = scale[:, 0] <= MIN_RESIDUAL_SHARE * deviations.mean(axis=1)
-        if flat.any():
+        is_zero = scale[:, 0] <= MIN_RESIDUAL_SHARE * deviations.mean(axis=1)
+        if is_zero.any():
+            name = self.sample.variables[outcomes[is_zero][0]]
             raise DataError(
-                f"Over half of the residuals of {self.sample.variables[outcomes[flat][0]]!r} are "
-                "equal, so they have no robust scale for the loss. Leave loss out."
+                f"Over half of the residuals of {name!r} are equal, so they have no robust scale "
+                "for the loss. Leave loss out."
             )
         return np.asarray(scale)
 
-    def _for_exact_fits(self, second: np.ndarray, count: int, outcomes: np.ndarray) -> np.ndarray:
-        """Return the factors on the errors that let the curvature be twice the other rows' at most.
+    def _widening_for_exact_fits(
+        self, curvatures: np.ndarray, n_regressors: int, outcomes: np.ndarray
+    ) -> np.ndarray:
+        """Return the factors, at least 1, by which the standard errors must be multiplied.
 
-        A fit can put one residual for each of its `count` regressors where a sharp loss bends most.
+        Under a nearly absolute loss, the fit passes almost exactly through one row for each
+        regressor. ρ″ is huge in those rows, which inflates its mean and makes the standard errors
+        too small. The factor limits that mean to twice the mean over the other rows.
         """
-        allowed = 2 * np.sort(second, axis=1)[:, :-count].mean(axis=1)
-        curvature = second.mean(axis=1)
-        if (sharp := curvature >= _MAX_WIDENING * allowed).any():
+        allowed = 2 * np.sort(curvatures, axis=1)[:, :-n_regressors].mean(axis=1)
+        mean_curvature = curvatures.mean(axis=1)
+        if (is_too_sharp := mean_curvature >= _MAX_WIDENING * allowed).any():
+            name = self.sample.variables[outcomes[is_too_sharp][0]]
             raise ValueError(
-                f"In a regression of {self.sample.variables[outcomes[sharp][0]]!r}, the loss has "
-                "hardly any curvature but in the few rows that are fitted exactly, so there are no "
-                "standard errors. Use a loss that bends over a wider range of residuals, such as "
-                "'huber' or optax.log_cosh."
+                f"In a regression of {name!r}, the loss has hardly any curvature but in the few "
+                "rows that are fitted exactly, so there are no standard errors. Use a loss that "
+                "bends over a wider range of residuals, such as 'huber' or optax.log_cosh."
             )
-        return np.asarray(np.maximum(curvature / allowed, 1))
+        return np.asarray(np.maximum(mean_curvature / allowed, 1))
 
-    def _by_unit(self, design: np.ndarray, slopes: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    def _unit_gradients(
+        self, design: np.ndarray, derivatives: np.ndarray, dof: np.ndarray
+    ) -> np.ndarray:
         """Return the units' gradients, inflated for leverage: (regressions, regressors, units)."""
         if self.sample.clusters is None:
-            freedom = 1 - np.square(design).sum(axis=1)
-            inflated = slopes / np.maximum(freedom, MIN_RESIDUAL_SHARE) ** (self.rows.power / 2)
-            # A row that is fitted exactly shows nothing of its error, so it gets the typical one.
-            typical = np.sqrt(np.vecdot(slopes, slopes) / dof)[:, None] * np.sqrt(
+            one_minus_leverage = 1 - np.square(design).sum(axis=1)
+            inflated = derivatives / np.maximum(one_minus_leverage, MIN_RESIDUAL_SHARE) ** (
+                self.rows.power / 2
+            )
+            # A row with leverage 1 has a residual of 0 whatever its error, so the root mean square
+            # stands in for it.
+            typical = np.sqrt(np.vecdot(derivatives, derivatives) / dof)[:, None] * np.sqrt(
                 np.maximum(self._weights, 1)
             )
             return np.asarray(
-                design * np.where(freedom < MIN_RESIDUAL_SHARE, typical, inflated)[:, None]
+                design
+                * np.where(one_minus_leverage < MIN_RESIDUAL_SHARE, typical, inflated)[:, None]
             )
         numbers = self.sample.clusters[0]
         gradients = np.empty((*design.shape[:2], numbers.max() + 1))
         for clusters, members in clusters_by_size(numbers):
             rows = design.mT[:, members]
-            inflated = without_own_fit(rows, slopes[:, members, None], power=1)
+            inflated = inflate_for_leverage(rows, derivatives[:, members, None], power=1)
             gradients[:, :, clusters] = (rows * inflated).sum(axis=2).mT
         return gradients

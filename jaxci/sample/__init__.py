@@ -1,1 +1,15 @@
-"""A table to one validated sample and its factor."""
+"""Turns a user's table or covariance matrix into one validated `Sample`.
+
+Start with `sample.py`, which defines what every method receives: the Cholesky factor of the
+covariance matrix, and the rows behind it. `from_table` in `building.py` calls the other steps:
+
+imputations.py   separates stacked imputations
+design.py        takes out the columns of clusters and sampling weights
+table.py         converts any type of table to float64 columns
+indicators.py    codes categorical covariates as indicators
+columns.py       gives categorical variables their indicators, and curved columns their splines
+requirements.py  refuses missing values, constant or collinear columns, and too few rows
+identifiers.py   warns about columns that only number the rows
+
+`heaps.py` recognises discrete or heaped columns, for the methods that assume independent errors.
+"""

@@ -1,7 +1,9 @@
-"""Variables of several columns: a category is its indicators, and a curved variable is a spline.
+"""Variables that take several columns: the indicators of a category, or the terms of a spline.
 
-Each variable keeps one column at its own index: its values, or its first contrast. The further
-columns follow all of those. A variable's columns enter and leave an adjustment set together.
+Variable k keeps column k, which holds its values or its first indicator. Any additional columns
+come after those of all the variables. An adjustment set contains either all of a variable's columns
+or none. A *contrast*, such as "arm=B", compares one level of a category with its reference level,
+and has that level's indicator as its column.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -20,10 +22,10 @@ Pair = tuple[int, int]
 
 
 class Columns(NamedTuple):
-    """Which variable each column belongs to. In a pair, the cause is the index of a column."""
+    """Maps between variables and columns. In a pair, the cause is the index of a column."""
 
-    owner: tuple[int, ...] = ()  # empty if each variable has just one column
-    contrasts: Mapping[Hashable, int] = {}  # the columns of the causes such as "arm=B"
+    owner: tuple[int, ...] = ()  # each column's variable; empty if every variable has one column
+    contrasts: Mapping[Hashable, int] = {}  # each contrast's column, by its name
     references: Mapping[Hashable, Hashable] = {}  # each category's first level
     curved: tuple[Hashable, ...] = ()  # the variables and covariates that have a spline
 
@@ -32,30 +34,38 @@ class Columns(NamedTuple):
         return (self.owner[pair[0]], pair[1]) if self.owner else pair
 
     def of_sets(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
-        """Return adjustment sets as masks of columns. A contrast always has the other levels."""
+        """Convert adjustment sets from masks of variables to masks of columns.
+
+        If the cause is a contrast, the indicators of its category's other levels are added.
+        """
         return sets[..., list(self.owner)] | self.other_levels(pair[0]) if self.owner else sets
 
     def as_variables(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
-        """Undo `of_sets`."""
+        """Convert adjustment sets from masks of columns back to masks of variables."""
         if not self.owner:
             return sets
         return np.asarray((sets & ~self.other_levels(pair[0]))[..., : max(self.owner) + 1])
 
     def of_order(self, before: np.ndarray, pair: Pair) -> np.ndarray:
-        """Return precedences among the columns. Those of one variable precede one another."""
+        """Convert precedences among the variables to precedences among the columns.
+
+        `before[j, k]` says that k comes before j. The columns of one variable are marked as
+        preceding one another, so that an adjustment set contains all of them or none.
+        """
         if not self.owner:
             return before
         owner = np.array(self.owner)
         cause, effect = pair
-        own = np.isin(owner, owner[list(pair)])
-        found = before[owner][:, owner] | ((owner[:, None] == owner) & ~own)
-        np.fill_diagonal(found, False)
-        # The cause and the effect enter as themselves, so their splines come last.
+        in_pair = np.isin(owner, owner[list(pair)])
+        precedes = before[owner][:, owner] | ((owner[:, None] == owner) & ~in_pair)
+        np.fill_diagonal(precedes, False)
+        # The other levels of a contrast are always adjusted for. The spline terms of the cause and
+        # the effect never are, so they come after the effect.
         levels = self.other_levels(cause)
-        found[cause, levels] = True
-        own[[cause, effect]] = False
-        found[own & ~levels, effect] = True
-        return np.asarray(found)
+        precedes[cause, levels] = True
+        in_pair[[cause, effect]] = False
+        precedes[in_pair & ~levels, effect] = True
+        return np.asarray(precedes)
 
     def other_levels(self, cause: int) -> np.ndarray:
         """Return the mask of the other indicators of a contrast's category."""
@@ -68,56 +78,66 @@ class Columns(NamedTuple):
         )
 
 
-def expand(
+def expand_columns(
     table: Table, rows: np.ndarray | slice, n: int, d: int, curved: Sequence[Hashable]
 ) -> tuple[Table, Columns]:
-    """Add the further columns to a table whose last `d` are the variables, for `n` rows a copy."""
+    """Add the spline terms and the variables' indicators to a table.
+
+    The table's last `d` columns are the variables. `rows` selects the rows in use, and `n` is their
+    number in one imputation.
+    """
     if not curved and not table.level_names:
         return table, Columns()
-    fixed = len(table.labels) - d
+    n_covariates = len(table.labels) - d
     contrasts: dict[Hashable, int] = {}
     references = {}
     owner = list(range(d))
-    further = []  # of covariates, and then of variables
+    additional = []  # pairs of a column's index and the columns that it adds
     values = table.values.copy(order="F")
     for k, label in enumerate(table.labels):
         column = table.values[:, k]
         if label in curved:
             if table.categorical[k] or label in table.level_names:
                 raise ValueError(f"{label!r} is a category, so it needs no curve.")
-            further.append((k, _spline(column, rows, n, label)))
+            additional.append((k, _spline(column, rows, n, label)))
         elif label in table.level_names:
             present = np.unique(column[rows]).astype(int)
             if len(present) < 2:
                 raise DataError(f"Constant column: {label!r}. All rows in use have one level.")
             reference, *others = (table.level_names[label][level] for level in present)
             references[label] = reference
-            places = [k - fixed, *range(len(owner), len(owner) + len(others) - 1)]
+            places = [k - n_covariates, *range(len(owner), len(owner) + len(others) - 1)]
             contrasts.update(zip((f"{label}={level}" for level in others), places, strict=True))
             values[:, k] = column == present[1]
-            further.append((k, column[:, None] == present[2:]))
+            additional.append((k, column[:, None] == present[2:]))
         else:
             continue
-        owner += [k - fixed] * further[-1][1].shape[1] * (k >= fixed)
-    taken = [name for name in contrasts if name in table.labels]
-    if taken:
+        owner += [k - n_covariates] * additional[-1][1].shape[1] * (k >= n_covariates)
+    clashes = [name for name in contrasts if name in table.labels]
+    if clashes:
         raise DataError(
-            f"The column {listing(taken)} has the name of a category's level. Rename it."
+            f"The column {listing(clashes)} has the name of a category's level. Rename it."
         )
 
-    origin = np.array([*range(len(table.labels)), *(k for k, more in further for _ in more.T)])
-    is_further = np.arange(len(origin)) >= len(table.labels)
-    order = np.lexsort((is_further, origin >= fixed))
-    wide = table.take(origin[order].tolist())
-    wide.values[:] = np.hstack([values, *(more for _, more in further)])[:, order]
+    origin = np.array(
+        [*range(len(table.labels)), *(k for k, new_columns in additional for _ in new_columns.T)]
+    )
+    is_additional = np.arange(len(origin)) >= len(table.labels)
+    order = np.lexsort((is_additional, origin >= n_covariates))
+    expanded = table.take(origin[order].tolist())
+    expanded.values[:] = np.hstack([values, *(new_columns for _, new_columns in additional)])[
+        :, order
+    ]
     # Like an indicator, a covariate's spline term is dropped where other covariates determine it.
-    wide.categorical[(is_further & (origin < fixed))[order]] = True
-    is_plain = len(owner) == d and not contrasts
-    return wide, Columns(() if is_plain else tuple(owner), contrasts, references, tuple(curved))
+    expanded.categorical[(is_additional & (origin < n_covariates))[order]] = True
+    has_one_column_each = len(owner) == d and not contrasts
+    return expanded, Columns(
+        () if has_one_column_each else tuple(owner), contrasts, references, tuple(curved)
+    )
 
 
 def describe(columns: Columns) -> list[tuple[str, str]]:
-    """Return what a model's summary says of the categories and the curves."""
+    """Return the entries of a model's summary for the categories and the splines."""
     categories = [
         f"{text.name(name)}, against {text.name(level)}"
         for name, level in columns.references.items()
@@ -127,10 +147,11 @@ def describe(columns: Columns) -> list[tuple[str, str]]:
 
 
 def _spline(column: np.ndarray, rows: np.ndarray | slice, n: int, label: Hashable) -> np.ndarray:
-    """Return what a cubic spline adds to a straight line. The knots lie at quantiles.
+    """Return the nonlinear terms of a cubic spline, with knots at quantiles.
 
-    What a spline misses is a bias, which must shrink as the standard error does. So it has four
-    degrees of freedom up to about 1,000 rows, five up to 3,000, and ten at 100,000.
+    The spline's approximation error biases the slope, so it must shrink as the standard error does.
+    The spline therefore has four degrees of freedom up to about 1,000 rows, five up to 3,000, and
+    ten at 100,000.
     """
     from scipy.interpolate import BSpline  # slow to import, and needed only here
 
@@ -140,11 +161,12 @@ def _spline(column: np.ndarray, rows: np.ndarray | slice, n: int, label: Hashabl
         raise DataError(f"{label!r} has at most two values, so it cannot be curved.")
     inner = np.unique(np.quantile(values, np.linspace(0, 1, max(int(n**0.2), 3))))
     knots = np.concatenate([[low] * 4, inner[(low < inner) & (inner < high)], [high] * 4])
-    # The first two basis functions are what the intercept and the line stand for.
+    # The first two basis functions are left out, since the intercept and the linear term replace
+    # them.
     inside = np.clip(np.nan_to_num(column, nan=low), low, high)
     terms = BSpline.design_matrix(inside, knots, 3).toarray()[:, 2:]
-    # Few distinct values leave fewer terms that differ.
+    # A column with few distinct values makes some terms collinear, and those are dropped.
     line = np.linalg.qr(np.column_stack([np.ones(len(values)), values - low]))[0]
-    triangle, by_size = qr(terms[rows] - line @ (line.T @ terms[rows]), mode="r", pivoting=True)
+    triangle, pivots = qr(terms[rows] - line @ (line.T @ terms[rows]), mode="r", pivoting=True)
     sizes = np.abs(np.diagonal(triangle))
-    return np.asarray(terms[:, np.sort(by_size[: len(sizes)][sizes > AGREEMENT * sizes[0]])])
+    return np.asarray(terms[:, np.sort(pivots[: len(sizes)][sizes > AGREEMENT * sizes[0]])])

@@ -20,7 +20,7 @@ class Design(NamedTuple):
     weights: np.ndarray | None = None
     weightless: int = 0  # the number of rows that were left out for a weight of zero
     second: "Design | None" = None  # the second way of clustering
-    copies: np.ndarray | None = None  # the number of each row's imputation
+    imputations: np.ndarray | None = None  # the number of each row's imputation
 
     @property
     def columns(self) -> dict[Hashable, np.ndarray]:
@@ -31,12 +31,12 @@ class Design(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Design":
         """Return the design of some rows."""
-        arrays = {name: getattr(self, name) for name in ("clusters", "weights", "copies")}
+        arrays = {name: getattr(self, name) for name in ("clusters", "weights", "imputations")}
         taken: dict[str, Any] = {k: v[rows] for k, v in arrays.items() if v is not None}
         return self._replace(**taken, second=self.second and self.second.take(rows))
 
     def other_ways(self) -> list["Design"]:
-        """Return the designs with the second way's clusters, and with the cells of both ways."""
+        """Return the designs that cluster by the second way, and by the intersection of the two."""
         second = self.second
         assert second is not None and second.labels is not None and self.clusters is not None
         cells, labels = pd.factorize(self.clusters * len(second.labels) + second.clusters)
@@ -81,37 +81,38 @@ def cluster_columns(cluster: object, names: Sequence[Hashable]) -> tuple[Hashabl
     return tuple(cluster)
 
 
-def split_off(
+def split_off_design(
     frame: pd.DataFrame,
     clusters: Sequence[Hashable],
     weight: Hashable,
     covariates: Sequence[Hashable],
-    copies: np.ndarray | None,
+    imputations: np.ndarray | None,
 ) -> tuple[pd.DataFrame, Design]:
-    """Return the table without the design's columns and its rows of weight zero, and the design.
+    """Separate the clusters and the sampling weights from the table, and drop rows of weight zero.
 
-    Such a column stays in the table if it is a covariate too. The clusters are then its levels.
+    A column that is also a covariate stays in the table. A column of clusters then becomes
+    categorical, which gives each cluster a fixed effect.
     """
-    design = Design(weight_column=weight, copies=copies)
+    design = Design(weight_column=weight, imputations=imputations)
     if not clusters and weight is None:
         return frame, design
     names = frame.columns.tolist()
     require_distinct(names)
-    clusters_at = [_column(name, names, "cluster") for name in clusters]
-    weight_at = None if weight is None else _column(weight, names, "sample_weight")
+    clusters_at = [_column_position(name, names, "cluster") for name in clusters]
+    weight_at = None if weight is None else _column_position(weight, names, "sample_weight")
     if weight_at in clusters_at:
         raise ValueError(f"cluster and sample_weight must differ; both are {weight!r}.")
 
     if weight_at is not None:
-        weights = _weights(frame.iloc[:, weight_at], weight)
+        weights = _checked_weights(frame.iloc[:, weight_at], weight)
         kept = weights != 0
         frame = frame if kept.all() else frame[kept]
-        weightless = int((~kept if copies is None else ~kept[copies == 0]).sum())
+        weightless = int((~kept if imputations is None else ~kept[imputations == 0]).sum())
         design = design._replace(weights=weights, weightless=weightless).take(kept)
     ways = []
     frame = frame.copy(deep=False)
     for name, place in zip(clusters, clusters_at, strict=True):
-        numbers, labels = _clusters(frame.iloc[:, place], name)
+        numbers, labels = _number_clusters(frame.iloc[:, place], name)
         ways.append(Design(name, clusters=np.where(numbers < 0, np.nan, numbers), labels=labels))
         frame.isetitem(place, pd.Categorical.from_codes(numbers, range(len(labels))))
     if ways:
@@ -122,16 +123,16 @@ def split_off(
             labels=ways[0].labels,
             second=second,
         )
-    leaving = {*clusters_at, weight_at} - {position(name, names, "column") for name in covariates}
-    return frame.iloc[:, [k for k in range(len(names)) if k not in leaving]], design
+    to_drop = {*clusters_at, weight_at} - {position(name, names, "column") for name in covariates}
+    return frame.iloc[:, [k for k in range(len(names)) if k not in to_drop]], design
 
 
 def effective_number(sizes: np.ndarray) -> float:
-    """Return Kish's effective number of units of these sizes. Equal units count fully."""
+    """Return Kish's effective number of units of these sizes. For equal sizes it is their count."""
     return float(sizes.sum() ** 2 / np.vecdot(sizes, sizes))
 
 
-def _column(name: Hashable, names: Sequence[Hashable], argument: str) -> int:
+def _column_position(name: Hashable, names: Sequence[Hashable], argument: str) -> int:
     if not isinstance(name, Hashable) or getattr(name, "ndim", 0) > 0:
         raise ValueError(
             f"{argument} must be the name of one column of the data; got a {type(name).__name__}. "
@@ -140,7 +141,7 @@ def _column(name: Hashable, names: Sequence[Hashable], argument: str) -> int:
     return position(name, names, "column")
 
 
-def _weights(column: pd.Series, name: Hashable) -> np.ndarray:
+def _checked_weights(column: pd.Series, name: Hashable) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce") if column.dtype == object else column
     if numbers.dtype.kind not in "biuf" or (numbers.isna() & column.notna()).any():
         raise DataError(f"The sampling weights in {name!r} must be numbers; got {column.dtype}.")
@@ -158,7 +159,7 @@ def _weights(column: pd.Series, name: Hashable) -> np.ndarray:
     return weights
 
 
-def _clusters(column: pd.Series, name: Hashable) -> tuple[np.ndarray, pd.Index]:
+def _number_clusters(column: pd.Series, name: Hashable) -> tuple[np.ndarray, pd.Index]:
     """Return each row's cluster, with -1 for a missing or blank label, and the labels."""
     try:
         numbers, labels = pd.factorize(column)

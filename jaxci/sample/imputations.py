@@ -12,9 +12,10 @@ _BOOKKEEPING = ("_mi_miss",)  # Stata's mark of an incomplete row
 
 
 def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """Return the completed copies, one after another, and the number of each row's copy from 0.
+    """Return the completed data sets, one after another, and each row's imputation number from 0.
 
-    The copy 0, which still has its holes, is left out. A row identifier becomes the index.
+    The original data set, which still has its missing values, is left out. A row identifier becomes
+    the index. If `name` is None, the table has no imputations, and the numbers are None.
     """
     in_index = [k for k in frame.index.names if str(k).casefold() in IMPUTATION_NAMES]
     if in_index and in_index[0] not in frame.columns:
@@ -32,16 +33,20 @@ def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarr
         return frame, None
 
     place = position(name, labels, "column")
-    given = frame.iloc[:, place]
-    numbers = pd.to_numeric(given.astype(object), errors="coerce")
-    if given.isna().any():
-        raise DataError(f"{given.isna().sum():,} rows have no imputation number in {name!r}.")
-    is_original = (numbers == 0) | given.astype(str).str.casefold().str.startswith("original")
+    column = frame.iloc[:, place]
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    if column.isna().any():
+        raise DataError(f"{column.isna().sum():,} rows have no imputation number in {name!r}.")
+    is_original = (numbers == 0) | column.astype(str).str.casefold().str.startswith("original")
     identifier = next((k for k in labels if str(k).casefold() in ROW_IN_IMPUTATION_NAMES), None)
-    others = [k for k in labels if k not in (labels[place], identifier, *_BOOKKEEPING)]
-    # Python's imputers count their copies from 0, and then that one has no holes.
-    holes = frame[others].isna().sum(axis=1)
-    if str(name).casefold() not in IMPUTATION_NAMES and holes[is_original].mean() <= holes.mean():
+    data_columns = [k for k in labels if k not in (labels[place], identifier, *_BOOKKEEPING)]
+    # Number 0 usually marks the original data. But Python's imputers number the completed data sets
+    # from 0, and set 0 then has no more missing values than the others.
+    n_missing = frame[data_columns].isna().sum(axis=1)
+    if (
+        str(name).casefold() not in IMPUTATION_NAMES
+        and n_missing[is_original].mean() <= n_missing.mean()
+    ):
         is_original &= False
     frame = frame[~is_original.to_numpy()]
     copies, names = pd.factorize(frame.iloc[:, place])
@@ -60,9 +65,9 @@ def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarr
         )
     if identifier is None:
         order = np.argsort(copies, kind="stable")
-        return frame[others].iloc[order], copies[order]
+        return frame[data_columns].iloc[order], copies[order]
     rows = pd.factorize(frame[identifier])[0]
     order = np.lexsort((rows, copies))
     if (rows[order] != np.tile(np.arange(expected), len(sizes))).any():
         raise DataError(f"Each imputation must have every row of {identifier!r} exactly once.")
-    return frame.set_index(identifier)[others].iloc[order], copies[order]
+    return frame.set_index(identifier)[data_columns].iloc[order], copies[order]

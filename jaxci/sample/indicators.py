@@ -12,11 +12,12 @@ from jaxci.sample.table import Table
 # Past these, the factorisation takes minutes or the indicators take gigabytes.
 _MAX_LEVELS = 2000
 _MAX_CELLS = 200_000_000
-# An indicator that adds anything differs from the others' span by about 1 in some row.
+# An indicator with a smaller residual is redundant. Any other has a residual of about 1 in some
+# row.
 _NEGLIGIBLE = 1e-6
 
 
-def expand(table: Table, selection: np.ndarray | None, d: int) -> Table:
+def expand_covariates(table: Table, selection: np.ndarray | None, d: int) -> Table:
     """Replace each column of level numbers by one indicator for each level in the selected rows.
 
     The levels must leave a degree of freedom for each of the `d` variables.
@@ -38,7 +39,7 @@ def without_redundant(table: Table, selection: np.ndarray | None, d: int, center
     """Drop indicators until none is a combination of the other covariates in the selected rows.
 
     That removes a reference level, a level that none of the rows has, and the overlap of nested
-    groupings. The span of the covariates stays the same, and nothing else matters to a fit.
+    groupings. The span of the covariates stays the same, so no fit changes.
     """
     indicators = np.flatnonzero(table.categorical)
     if not indicators.size:
@@ -47,23 +48,23 @@ def without_redundant(table: Table, selection: np.ndarray | None, d: int, center
     columns = np.concatenate([numeric, indicators])
     blocks = (block[:, columns] for block in row_blocks(table.values, selection))
     shift = np.zeros(len(columns))
-    if center:  # any value of a numeric covariate removes an offset that would cost digits
+    if center:  # subtracting one row's values removes any large offset, which would cost digits
         shift[: len(numeric)] = table.values[
             0 if selection is None else selection.argmax(), numeric
         ]
     factor = factor_of_rows(blocks, shift, center)
 
-    # The last block is what the mean and the numeric covariates leave of the indicators.
+    # The last block holds the indicators' residuals on the intercept and the numeric covariates.
     remainder = factor[-len(indicators) :, -len(indicators) :]
-    triangle, by_size = qr(remainder, mode="r", pivoting=True)
-    redundant = indicators[by_size[np.abs(np.diag(triangle)) < _NEGLIGIBLE]]
+    triangle, pivots = qr(remainder, mode="r", pivoting=True)
+    redundant = indicators[pivots[np.abs(np.diag(triangle)) < _NEGLIGIBLE]]
     if not redundant.size:
         return table
     return table.take(np.delete(np.arange(len(table.labels)), redundant).tolist())
 
 
 def _levels(numbers: np.ndarray, label: Hashable, d: int) -> np.ndarray:
-    """Return the distinct level numbers, unless there is only one or there are too many."""
+    """Return the distinct level numbers, or raise if there is only one or there are too many."""
     levels = np.unique(numbers)
     n = len(numbers)
     if len(levels) == 1:
@@ -74,11 +75,11 @@ def _levels(numbers: np.ndarray, label: Hashable, d: int) -> np.ndarray:
             f"few degrees of freedom: {n - len(levels)}, where at least {d} are needed. Drop it if "
             "it labels the rows, convert it if it holds numbers as text, or merge rare levels."
         )
-    most = min(_MAX_LEVELS, _MAX_CELLS // max(n, 1))
-    if len(levels) > most:
+    max_levels = min(_MAX_LEVELS, _MAX_CELLS // max(n, 1))
+    if len(levels) > max_levels:
         raise DataError(
             f"The covariate {label!r} has {len(levels):,} levels, and with {n:,} rows the limit "
-            f"is {most:,}. Merge levels. For a panel, subtract each unit's means from all columns "
-            "instead, and pass the units as cluster=... to method 'robust'."
+            f"is {max_levels:,}. Merge levels. For a panel, subtract each unit's means from all "
+            "columns instead, and pass the units as cluster=... to method 'robust'."
         )
     return levels

@@ -19,10 +19,10 @@ def check_shape(n: int, d: int, covariates: int, center: bool) -> None:
     needed = d + covariates + center
     if n < needed:
         extra = f" and {covariates} column(s) of covariates" if covariates else ""
-        square = " For a covariance matrix, use jaxci.fit_covariance." * (n == d + covariates)
+        hint = " For a covariance matrix, use jaxci.fit_covariance." * (n == d + covariates)
         raise DataError(
             f"Too few rows: {d} variables{extra} need at least {needed} rows, and there are {n}. "
-            f"Add rows or drop columns, and check that each row is one observation.{square}"
+            f"Add rows or drop columns, and check that each row is one observation.{hint}"
         )
 
 
@@ -45,8 +45,8 @@ def complete_rows(
     absent = np.isnan(values)
     if absent.all(axis=0).any():
         raise DataError(
-            f"Empty column: {_marked(labels, absent.all(axis=0))}. All of its {len(values)} values "
-            "are missing (NaN). Drop it."
+            f"Empty column: {_list_marked(labels, absent.all(axis=0))}. All of its {len(values)} "
+            "values are missing (NaN). Drop it."
         )
     faults = []
     if infinite:
@@ -73,40 +73,42 @@ def check_range(
     constant[:exempt] &= size[:exempt] == 0
     if constant.any():
         raise DataError(
-            f"Constant column: {_marked(labels, constant)}. A column that never varies says "
+            f"Constant column: {_list_marked(labels, constant)}. A column that never varies says "
             "nothing about effects. Drop it."
         )
     if extreme.any():
         raise DataError(
-            f"The values of {_marked(labels, extreme)} are beyond 1e30 or all below 1e-30 in "
+            f"The values of {_list_marked(labels, extreme)} are beyond 1e30 or all below 1e-30 in "
             "size. Look for a code that stands for a missing value, or rescale all columns alike."
         )
 
 
-def check_independent(factor: np.ndarray, noise: np.ndarray, labels: Sequence[Hashable]) -> None:
-    """Refuse columns with a linear combination no larger than their rounding `noise`.
+def check_not_collinear(factor: np.ndarray, noise: np.ndarray, labels: Sequence[Hashable]) -> None:
+    """Refuse the columns if some linear combination of them is within their rounding `noise`.
 
-    A limit on the condition number would also refuse long causal chains, which are fine.
+    A limit on the condition number would also refuse long causal chains, which are valid input.
     """
     scaled = factor / noise
     # The least singular value is at least 1 / ‖inverse‖, which settles almost every case cheaply.
     inverse, singular = lapack.dtrtri(scaled)
     if not singular and np.vdot(inverse, inverse) < 1:
         return
-    _, sizes, directions = np.linalg.svd(scaled)
-    if sizes[-1] > 1:
+    _, singular_values, directions = np.linalg.svd(scaled)
+    if singular_values[-1] > 1:
         return
-    # A column's part in the relation is its weight times its own size.
-    parts = np.linalg.norm(directions[sizes <= max(1, sizes[-1])], axis=0)
-    parts = parts * np.maximum(np.linalg.norm(scaled, axis=0), 1)
-    involved = parts >= min(max(3.0, 1e-7 * parts.max()), 0.1 * parts.max())
+    # A column's contribution to the linear relation is its coefficient times its norm.
+    contributions = np.linalg.norm(
+        directions[singular_values <= max(1, singular_values[-1])], axis=0
+    )
+    contributions = contributions * np.maximum(np.linalg.norm(scaled, axis=0), 1)
+    involved = contributions >= min(max(3.0, 1e-7 * contributions.max()), 0.1 * contributions.max())
     if involved.sum() == 1:
         raise DataError(
-            f"Column {_marked(labels, involved)} is constant up to rounding error. Drop it."
+            f"Column {_list_marked(labels, involved)} is constant up to rounding error. Drop it."
         )
     raise DataError(
-        f"The columns {_marked(labels, involved)} are collinear: up to rounding error, one is a "
-        "linear function of the others. Drop the redundant one, such as a total or a copy."
+        f"The columns {_list_marked(labels, involved)} are collinear: up to rounding error, one "
+        "is a linear function of the others. Drop the redundant one, such as a total or a copy."
     )
 
 
@@ -115,30 +117,34 @@ def covariance_factor(
 ) -> np.ndarray:
     """Return the upper Cholesky factor of a symmetric positive definite matrix."""
     if not np.isfinite(cov).all():
-        broken = _marked(labels, ~np.isfinite(cov).all(axis=0))
+        broken = _list_marked(labels, ~np.isfinite(cov).all(axis=0))
         raise DataError(f"The covariance holds NaN or infinite values, in columns {broken}.")
     if (np.diag(cov) <= 0).any():
         raise DataError(
             "The covariance is not positive definite: the variance of "
-            f"{_marked(labels, np.diag(cov) <= 0)} is not positive. Drop a constant variable."
+            f"{_list_marked(labels, np.diag(cov) <= 0)} is not positive. Drop a constant variable."
         )
     scale = np.sqrt(np.diag(cov))
     check_range(-scale, scale, labels)
     correlation = cov / np.outer(scale, scale)
-    skew = np.abs(correlation - correlation.T)
-    if skew.max() > max(1e-8, 4 * rounding.max()):
-        a, b = np.unravel_index(skew.argmax(), skew.shape)
+    asymmetry = np.abs(correlation - correlation.T)
+    if asymmetry.max() > max(1e-8, 4 * rounding.max()):
+        a, b = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise DataError(
             f"The covariance is not symmetric: it has {cov[a, b]:.10g} for ({labels[a]!r}, "
             f"{labels[b]!r}) and {cov[b, a]:.10g} for ({labels[b]!r}, {labels[a]!r})."
         )
     correlation = (correlation + correlation.T) / 2
-    sizes, directions = np.linalg.eigh(correlation)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
     noise = rounding.max() * len(labels)
-    if sizes[0] <= noise:
-        involved = _marked(labels, np.linalg.norm(directions[:, sizes <= noise], axis=1) > 1e-4)
+    if eigenvalues[0] <= noise:
+        involved = _list_marked(
+            labels, np.linalg.norm(eigenvectors[:, eigenvalues <= noise], axis=1) > 1e-4
+        )
         cause = (
-            "have a combination with negative variance" if sizes[0] < -noise else "are collinear"
+            "have a combination with negative variance"
+            if eigenvalues[0] < -noise
+            else "are collinear"
         )
         raise DataError(
             f"The covariance is not positive definite: {involved} {cause}. Drop a redundant "
@@ -147,6 +153,6 @@ def covariance_factor(
     return np.linalg.cholesky(correlation).T * scale
 
 
-def _marked(labels: Sequence[Hashable], mask: np.ndarray) -> str:
+def _list_marked(labels: Sequence[Hashable], mask: np.ndarray) -> str:
     marked = dict.fromkeys(labels[k] for k in np.flatnonzero(mask).tolist())
     return listing(marked, most=_MAX_LISTED)

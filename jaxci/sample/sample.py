@@ -20,24 +20,26 @@ from jaxci.sample.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The variables' covariance after centring and covariates, and the rows behind it."""
+    """The variables' covariance with the intercept and covariates regressed out, and the rows."""
 
     variables: tuple[Hashable, ...]
     covariates: tuple[Hashable, ...]  # as the user named them; a categorical one has many columns
     n: int
     center: bool
-    # R of the QR decomposition of [1 if centred, the table's columns] − shift, over √n. With
-    # sampling weights, each row is first multiplied by the root of its weight.
+    # The joint factor of the intercept, the covariates and the variables: R / √n, from the QR
+    # decomposition of [1 if centred, the table's columns − shift]. With sampling weights, each row
+    # is first multiplied by the square root of its weight.
     joint: np.ndarray
-    shift: np.ndarray
+    shift: np.ndarray  # the columns' unweighted means, or zeros if nothing was subtracted
     table: Table | None = None  # covariates first; None when only a covariance was given
     selection: np.ndarray | None = None  # the mask of the table's rows in use; None for all
     design: Design = field(default_factory=Design)
     # For each categorical covariate, the level number of each of the table's rows.
     levels: dict[Hashable, np.ndarray] = field(default_factory=dict)
     columns: Columns = field(default_factory=Columns)
-    # With imputations, or variables of several columns: each copy of the table, with all those
-    # columns as its variables. This sample is then the first copy, with one column a variable.
+    # Empty unless there are imputations, or variables that take several columns. It then holds one
+    # sample for each imputation, in which every indicator and spline term is a variable. This
+    # sample itself is the first imputation, with one column a variable.
     copies: tuple["Sample", ...] = ()
 
     @property
@@ -52,7 +54,7 @@ class Sample:
 
     @property
     def dof(self) -> int:
-        """The rows left after the mean and the covariates are estimated."""
+        """The degrees of freedom that remain after the intercept and the covariates."""
         return self.n - self.center - self.covariate_columns
 
     @property
@@ -106,15 +108,15 @@ class Sample:
             for category in self.columns.references:
                 if name.startswith(f"{category}="):
                     raise ValueError(f"Unknown level in {name!r}. {self._how_to_ask(category)}")
-            if "=" in name and (whole := name.partition("=")[0]) in self.variables:
+            if "=" in name and (prefix := name.partition("=")[0]) in self.variables:
                 raise ValueError(
-                    f"Use {whole!r} in place of {name!r}. It holds numbers, or just two levels, "
+                    f"Use {prefix!r} in place of {name!r}. It holds numbers, or just two levels, "
                     "which were read as 0 and 1. Only a category with more has causes by level."
                 )
         return position(name, self.variables)
 
     def position_of_whole(self, name: Hashable) -> int:
-        """Like `position`, but refuse a contrast."""
+        """Return a variable's index like `position`, but refuse one level of a category."""
         index = self.position(name)
         if name in self.columns.contrasts:
             raise ValueError(
@@ -124,7 +126,7 @@ class Sample:
         return index
 
     def pair(self, cause: Hashable, effect: Hashable) -> tuple[int, int]:
-        """Return the index of a cause's column, and that of a different effect."""
+        """Return the index of the cause's column and that of the effect, which must differ."""
         i = self.position(cause)
         j = self.position(effect)
         if i == j:
@@ -146,7 +148,7 @@ class Sample:
         return next(contrasts, None) or self.variables[column]
 
     def against(self, causes: Iterable[Hashable]) -> str:
-        """Return words for the levels that any contrasts among these causes are compared with."""
+        """Return text such as " against arm=A" for the reference level of each contrast."""
         owners = (self.variables[self.position(k)] for k in causes if k in self.columns.contrasts)
         return "".join(f" against {k}={self.columns.references[k]}" for k in dict.fromkeys(owners))
 
@@ -167,7 +169,7 @@ class Sample:
         return [k for k in self.columns.contrasts if self.position(k) == index] or [variable]
 
     def rows(self, purpose: str = "This") -> Table:
-        """Return the table, or say that `purpose` needs one."""
+        """Return the table. If only a covariance was given, raise an error that names `purpose`."""
         if self.table is None:
             raise ValueError(
                 f"{purpose} needs the rows, and only a covariance was given. Pass the table to "
@@ -179,7 +181,8 @@ class Sample:
     def subset(self, selection: np.ndarray) -> "Sample":
         """Return the sample of the rows that a mask over the table selects, centred anew.
 
-        A level that these rows lack loses its indicator, and so counts as another level.
+        A level that does not occur in these rows loses its indicator. Other rows with that level
+        are then predicted as if they had one of the remaining levels.
         """
         n = int(selection.sum())
         table = indicators.without_redundant(self.rows(), selection, self.d, self.center)
@@ -189,7 +192,7 @@ class Sample:
         return replace(self, n=n, joint=joint, shift=shift, table=table, selection=selection)
 
     def without_unit(self, unit: int) -> "Sample":
-        """Return the sample without one row or cluster, and without any dummy for just that."""
+        """Return the sample without one row or cluster, and without covariates made redundant."""
         table = self.rows()
         selection = np.ones(self.n, bool) if self.selection is None else self.selection.copy()
         numbers = np.arange(self.n) if self.clusters is None else self.clusters[0]
@@ -197,12 +200,14 @@ class Sample:
         if selection.sum() < len(self.joint):
             raise DataError("Too few rows remain.")
         numeric = np.flatnonzero(~table.categorical[: -self.d])
-        if len(numeric):  # scaled like indicators, they too are dropped if redundant
+        if len(numeric):
+            # A numeric covariate can be a dummy for this unit. So the numeric covariates are scaled
+            # and marked like indicators, which `subset` drops if they are redundant.
             values = table.values.copy(order="F")
             values[:, numeric] -= self.shift[numeric]
             values[:, numeric] /= np.nanmax(np.abs(values[:, numeric]), axis=0)
-            optional = np.arange(len(table.labels)) < self.covariate_columns
-            table = table._replace(values=values, categorical=optional)
+            droppable = np.arange(len(table.labels)) < self.covariate_columns
+            table = table._replace(values=values, categorical=droppable)
         return replace(self, table=table).subset(selection)
 
     def unit_labels(self) -> pd.Index:
@@ -213,7 +218,7 @@ class Sample:
         return index if self.selection is None else index[self.selection]
 
     def whitened_blocks(self) -> Iterator[np.ndarray]:
-        """Yield √n Q of the decomposition behind `joint`, in blocks of rows."""
+        """Yield √n Q in blocks of rows, for the QR decomposition that gave `joint`."""
         done = 0
         for block in row_blocks(self.rows().values, self.selection):
             design = np.hstack([np.ones((len(block), int(self.center))), block - self.shift])
@@ -227,23 +232,28 @@ class Sample:
         return np.vstack(list(self.whitened_blocks()))
 
     def residuals(self) -> np.ndarray:
-        """Return the variables' rows after centring and covariates: (n, d)."""
+        """Return the variables' residuals on the intercept and the covariates: (n, d)."""
         return self.whitened_rows()[:, -self.d :] @ self.factor
 
     def residual_factor_under(self, other: "Sample") -> np.ndarray:
-        """Return A with AᵀA the mean square of these rows' residuals from `other`'s regression."""
-        # First express these rows in the other's columns and about its shift.
+        """Return a factor A of the residuals of these rows under another sample's coefficients.
+
+        The intercept and the covariates' slopes are those fitted to `other`, and AᵀA is the mean
+        cross-product of the residuals.
+        """
+        # First express these rows in the other sample's columns, less that sample's shift.
         if self.table is other.table:
             joint = self.joint.copy()
             if self.center:
                 joint[0, 1:] += joint[0, 0] * (self.shift - other.shift)
         else:
             joint = _factor(other.rows(), self.selection, other.shift, self.center, self.n)
-        fixed = len(joint) - self.d
-        slopes = np.linalg.solve(other.joint[:fixed, :fixed], other.joint[:fixed, fixed:])
-        return joint[:, fixed:] - joint[:, :fixed] @ slopes
+        n_fixed = len(joint) - self.d
+        slopes = np.linalg.solve(other.joint[:n_fixed, :n_fixed], other.joint[:n_fixed, n_fixed:])
+        return joint[:, n_fixed:] - joint[:, :n_fixed] @ slopes
 
     def _how_to_ask(self, category: Hashable) -> str:
+        """Return the message that explains how to name a level of a category as the cause."""
         return (
             f"{category!r} is a category, so a cause is one of its levels against "
             f"{self.columns.references[category]!r}: use "
@@ -260,7 +270,7 @@ def _factor(
     n: int,
     weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    # The column of ones absorbs whatever the shift leaves of the mean.
+    # The shift need not be the exact mean, since the column of ones absorbs the difference.
     blocks = row_blocks(table.values, selection)
     return factor_of_rows(blocks, shift, center, weights) / math.sqrt(n)
 
@@ -273,9 +283,10 @@ def checked_factor(
     n: int,
     weights: np.ndarray | None,
 ) -> np.ndarray:
+    """Return the joint factor that a `Sample` holds, or raise if the columns are collinear."""
     joint = _factor(table, selection, shift, center, n, weights)
     centred = joint[int(center) :, int(center) :]
     size = np.sqrt((centred**2).sum(axis=0) + shift**2)
     size[size == 0] = 1
-    requirements.check_independent(centred, table.rounding * size, table.labels)
+    requirements.check_not_collinear(centred, table.rounding * size, table.labels)
     return joint

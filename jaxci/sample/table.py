@@ -13,13 +13,14 @@ from jaxci.errors import DataError
 from jaxci.files.column_types import as_zero_and_one, many_levels, two_levels, warn_of_spellings
 from jaxci.names import as_names, is_identifier_name, listing, position, require_distinct
 
-# Doubles are often sums of several terms, or were printed with 15 digits on their way here.
+# The relative error assumed for a float64 value. It exceeds the machine precision, since values are
+# often sums of several terms, or were once written to a file with 15 digits.
 DOUBLE_ROUNDING = 2e-14
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATE_OBJECTS = {"date", "datetime", "datetime64", "time", "period"}
 _MAX_LEVELS = 100  # of a variable
-_ROWS_PER_LEVEL = 3  # on average
-_FOR_LEVELS = (
+_MIN_ROWS_PER_LEVEL = 3  # on average
+_REMEDY_FOR_LEVELS = (
     "Drop the column, pass it as a covariate, or convert it to numbers; read_table does that for a "
     "quantity with value labels, with numeric=[...]. A column with two levels is read as 0 and 1. "
     "Only the method jaxci.Robust(math.inf) takes a category with more."
@@ -63,10 +64,10 @@ def as_table(data: object, covariates: Sequence[Hashable] = (), categories: bool
         values = np.array(frame.to_numpy(), dtype=np.float64, order="F")
     else:
         values = np.empty(frame.shape, order="F")
-        upstream = covariate_positions(labels, covariates)
+        covariates_at = covariate_positions(labels, covariates)
         for k, label in enumerate(labels):
             column = frame.iloc[:, k]
-            categorical[k] = k in upstream and (
+            categorical[k] = k in covariates_at and (
                 holds_text_or_categories(column) or _holds_dates(column)
             )
             if categorical[k]:
@@ -115,9 +116,7 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         if dtype in (nw.Int64, nw.UInt64):  # as floats, long identifiers would merge
             numbers = column.fill_null(0).to_numpy()
             columns[label] = pd.arrays.IntegerArray(numbers, column.is_null().to_numpy())
-        elif dtype in (nw.Int128, nw.UInt128) or isinstance(
-            dtype, nw.Decimal
-        ):  # and so would these
+        elif dtype in (nw.Int128, nw.UInt128) or isinstance(dtype, nw.Decimal):  # likewise
             exact = (None if value is None else Decimal(value) for value in column.to_list())
             columns[label] = np.fromiter(exact, object, len(column))
         elif dtype.is_numeric() or dtype == nw.Boolean:
@@ -144,10 +143,10 @@ def _from_columns(data: Mapping[Hashable, Any]) -> pd.DataFrame:
     lengths = {label: len(column) for label, column in data.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns must be equally long, but their lengths are {lengths}.")
-    # These carry their own missing values or categories, which an array would lose.
-    kept = (pd.Series, pd.Categorical, list, np.ndarray)
+    # These types can mark missing values or categories, which `np.asarray` would lose.
+    passed_as_is = (pd.Series, pd.Categorical, list, np.ndarray)
     columns = {
-        label: column if isinstance(column, kept) else _as_column(column)
+        label: column if isinstance(column, passed_as_is) else _as_column(column)
         for label, column in data.items()
     }
     return pd.DataFrame(columns, copy=False)
@@ -180,13 +179,13 @@ def _from_array(data: object) -> pd.DataFrame:
             "The data must be a table with one row an observation and one column a variable; "
             f"got {type(data).__name__} with shape {array.shape}."
         )
-    if array.dtype.kind in "US":  # one text cell turned every cell into text: keep them apart
+    if array.dtype.kind in "US":  # one text cell makes NumPy turn the numbers into text too
         array = np.array(data, dtype=object)
     return pd.DataFrame(array, copy=False)
 
 
 def holds_text_or_categories(column: pd.Series) -> bool:
-    """Whether it holds categories or text alone. Text among numbers is more likely a slip."""
+    """Return whether a column is categorical or all text. Text among numbers is likely a typo."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if column.dtype.kind in "biufmM":
@@ -210,7 +209,10 @@ def _has_many_levels(column: pd.Series) -> bool:
 
 
 def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.ndarray]:
-    """Return the levels of a variable and their numbers, unless it is no real category."""
+    """Return a categorical variable's levels, and each row's level number.
+
+    Refuse a column that looks like numbers stored as text, or like an identifier.
+    """
     names = many_levels(column)
     is_text = not isinstance(column.dtype, pd.CategoricalDtype)
     if is_text and pd.to_numeric(pd.Series(names), errors="coerce").notna().mean() > 0.5:
@@ -219,7 +221,9 @@ def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.nd
             "read_table's categorical=[...]."
         )
         _refuse_column(label, f"numbers as text, such as {listing(names, most=4)}", remedy)
-    if is_identifier_name(label) or len(names) > min(_MAX_LEVELS, column.count() / _ROWS_PER_LEVEL):
+    if is_identifier_name(label) or len(names) > min(
+        _MAX_LEVELS, column.count() / _MIN_ROWS_PER_LEVEL
+    ):
         raise DataError(
             f"Column {label!r} has {len(names):,} levels in {column.count():,} rows, such as "
             f"{listing(names, most=4)}, and looks like an identifier. Drop it if it only labels "
@@ -233,6 +237,7 @@ def _category(column: pd.Series, label: Hashable) -> tuple[list[Hashable], np.nd
 
 
 def _numbers(column: pd.Series, label: Hashable) -> np.ndarray:
+    """Return a column as float64, with two levels as 0 and 1. Refuse anything else."""
     dtype = column.dtype
     if holds_text_or_categories(column):
         if (binary := as_zero_and_one(column)) is not None:
@@ -244,15 +249,17 @@ def _numbers(column: pd.Series, label: Hashable) -> np.ndarray:
                 "nothing about effects. Drop it."
             )
         kind = "categories" if isinstance(dtype, pd.CategoricalDtype) else "text"
-        _refuse_column(label, f"{kind}, such as {listing(levels, most=4)}", _FOR_LEVELS)
+        _refuse_column(label, f"{kind}, such as {listing(levels, most=4)}", _REMEDY_FOR_LEVELS)
     if dtype.kind == "m" or _holds_dates(column):
         _refuse_column(label, "dates or times")
     if dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in _NUMERIC_OBJECTS:
         present = column.dropna()
-        odd = next((x for x in present if not isinstance(x, int | float | np.floating)), None)
-        if odd is not None:
-            what = "text" if isinstance(odd, str) else f"{type(odd).__name__} values"
-            _refuse_column(label, f"{what}, such as {listing([odd])}")
+        non_number = next(
+            (x for x in present if not isinstance(x, int | float | np.floating)), None
+        )
+        if non_number is not None:
+            what = "text" if isinstance(non_number, str) else f"{type(non_number).__name__} values"
+            _refuse_column(label, f"{what}, such as {listing([non_number])}")
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
 

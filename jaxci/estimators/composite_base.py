@@ -1,4 +1,4 @@
-"""Estimators that combine others: over multiple imputations, and over two ways of clustering."""
+"""The base class of `Pooled` and `TwoWay`, which each combine several estimators."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -10,7 +10,11 @@ from jaxci.names import Pair
 
 
 class CompositeEstimator(Estimator):
-    """The first part speaks for all in the summary, the warnings and the approximate influence."""
+    """An estimator that combines the results of others, which are its `parts`.
+
+    Unless a subclass overrides them, the summary's notes, the warnings and the approximate
+    influence of each unit are those of the first part.
+    """
 
     def __init__(self, parts: Sequence[Estimator]) -> None:
         super().__init__(parts[0].sample)

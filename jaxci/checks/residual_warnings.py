@@ -1,0 +1,105 @@
+"""The warnings for the violations that `residuals.py` finds, each with its remedy."""
+
+from jaxci.checks.residuals import Residuals
+from jaxci.errors import AssumptionWarning, warn
+from jaxci.sample.sample import Sample
+
+# With fewer rows, `robust` fell short of its level in simulations (docs/evidence.md).
+ROWS_FOR_SANDWICH = 500
+
+
+def warn_if_not_gaussian(sample: Sample, residuals: Residuals, method: str) -> None:
+    """Warn about heavy tails and heteroscedasticity, for a method that assumes Gaussian errors."""
+    if residuals.heavy_tails:
+        warn(
+            f"{_describe_heavy_tails(sample, residuals)} The method {method!r} assumes Gaussian "
+            "errors, so it can rule out the true direction, and its region may be too narrow. Look "
+            "for outliers, or use method 'robust'.",
+            AssumptionWarning,
+        )
+    if residuals.heteroscedasticity:
+        warn(
+            f"{_describe_heteroscedasticity(sample, residuals)} The method {method!r} assumes "
+            "homoscedastic errors, so its region may be too narrow. Use method 'robust', or "
+            "transform the columns.",
+            AssumptionWarning,
+        )
+
+
+def warn_if_too_few_rows_for_sandwich(
+    sample: Sample, residuals: Residuals, method: str, tails_matter: bool, alpha: float
+) -> None:
+    """Warn if the rows are too few to correct well for heavy tails or heteroscedasticity.
+
+    Heavy tails matter only to a method that infers the order from the error variances.
+    """
+    tails = residuals.heavy_tails if tails_matter else None
+    if sample.dof < ROWS_FOR_SANDWICH and (tails or residuals.heteroscedasticity):
+        evidence = (
+            _describe_heavy_tails(sample, residuals)
+            if tails
+            else _describe_heteroscedasticity(sample, residuals)
+        )
+        warn(
+            f"{evidence} The method {method!r} allows for that as the rows grow, but {sample.n} "
+            "rows are too few to measure it well, so the region may be somewhat too narrow. Add "
+            f"rows, or use alpha={alpha / 2:g}.",
+            AssumptionWarning,
+        )
+
+
+def warn_if_dependent(sample: Sample, residuals: Residuals, takes_clusters: bool) -> None:
+    """Warn about autocorrelated rows. `takes_clusters` says whether the method offers `cluster`."""
+    if residuals.dependent_rows:
+        variable, correlation, lag = residuals.dependent_rows
+        apart = "from one row to the next" if lag == 1 else f"between rows that are {lag} apart"
+        evidence = (
+            f"The rows do not look independent: the residuals of {sample.variables[variable]!r} "
+            f"have a correlation of {correlation:.2f} {apart}"
+        )
+        if sample.clusters is not None:
+            warn(
+                f"{evidence}, among rows in different clusters of "
+                f"{sample.design.cluster_column!r}. The region treats the clusters as independent, "
+                "so it may be too narrow. Use larger clusters, or add the period or the lagged "
+                "variables as covariates.",
+                AssumptionWarning,
+            )
+            return
+        by_method = "" if takes_clusters else " to method 'robust'"
+        warn(
+            f"{evidence}. Each row counts as new evidence, so the region may be far too narrow. "
+            f"For groups or repeated measures, pass the column of groups{by_method} as "
+            "cluster=... (fixed effects alone do not mend this). For a time series, use blocks of "
+            "rows as clusters. Sorting by a column that was left out can look the same, and does "
+            "no harm.",
+            AssumptionWarning,
+        )
+
+
+def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
+    """Name the violations that invalidate the null distribution of the equal-variance test."""
+    violations = {
+        "heavy tails": residuals.heavy_tails,
+        "uneven spread": residuals.heteroscedasticity,
+        "rows that do not look independent": residuals.dependent_rows,
+    }
+    return tuple(words for words, violation in violations.items() if violation)
+
+
+def _describe_heavy_tails(sample: Sample, residuals: Residuals) -> str:
+    assert residuals.heavy_tails
+    variable, kurtosis, _ = residuals.heavy_tails
+    return (
+        f"The errors have heavy tails: the residuals of {sample.variables[variable]!r} have a "
+        f"kurtosis of {kurtosis:.1f}, where Gaussian ones have 3."
+    )
+
+
+def _describe_heteroscedasticity(sample: Sample, residuals: Residuals) -> str:
+    assert residuals.heteroscedasticity
+    variable, correlation, _ = residuals.heteroscedasticity
+    return (
+        f"The errors of {sample.variables[variable]!r} are heteroscedastic: their spread follows "
+        f"its possible parents (correlation {correlation:.2f})."
+    )
