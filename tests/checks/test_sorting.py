@@ -1,4 +1,4 @@
-"""A file that is merely sorted is not warned of, and dependence within it still is."""
+"""A table that is merely sorted gets no warning, but dependent rows in a sorted table do."""
 
 import math
 import re
@@ -10,6 +10,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxci
+from jaxci.checks import residuals
 from jaxci.study import simulate
 
 
@@ -21,26 +22,46 @@ def correlations(data, method="lrt", **options):
     return list(map(float, re.findall(r"have a correlation of (-?[\d.]+\d)", messages)))
 
 
+def ignore_sorting(monkeypatch):
+    """Switch off the allowance for sort keys, to show that a table needs it."""
+    monkeypatch.setattr(residuals, "residuals_given_sort_keys", lambda sample, order: None)
+
+
 @pytest.mark.parametrize("errors", ["gaussian", "exponential"])
 @pytest.mark.parametrize("keys", [[0], [1], ["level", 2], ["site", 1]], ids=str)
-def test_sorted_rows(errors, keys):
+def test_sorted_rows(errors, keys, monkeypatch):
     data = simulate(3, 1500, 0.8, density=1, errors=errors).data
     data = data.assign(level=data[0].round() + 5, site=np.array([*"qpr"])[np.arange(1500) % 3])
-    for ascending in (True, False):
-        ordered = data.sort_values(keys, ascending=ascending)
-        assert correlations(ordered, covariates=["site"]) == []
+    tables = [data.sort_values(keys, ascending=ascending) for ascending in (True, False)]
+    for table in tables:
+        assert correlations(table, covariates=["site"]) == []
+    ignore_sorting(monkeypatch)
+    for table in tables:
+        assert correlations(table, covariates=["site"])
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_sorted_clusters_of_unequal_size(seed):
+def sorted_clusters(seed):
+    """Return one table, sorted by the clusters' sizes, by their means, and by a variable."""
     rng = np.random.default_rng(seed)
     sizes = np.sort(np.ceil(rng.lognormal(0.5, 1.5, 80)).astype(int))
     group = np.arange(80).repeat(sizes)
     values = 3 * rng.normal(size=(80, 2))[group] + rng.normal(size=(len(group), 2))
     data = pd.DataFrame(values).assign(g=group)
     by_mean = data.iloc[np.argsort(data.groupby("g")[1].transform("mean"), kind="stable")]
-    for ordered in (data, by_mean, data.sort_values(0)):
-        assert correlations(ordered, jaxci.Robust(math.inf), cluster="g") == []
+    return data, by_mean, data.sort_values(0)
+
+
+def test_sorted_clusters_of_unequal_size(monkeypatch):
+    def is_warned_of():
+        return [
+            [bool(correlations(table, jaxci.Robust(math.inf), cluster="g")) for table in tables]
+            for tables in map(sorted_clusters, range(5))
+        ]
+
+    assert not np.any(is_warned_of())
+    ignore_sorting(monkeypatch)
+    _, by_mean, by_variable = np.any(is_warned_of(), axis=0)
+    assert by_mean and by_variable
 
 
 def test_dependence_is_still_found_and_is_a_correlation():
@@ -57,14 +78,14 @@ def test_dependence_is_still_found_and_is_a_correlation():
     assert 0.5 < found[0] <= 1
 
 
-def test_the_indicators_of_fixed_effects_are_no_sort_keys():
+def test_the_indicators_of_fixed_effects_are_not_sort_keys():
     firms = sm.datasets.grunfeld.load_pandas().data.astype({"year": "category"})
     firms[["invest", "value", "capital"]] = np.log(firms[["invest", "value", "capital"]])
     dummies = pd.get_dummies(firms[["firm", "year"]], dtype=float).to_numpy()
-    residuals = firms.value.to_numpy() - dummies @ np.linalg.lstsq(dummies, firms.value)[0]
+    errors = firms.value.to_numpy() - dummies @ np.linalg.lstsq(dummies, firms.value)[0]
     # The fixed effects leave a known negative correlation, which the check adds back.
     bias = np.trace(dummies @ np.linalg.pinv(dummies), 1) / 190
-    expected = residuals[1:] @ residuals[:-1] / (residuals @ residuals) + bias
+    expected = errors[1:] @ errors[:-1] / (errors @ errors) + bias
     known = jaxci.Knowledge(tiers=[["value"], ["capital"], ["invest"]])
     for covariates in (["firm", "year"], ["year", "firm"]):
         found = correlations(firms, jaxci.Robust(math.inf), covariates=covariates, knowledge=known)

@@ -1,4 +1,4 @@
-"""No region is too narrow in silence, and clean data get no warning."""
+"""A violated assumption that can make a region too narrow gets a warning; clean data get none."""
 
 import math
 import warnings
@@ -40,21 +40,21 @@ def test_errors_that_are_not_gaussian_point_to_robust(method, errors, words):
     assert warned(data, "robust") == ""
 
 
-def test_spread_is_seen_when_the_parent_does_not_move_the_mean():
+def test_heteroscedasticity_is_found_when_the_parent_does_not_move_the_mean():
     cause, noise = np.random.default_rng(0).uniform(-1, 1, (2, 1000))
     data = {"cause": cause, "effect": 3 * noise * np.sqrt(0.2 + cause**2)}
     assert "errors of 'effect' are heteroscedastic" in warned(data)
 
 
 @pytest.mark.parametrize("method", [*GAUSSIAN_METHODS, "robust", jaxci.Robust(math.inf)])
-def test_rows_that_resemble_their_neighbours(method):
+def test_autocorrelation_at_lag_one(method):
     for data in (autocorrelated(0.8), autocorrelated(-0.5)):
         message = warned(data, method)
         assert "independent" in message and "Sorting" in message
     assert "independent" not in warned(np.random.default_rng(0).permutation(autocorrelated(0.8)))
 
 
-def test_rows_that_resemble_distant_ones():
+def test_autocorrelation_at_higher_lags():
     rng = np.random.default_rng(0)
     waves = np.tile(rng.normal(size=(200, 2)), (5, 1)) + rng.normal(size=(1000, 2))
     assert "rows that are 200 apart" in warned(waves, "robust")
@@ -68,7 +68,7 @@ def test_rows_that_resemble_distant_ones():
 
 
 @pytest.mark.parametrize("center", [True, False])
-def test_codes_for_groups_are_told_from_a_dose(center):
+def test_codes_for_groups_are_distinguished_from_a_dose(center):
     rng = np.random.default_rng(0)
     code = rng.integers(1, 4, 400)
     errors = pd.DataFrame(rng.normal(size=(400, 2)))
@@ -127,7 +127,7 @@ def test_the_statistics_by_scipy_across_blocks_and_dropped_rows():
     margin = stats.sem(stats.zscore(errors, axis=1) ** 4, axis=1, ddof=0)
     np.testing.assert_allclose(found.kurtosis, kurtosis + margin, rtol=1e-6)
     scores = stats.kurtosistest(errors, axis=1).statistic
-    np.testing.assert_allclose(residuals._normal_scores(kurtosis, len(first)), scores, 1e-6)
+    np.testing.assert_allclose(residuals._kurtosis_z_scores(kurtosis, len(first)), scores, 1e-6)
     variable, size, _ = found.dependent_rows
     error = errors[variable] - errors[variable].mean()
     assert size == pytest.approx(

@@ -84,11 +84,11 @@ def test_missing_labels_and_weights_of_zero():
     with pytest.raises(DataError, match="5 in 'school'"):
         fitted(DATA.assign(school=DATA.school.mask(first, "")))
     for name in ("school", "w"):
-        holed = DATA.assign(**{name: DATA[name].mask(first)})
+        incomplete = DATA.assign(**{name: DATA[name].mask(first)})
         with pytest.raises(DataError, match=f"5 in '{name}'"):
-            fitted(holed)
+            fitted(incomplete)
         with pytest.warns(DataWarning, match="Dropped 5"):
-            np.testing.assert_allclose(ends(holed, missing="drop"), expected)
+            np.testing.assert_allclose(ends(incomplete, missing="drop"), expected)
 
 
 @pytest.mark.parametrize(
@@ -139,12 +139,15 @@ def test_very_uneven_weights_get_hc3_and_a_warning():
 def test_the_direction_when_only_the_effects_error_is_clustered():
     """With the variance of the squares from the greedy order alone, 0.90 are right."""
     school = np.arange(400) % 20
-    covered = 0
+    covered = found_direction = 0
     for seed in range(500):
         rng = np.random.default_rng(seed)
         x = rng.normal(size=400)
         data = {"x": x, "y": 0.5 * x + rng.normal(size=20)[school], "school": school}
-        covered += ("y", "x") not in jaxci.fit(data, "robust", cluster="school").precedence()
+        precedence = jaxci.fit(data, "robust", cluster="school").precedence()
+        covered += ("y", "x") not in precedence
+        found_direction += ("x", "y") in precedence
+    assert found_direction > 0  # a precedence that is always empty would cover too
     assert stats.binomtest(covered, 500, 0.95, alternative="less").pvalue > 0.01
 
 
@@ -156,6 +159,12 @@ def test_a_covariate_of_the_clusters_is_not_taken_for_codes():
             warnings.simplefilter("always")
             fitted(data, covariates=["size"], sample_weight=None)
         assert not any("straight line" in str(one.message) for one in caught)
+        # If the clusters are not declared, their shared errors do look like a lack of fit.
+        with pytest.warns(AssumptionWarning) as caught:
+            fitted(
+                data.drop(columns="school"), covariates=["size"], cluster=None, sample_weight=None
+            )
+        assert any("straight line" in str(one.message) for one in caught)
 
 
 def panel(seed, units=60, waves=12, shock=0.0):

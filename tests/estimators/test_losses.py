@@ -60,11 +60,13 @@ def test_the_squared_loss_is_least_squares(design):
     models = [
         jaxci.fit(data, Robust(math.inf), loss=f, **options, **design) for f in (None, square)
     ]
-    plain, own = (model.adjustments("x", "y").to_frame().iloc[:, 1:] for model in models)
-    np.testing.assert_allclose(own, plain, rtol=1e-6)
+    expected, actual = (model.adjustments("x", "y").to_frame().iloc[:, 1:] for model in models)
+    np.testing.assert_allclose(actual, expected, rtol=1e-6)
     if len(design) != 1:
-        plain, own = (m.target_region(MediatedEffect("x", "y", ["b"])).intervals for m in models)
-        np.testing.assert_allclose(own, plain, rtol=1e-6)
+        expected, actual = (
+            m.target_region(MediatedEffect("x", "y", ["b"])).intervals for m in models
+        )
+        np.testing.assert_allclose(actual, expected, rtol=1e-6)
 
 
 @quiet
@@ -166,7 +168,7 @@ def test_dependent_errors_are_warned_of():
         ("l1", "'huber'"),
     ],
 )
-def test_an_unfit_loss_is_refused(loss, message):
+def test_an_unsuitable_loss_is_refused(loss, message):
     with pytest.raises(ValueError, match=message):
         fitted(loss)
 
@@ -185,7 +187,7 @@ def test_a_fit_that_fails_gives_no_region():
         fitted("huber", center=False)
 
 
-@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+@quiet
 @pytest.mark.parametrize("cluster", [None, "g"])
 def test_a_binary_outcome_gets_least_squares(cluster):
     rng = np.random.default_rng(2)
@@ -199,27 +201,40 @@ def test_a_binary_outcome_gets_least_squares(cluster):
         for loss in (None, "huber", jnp.square)
     )
     assert huber.region("x", "m") == plain.region("x", "m") and "'m' get least" in repr(huber)
-    # The scores of both kinds of equation must list the units in one order.
+    # The least squares equation and the M-estimate must list their units' scores in one order.
     through = jaxci.targets.MediatedEffect("x", "y", "m")
     found, expected = (one.target_region(through).intervals for one in (squared, plain))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
-@pytest.mark.parametrize(("softness", "tables"), [(1e-4, 200), (1e-6, 60), (1e-10, 20)])
-def test_a_loss_whose_curvature_rests_on_few_rows_keeps_its_level(softness, tables):
+def fits_under_a_nearly_absolute_loss(softness, tables):
+    """Yield the models of independent tables, in each of which the effect of 0 on 1 is 0.5."""
+
     def nearly_absolute(u):
         return jnp.sqrt(u**2 + softness)
 
-    missed = refused = 0
-    known = jaxci.Knowledge(before=[(0, 1)])
+    known = Knowledge(before=[(0, 1)])
     for seed in range(tables):
         rows = np.random.default_rng(seed).normal(size=(200, 2)) @ [[1, 0.5], [0, 1]]
-        model = jaxci.fit(rows, jaxci.Robust(math.inf), knowledge=known, loss=nearly_absolute)
+        yield jaxci.fit(rows, Robust(math.inf), knowledge=known, loss=nearly_absolute)
+
+
+@quiet
+@pytest.mark.parametrize(("softness", "tables", "min_answered"), [(1e-4, 200, 200), (1e-6, 90, 30)])
+def test_a_nearly_absolute_loss_keeps_its_level(softness, tables, min_answered):
+    """At a softness of 1e-6, about half of the tables are refused. The rest must be covered."""
+    covered = []
+    for model in fits_under_a_nearly_absolute_loss(softness, tables):
         try:
-            missed += 0.5 not in model.region(0, 1)
-        except (ValueError, jaxci.ConvergenceError) as error:
-            assert "'huber'" in str(error)
-            refused += 1
-    assert missed <= stats.binom.isf(0.01, tables - refused, 0.05)
-    assert softness < 1e-4 or not refused
+            covered.append(0.5 in model.region(0, 1))
+        except ValueError as error:
+            assert "hardly any curvature" in str(error)
+    assert len(covered) >= min_answered
+    assert covered.count(False) <= stats.binom.isf(0.01, len(covered), 0.05)
+
+
+@quiet
+def test_a_loss_that_is_curved_only_in_the_exactly_fitted_rows_is_refused():
+    for model in fits_under_a_nearly_absolute_loss(1e-10, 20):
+        with pytest.raises(ValueError, match=r"hardly any curvature.*'huber'"):
+            model.region(0, 1)

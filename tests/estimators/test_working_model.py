@@ -1,4 +1,4 @@
-"""The working model is a floor under every sandwich interval, for every design and target."""
+"""No sandwich interval is narrower than the working model's, for any design or target."""
 
 import math
 
@@ -37,9 +37,15 @@ def test_a_design_that_barely_differs_never_narrows_a_region(seed):
     for design in designs(data, rng):
         model = jaxci.fit(**design, **options)
         for target in [*TARGETS, TARGETS[2] - TARGETS[1]]:
-            inner, outer = (np.ravel(one.target_region(target).intervals) for one in (plain, model))
-            room = 0.01 * np.ptp(inner)
-            assert outer[0] <= inner[0] + room and inner[-1] - room <= outer[-1]
+            simple, with_design = (
+                np.ravel(one.target_region(target).intervals) for one in (plain, model)
+            )
+            assert np.isfinite([*simple, *with_design]).all()
+            tolerance = 0.01 * np.ptp(simple)
+            assert (
+                with_design[0] <= simple[0] + tolerance
+                and simple[-1] - tolerance <= with_design[-1]
+            )
 
 
 @pytest.mark.slow

@@ -145,20 +145,20 @@ def test_a_common_factor_a_shift_or_another_order_changes_nothing(changed):
     assert_same(jaxci.fit(changed), jaxci.fit(DATA), list(DATA))
 
 
-GAPPY = with_cells(np.nan, (3, "dose"), (4, "dose"), (4, "response"))
+INCOMPLETE = with_cells(np.nan, (3, "dose"), (4, "dose"), (4, "response"))
 
 
 @pytest.mark.parametrize(
     "data",
     [
-        GAPPY,
-        GAPPY.astype("Int64"),
-        GAPPY.astype("Float64").astype(object),
-        GAPPY.astype("double[pyarrow]"),
-        pl.from_pandas(GAPPY.astype("Int64")),
-        pa.Table.from_pandas(GAPPY),
-        {name: [None if np.isnan(x) else x for x in GAPPY[name]] for name in GAPPY},
-        {name: np.ma.array(DATA[name], mask=GAPPY[name].isna()) for name in GAPPY},
+        INCOMPLETE,
+        INCOMPLETE.astype("Int64"),
+        INCOMPLETE.astype("Float64").astype(object),
+        INCOMPLETE.astype("double[pyarrow]"),
+        pl.from_pandas(INCOMPLETE.astype("Int64")),
+        pa.Table.from_pandas(INCOMPLETE),
+        {name: [None if np.isnan(x) else x for x in INCOMPLETE[name]] for name in INCOMPLETE},
+        {name: np.ma.array(DATA[name], mask=INCOMPLETE[name].isna()) for name in INCOMPLETE},
     ],
 )
 def test_missing_values_are_refused_or_dropped(data):
@@ -173,7 +173,7 @@ def test_missing_values_are_refused_or_dropped(data):
 
 def test_masked_values_are_missing():
     with pytest.raises(DataError, match="2 in 0, 1 in 2"):
-        jaxci.fit(np.ma.array(VALUES, mask=GAPPY.isna()))
+        jaxci.fit(np.ma.array(VALUES, mask=INCOMPLETE.isna()))
 
 
 @pytest.mark.parametrize("missing", ["raise", "drop"])
@@ -201,7 +201,7 @@ def test_an_empty_column_is_named_even_if_rows_are_dropped():
         0.1,
     ],
 )
-def test_a_column_that_is_no_variable_is_named(convert, column):
+def test_a_column_that_cannot_be_a_variable_is_named(convert, column):
     with pytest.raises(DataError, match=r"'odd'.*Drop"):
         jaxci.fit(convert(DATA.assign(odd=column)))
 
@@ -349,7 +349,7 @@ def test_doubtful_data_get_a_warning_at_the_callers_line(call, message):
     assert {warning.filename for warning in caught} == {__file__}
 
 
-def test_a_binary_covariate_is_welcome():
+def test_a_binary_covariate_gets_no_warning():
     assert jaxci.fit(DATA.assign(sex=NOISE > 0), covariates=["sex"]).variables == tuple(DATA)
 
 
