@@ -1,6 +1,10 @@
-"""Bytes to a table, a covariance or knowledge.
+"""Read a table, a covariance matrix or background knowledge from a file.
 
-`formats` opens a file, and `delimited` splits text into `cells`. `tables` finds the `layout` of the
-cells, and reads their `values` and `column_types`. `covariance` reads a matrix in their place,
-which `printed` first takes out of a paper's table. `tetrad` reads knowledge.
+Start with the three public readers: `read_table` in `tables`, `read_covariance` in `covariance`,
+and `read_knowledge` in `tetrad`.
+
+A table is read in stages. `formats` opens the file and recognises its format. A text file is then
+decoded by `decoding`, and split into cells by `delimited`. `layout` finds the header and the rows
+of data, `values` converts the columns to numbers, and `column_types` handles categories. `cells`
+says what a single cell holds, and `printed` reads a correlation table as papers print it.
 """

@@ -1,4 +1,4 @@
-"""What a cell of a file holds: a number, true or false, a missing value, or text."""
+"""Decide what a cell of a file holds: a number, true or false, a missing value, or text."""
 
 import re
 import string
@@ -10,26 +10,26 @@ import numpy as np
 
 
 class Row(NamedTuple):
-    """The trimmed cells of a row that is not empty."""
+    """A row of the file that is not empty, with the spaces around each cell removed."""
 
-    number: int  # as an editor or a spreadsheet shows it, from 1
+    number: int  # counted from 1, as in an editor or a spreadsheet
     cells: list[str]
 
 
-class Stored(str):
-    """A number that a workbook stores as one, so that no decimal mark was typed for it."""
+class StoredNumber(str):
+    """A cell that the file stores as a number, so that its decimal mark is not in doubt."""
 
     __slots__ = ()
 
 
-class Absent(str):
+class UserMissing(str):
     """A cell that holds one of the user's own marks of a missing value."""
 
     __slots__ = ()
 
 
-SAMPLED_ROWS = 200  # enough to show a file's delimiter and its layout
-MISSING = frozenset(
+SAMPLED_ROWS = 200  # how many rows are examined to find a file's delimiter and its layout
+_MISSING_MARKS = frozenset(
     {"", ".", "..", "-", "--", "---", "–", "—", "−", "?", "\\n"}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "#na", "#n/a", "#n/a n/a", "#nv", "#null!"}
     | {"nan", "-nan", "null", "(null)", "none", "nil", "missing", "(blank)"}
@@ -39,41 +39,41 @@ MISSING = frozenset(
 )
 _INFINITY = re.compile(r"[+-]?(inf|infinity)", re.IGNORECASE)
 _INTEGER = re.compile(r"[+-]?[0-9]+")
-_WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")
+_QUOTED = re.compile(r"""=?"(.*)"|'(.*?)'?""")
 _STARRED = re.compile(r"(.*\d)\s*([*∗⁎†‡+]+|n\.?s\.?)")
-_LOOKALIKES = str.maketrans(
+_ASCII_EQUIVALENTS = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "∞": "inf"}
     | dict(zip("０１２３４５６７８９．，＋－", "0123456789.,+-", strict=True))
 )
 
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    """Match a plain number, or one whose thousands are all set off by the same mark."""
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Match a plain number, or one that uses the same separator between all its thousands."""
     grouped = rf"[1-9]\d{{0,2}}(?P<group>[{thousands} '])\d{{3}}((?P=group)\d{{3}})*"
     plain = rf"(\d+([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
     return re.compile(rf"[+-]?({plain}|{grouped}([{decimal}]\d*)?)", re.ASCII)
 
 
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_PLAIN = {
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON_SYNTAX = {
     ".": str.maketrans("", "", ", '"),
     ",": str.maketrans(",", ".", ". '"),
 }
 
 
 def as_name(cell: str) -> str:
-    """Return a name with single spaces, and its accents spelled as a keyboard spells them."""
+    """Normalise a name: single spaces, and each accented letter as one character (NFC)."""
     return unicodedata.normalize("NFC", " ".join(cell.split()))
 
 
-def unstarred(cell: str) -> str:
-    """Return a number without its stars for significance, and any other cell as it is."""
+def without_stars(cell: str) -> str:
+    """Remove the significance stars from a number. Return any other cell unchanged."""
     starred = _STARRED.fullmatch(cell)
     return starred[1] if starred and is_number(starred[1]) else cell
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING or isinstance(cell, Absent)
+    return cell.lower() in _MISSING_MARKS or isinstance(cell, UserMissing)
 
 
 def is_integer(cell: str) -> bool:
@@ -95,19 +95,19 @@ def is_text(cell: str) -> bool:
 
 def value(cell: str, decimal: str) -> float | None:
     """Return the cell's number if `decimal` is the decimal mark, or None if it is not one."""
-    if isinstance(cell, Stored):
+    if isinstance(cell, StoredNumber):
         return float(cell)
     if not cell.isascii():
-        cell = cell.translate(_LOOKALIKES)
-    if wrapped := _WRAPPED.fullmatch(cell):  # how spreadsheets and scripts protect a value
-        cell = wrapped[1] or wrapped[2] or ""
+        cell = cell.translate(_ASCII_EQUIVALENTS)
+    if quoted := _QUOTED.fullmatch(cell):  # such as ="0.5", which stops Excel reformatting it
+        cell = quoted[1] or quoted[2] or ""
     if _NUMBER[decimal].fullmatch(cell):
-        return float(cell.translate(_PLAIN[decimal]))
+        return float(cell.translate(_TO_PYTHON_SYNTAX[decimal]))
     return float(cell) if _INFINITY.fullmatch(cell) else None
 
 
-# True and false as Excel writes them, with the code page of its CSV files.
-_LOGICAL_WORDS = [
+# Excel's words for true and false in each language, and the code page of its CSV files there.
+_BOOLEAN_WORDS = [
     ("TRUE", "FALSE", "cp1252"),  # also R, pandas and JSON; and Excel in China, Japan and Korea
     ("WAHR", "FALSCH", "cp1252"),
     ("VRAI", "FAUX", "cp1252"),
@@ -127,37 +127,40 @@ _LOGICAL_WORDS = [
 ]
 
 
-def _logicals() -> list[dict[str, float]]:
-    spellings = []
-    for true, false, code_page in _LOGICAL_WORDS:
+def _booleans_by_language() -> list[dict[str, float]]:
+    """Return, for each language, the value of each spelling of true and false."""
+    languages = []
+    for true, false, code_page in _BOOLEAN_WORDS:
         words = {true: 1.0, false: 0.0}
-        # A file that is not Unicode is read as Windows-1252, whatever its code page.
+        # A file in another code page is read as Windows-1252, so accept the garbled words too.
         garbled = {word.encode(code_page).decode("cp1252").upper(): x for word, x in words.items()}
-        spellings.append(words | garbled | {"1": 1.0, "0": 0.0})
-    return spellings
+        languages.append(words | garbled | {"1": 1.0, "0": 0.0})
+    return languages
 
 
-_LOGICALS = _logicals()
-_LOGICAL_DIGITS = {word: f"{x:g}" for spelling in _LOGICALS for word, x in spelling.items()}
-_LOGICAL_LETTERS = {"T": 1.0, "F": 0.0}
+_BOOLEANS_BY_LANGUAGE = _booleans_by_language()
+_BOOLEAN_DIGITS = {
+    word: f"{x:g}" for language in _BOOLEANS_BY_LANGUAGE for word, x in language.items()
+}
+_BOOLEAN_LETTERS = {"T": 1.0, "F": 0.0}
 
 
 def as_digit(cell: str) -> str:
     """Return "1" for true, "0" for false, and any other cell as it is."""
-    return _LOGICAL_DIGITS.get(cell.upper(), cell)
+    return _BOOLEAN_DIGITS.get(cell.upper(), cell)
 
 
-def read_logical(cells: Sequence[str]) -> np.ndarray | None:
+def read_booleans(cells: Sequence[str]) -> np.ndarray | None:
     """Return the column as 1, 0 and NaN, or None unless it holds true and false in one language."""
     words = {cell: cell.upper() for cell in set(cells) if not is_missing(cell)}
     used = set(words.values())
-    # R's short forms count only together: F alone is more often a sex.
-    fitting = (
-        [_LOGICAL_LETTERS]
-        if used == _LOGICAL_LETTERS.keys()
-        else [s for s in _LOGICALS if used <= s.keys()]
+    # R's T and F count only if both occur, because F alone more often stands for female.
+    matching_languages = (
+        [_BOOLEAN_LETTERS]
+        if used == _BOOLEAN_LETTERS.keys()
+        else [s for s in _BOOLEANS_BY_LANGUAGE if used <= s.keys()]
     )
-    if not fitting:
+    if not matching_languages:
         return None
-    values = {cell: fitting[0][word] for cell, word in words.items()}
+    values = {cell: matching_languages[0][word] for cell, word in words.items()}
     return np.array([values.get(cell, np.nan) for cell in cells])

@@ -15,19 +15,19 @@ from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files.cells import as_name, is_integer, value
 from jaxci.names import listing
 
-# Words for the level that the other one is compared with, the most telling first.
-_REFERENCES = [
+# Words that indicate the reference level. An earlier pattern takes precedence over a later one.
+_REFERENCE_WORDS = [
     re.compile(r"no|n|false|none|nein|non|nee|nej|nie|[-–—−]"),
     re.compile(r"(control|ctrl|placebo|sham|vehicle|baseline|reference)s?\b.*|usual care|standard"),
     re.compile(
         r"(no|not|non|never|without)\b.*|absent|neg(ative)?|off|low|before|pre|fail(ure|ed)?"
     ),
 ]
-_NEGATIONS = ("un", "non", "in", "dis")
+_NEGATING_PREFIXES = ("un", "non", "in", "dis")
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """Return numbers of any type, and true and false, as float64."""
+def numbers_as_float(column: pd.Series) -> pd.Series:
+    """Convert a numeric or boolean column to float64. Return any other column unchanged."""
     if column.dtype == "category":
         return column
     if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in ("boolean", "decimal"):
@@ -36,14 +36,14 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def with_one_spelling(column: pd.Series) -> pd.Series:
-    """Merge the texts that look the same, and differ only in their spaces or encoding."""
+    """Merge the levels that differ only in their spaces, or in how their accents are encoded."""
     is_categorical = column.dtype == "category"
     if not is_categorical and pd.api.types.infer_dtype(column) != "string":
         return column
     levels = (column.cat.categories if is_categorical else column.dropna().unique()).tolist()
-    tidy = {level: as_name(level) for level in levels if isinstance(level, str)}
-    spellings = Counter(tidy.values())
-    merged = {level: text for level, text in tidy.items() if spellings[text] > 1}
+    normalised = {level: as_name(level) for level in levels if isinstance(level, str)}
+    n_spellings = Counter(normalised.values())
+    merged = {level: text for level, text in normalised.items() if n_spellings[text] > 1}
     if not merged:
         return column
     order = list(dict.fromkeys(merged.get(level, level) for level in levels))
@@ -52,21 +52,24 @@ def with_one_spelling(column: pd.Series) -> pd.Series:
 
 
 def as_categories(column: pd.Series) -> pd.Series:
-    """Return categories. Codes become numbers, unless that merges two such as 1.1 and 1.10."""
+    """Convert a column to categories.
+
+    Numeric codes become numbers, unless that would merge two of them, such as 1.1 and 1.10.
+    """
     if column.dtype == "category":
         return column
     try:
         column = column.astype("category")
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {column.name!r} holds lists, which cannot be levels.") from None
-    codes = [_code(level) for level in column.cat.categories.tolist()]
+    codes = [_numeric_code(level) for level in column.cat.categories.tolist()]
     numbers = sorted({code for code in codes if code is not None})
     if len(numbers) < len(codes):
         return column
     return column.cat.rename_categories(codes).cat.reorder_categories(numbers)
 
 
-def _code(level: object) -> float | None:
+def _numeric_code(level: object) -> float | None:
     if isinstance(level, str):
         return int(level) if is_integer(level) else value(level, ".")
     if isinstance(level, float) and level.is_integer():
@@ -75,26 +78,30 @@ def _code(level: object) -> float | None:
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
-    """Return the numbers that text or categories spell, or 0 and 1 for two other levels."""
+    """Convert text or categories to the numbers that they spell, or two levels to 0 and 1."""
     if column.dtype == float:
         return column
     texts = column.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
-    # 1,234 is refused: one column of text cannot show what the comma means.
+    # 1,234 is refused, because the comma could be a decimal mark or a thousands separator.
     numbers = texts.map(lambda text: None if "," in text else value(text, "."), na_action="ignore")
-    others = texts[texts.notna() & numbers.isna()]
-    if others.empty:
+    non_numbers = texts[texts.notna() & numbers.isna()]
+    if non_numbers.empty:
         return numbers.astype(float)
     if (binary := as_zero_and_one(column if column.dtype == "category" else texts)) is not None:
         return pd.Series(binary, column.index, name=column.name)
     raise DataError(
         f"Column {column.name!r} cannot be read as numbers, because it holds "
-        f"{others.iloc[0][:40]!r}. Correct that value, or list it in na_values=[...] if it "
+        f"{non_numbers.iloc[0][:40]!r}. Correct that value, or list it in na_values=[...] if it "
         "stands for a missing one."
     )
 
 
 def is_quantity(column: pd.Series, is_scale: bool) -> bool:
-    """Tell a quantity with a few value labels from a grouping. A label is a text category."""
+    """Return whether a column with value labels is a quantity, and not a grouping.
+
+    The labelled values are the categories that are text. `is_scale` says whether SPSS marks the
+    column as a scale.
+    """
     counts = column.value_counts()
     counts = counts[counts > 0]
     unlabelled = counts[[not isinstance(level, str) for level in counts.index]]
@@ -104,7 +111,7 @@ def is_quantity(column: pd.Series, is_scale: bool) -> bool:
 
 
 def warn_of_labels(column: pd.Series, codes: pd.Series) -> None:
-    """Say that a column with value labels was read as its codes."""
+    """Warn that a column with value labels was read as its numeric codes."""
     pairs = sorted(set(zip(codes[column.notna()], column.dropna(), strict=True)))
     labelled = [f"{code:g} = {label!r}" for code, label in pairs if isinstance(label, str)]
     if labelled:
@@ -127,15 +134,15 @@ def two_levels(column: pd.Series) -> dict[object, int] | None:
         values = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
         values = column.dropna().unique().tolist()
-        words = {_word(value) for value in values}
+        words = {_normalised(value) for value in values}
         if len(words) > 2:
             return None
-        values.sort(key=lambda value: _rank(value, words))
+        values.sort(key=lambda value: _sort_key(value, words))
     if len(values) == 2:
         return {values[0]: 0, values[1]: 1}
-    if len({_word(value) for value in values}) != 2:
+    if len({_normalised(value) for value in values}) != 2:
         return None
-    return {value: int(_word(value) != _word(values[0])) for value in values}
+    return {value: int(_normalised(value) != _normalised(values[0])) for value in values}
 
 
 def many_levels(column: pd.Series) -> list[Hashable]:
@@ -147,14 +154,16 @@ def many_levels(column: pd.Series) -> list[Hashable]:
     if column.dtype == "category":
         levels = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
-        levels = sorted(column.dropna().unique().tolist(), key=lambda level: _rank(level, set()))
+        levels = sorted(
+            column.dropna().unique().tolist(), key=lambda level: _sort_key(level, set())
+        )
     return [level for level in levels if str(level).strip()]
 
 
 def warn_of_spellings(levels: list[Hashable], label: Hashable) -> None:
-    """Name the levels that may be one."""
-    words = Counter(map(_word, levels))
-    if alike := [level for level in levels if words[_word(level)] > 1]:
+    """Warn of levels that may be different spellings of the same level."""
+    words = Counter(map(_normalised, levels))
+    if alike := [level for level in levels if words[_normalised(level)] > 1]:
         warn(
             f"Column {label!r} has levels that look alike, and were kept apart: {listing(alike)}. "
             "Give them one spelling if they mean the same, or else make the column categorical.",
@@ -163,7 +172,7 @@ def warn_of_spellings(levels: list[Hashable], label: Hashable) -> None:
 
 
 def as_zero_and_one(column: pd.Series) -> np.ndarray | None:
-    """Return 0, 1 and NaN, and say which level is 1. Return None unless there are two levels."""
+    """Code two levels as 0 and 1, and warn which is which. Return None unless there are two."""
     codes = two_levels(column)
     if codes is None:
         return None
@@ -175,15 +184,22 @@ def as_zero_and_one(column: pd.Series) -> np.ndarray | None:
     return column.astype(object).map(codes).to_numpy(float, na_value=np.nan)
 
 
-def _word(level: object) -> str:
+def _normalised(level: object) -> str:
+    """Return a level as text, ignoring letter case, extra spaces and a final full stop."""
     return " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).removesuffix(".")
 
 
-def _rank(level: object, words: set[str]) -> tuple[object, ...]:
-    """Put a reference level first. Otherwise sort alphabetically, with 5 mg before 10 mg."""
-    word = _word(level)
-    negations = {prefix + other for prefix in _NEGATIONS for other in words}
-    is_reference = [word in negations, *(bool(each.fullmatch(word)) for each in _REFERENCES)]
+def _sort_key(level: object, words: set[str]) -> tuple[object, ...]:
+    """Sort a reference level first, and the rest alphabetically, with 5 mg before 10 mg.
+
+    `words` are all the normalised levels. If they include "treated", "untreated" is a reference.
+    """
+    word = _normalised(level)
+    negations = {prefix + other for prefix in _NEGATING_PREFIXES for other in words}
+    is_reference = [
+        word in negations,
+        *(bool(pattern.fullmatch(word)) for pattern in _REFERENCE_WORDS),
+    ]
     parts = re.split(r"(\d+(?:\.\d+)?)", word)
-    natural = [float(part) if k % 2 else part for k, part in enumerate(parts)]
-    return [not found for found in is_reference], natural, str(level)
+    natural_order = [float(part) if k % 2 else part for k, part in enumerate(parts)]
+    return [not matches for matches in is_reference], natural_order, str(level)

@@ -16,7 +16,7 @@ import pandas as pd
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files.cells import (
     Row,
-    Stored,
+    StoredNumber,
     as_name,
     is_integer,
     is_missing,
@@ -24,15 +24,15 @@ from jaxci.files.cells import (
     is_one,
     is_text,
 )
-from jaxci.files.formats import Content, Grid, Mark, check_decimal, load
+from jaxci.files.formats import CellGrid, DecimalMark, FileContent, check_decimal, load
 from jaxci.files.layout import Column
-from jaxci.files.printed import MAX_TITLE_ROWS, FaultyMatrix, Printed, find_printed
+from jaxci.files.printed import MAX_TITLE_ROWS, InvalidMatrixError, PrintedTable, find_printed_table
 from jaxci.files.values import convert
 from jaxci.names import listing, require_distinct
 
-_MAX_VARIABLES = 2500  # a square of more is past the size limit
+_MAX_VARIABLES = 2500  # a larger square matrix would exceed the size limit
 _MAX_STATISTICS = 10  # rows of means, standard deviations and the like
-_CORRELATION_ERROR = 1e-6  # what a file in single precision can leave in a correlation
+_CORRELATION_TOLERANCE = 1e-6  # allows for the rounding of a file in single precision
 
 
 class Matrix(NamedTuple):
@@ -40,11 +40,11 @@ class Matrix(NamedTuple):
 
     values: pd.DataFrame
     n: int | None
-    knowledge_row: int | None  # where Tetrad's knowledge follows the matrix
+    knowledge_row: int | None  # the row at which Tetrad's knowledge starts, if there is any
 
 
 def read_covariance(
-    path: str | os.PathLike[str], *, decimal: Mark | None = None, sheet: str | None = None
+    path: str | os.PathLike[str], *, decimal: DecimalMark | None = None, sheet: str | None = None
 ) -> tuple[pd.DataFrame, int | None]:
     """Read a covariance or correlation matrix, for `fit_covariance`.
 
@@ -104,7 +104,7 @@ def read_covariance(
 
 
 def warn_of_knowledge(matrix: Matrix) -> None:
-    """Say that knowledge below the matrix, where Tetrad allows it, is not used by itself."""
+    """Warn that the knowledge below a matrix in a Tetrad file is not used automatically."""
     if matrix.knowledge_row is not None:
         warn(
             f"The knowledge from row {matrix.knowledge_row} on was left out. To use it, also pass "
@@ -113,8 +113,8 @@ def warn_of_knowledge(matrix: Matrix) -> None:
         )
 
 
-class _Outline(NamedTuple):
-    """The parts of what may be a matrix."""
+class _MatrixParts(NamedTuple):
+    """The names, rows and sample size found in a file that may hold a matrix."""
 
     names: list[str] | None
     body: list[Row]  # without the rows' names, and without empty and missing cells
@@ -129,8 +129,8 @@ class _Outline(NamedTuple):
         return len(self.body[0].cells) == 1 and not is_one(self.body[0].cells[0])
 
     @property
-    def is_declared(self) -> bool:
-        """Whether the layout alone says that a matrix was meant, however faulty its numbers."""
+    def has_matrix_layout(self) -> bool:
+        """Whether the layout alone shows that a matrix was meant, even if its numbers are wrong."""
         lengths = [len(row.cells) for row in self.body[:2]]
         if self.n is not None and lengths == [1, 2] and len(self.body) <= 2 * len(self.names or ()):
             return True
@@ -149,120 +149,134 @@ class _Outline(NamedTuple):
         return is_symmetric and has_fractions and all(is_one(square[k][k]) for k in range(d))
 
 
-def find_matrix(content: Content, decimal: Mark | None) -> Matrix | None:
+def find_matrix(content: FileContent, decimal: DecimalMark | None) -> Matrix | None:
     """Return the matrix, or None if the content does not look like one."""
     try:
         return read_matrix(content, decimal)
-    except FaultyMatrix:
+    except InvalidMatrixError:
         raise
     except DataError:
         return None
 
 
-def read_matrix(content: Content, decimal: Mark | None) -> Matrix:
-    """Return the matrix, or say why the content is not one."""
-    grid = content if isinstance(content, Grid) else _as_grid(content.frame)
-    # A matrix is no taller than it is wide, so the rest of a long table need not be looked at.
-    widest = max((len(row.cells) for row in grid.rows[:_MAX_VARIABLES]), default=0)
-    rows = grid.rows[: 2 * (widest + MAX_TITLE_ROWS)]
-    knowledge_row = next((row.number for row in rows if _starts(row, "/knowledge")), None)
+def read_matrix(content: FileContent, decimal: DecimalMark | None) -> Matrix:
+    """Return the matrix, or raise an error that says why the content is not one.
+
+    The content is read first as a plain matrix, and then as a table from a paper. The error is an
+    `InvalidMatrixError` if either layout clearly applies.
+    """
+    grid = content if isinstance(content, CellGrid) else _as_grid(content.frame)
+    # A matrix has no more rows than columns, so only the start of a long table is examined.
+    max_width = max((len(row.cells) for row in grid.rows[:_MAX_VARIABLES]), default=0)
+    rows = grid.rows[: 2 * (max_width + MAX_TITLE_ROWS)]
+    knowledge_row = next((row.number for row in rows if _starts_with(row, "/knowledge")), None)
     if knowledge_row is not None:
         rows = [row for row in rows if row.number < knowledge_row]
-    outline = _outline(rows)
+    parts = _find_parts(rows)
     try:
-        return Matrix(_values(outline, decimal, grid.delimiter), outline.n, knowledge_row)
+        return Matrix(_parse_matrix(parts, decimal, grid.delimiter), parts.n, knowledge_row)
     except DataError as error:
-        fault = FaultyMatrix(str(error)) if outline.is_declared else error
-    if (printed := find_printed(rows)) is not None:
+        refusal = InvalidMatrixError(str(error)) if parts.has_matrix_layout else error
+    if (printed := find_printed_table(rows)) is not None:
         try:
             return Matrix(_covariances(printed, decimal, grid.delimiter), printed.n, knowledge_row)
         except DataError as error:
-            if printed.is_certain:
-                fault = FaultyMatrix(str(error))
-    raise fault
+            if printed.labels_agree:
+                refusal = InvalidMatrixError(str(error))
+    raise refusal
 
 
-def _covariances(printed: Printed, decimal: Mark | None, delimiter: str | None) -> pd.DataFrame:
+def _covariances(
+    printed: PrintedTable, decimal: DecimalMark | None, delimiter: str | None
+) -> pd.DataFrame:
     """Scale a printed table's correlations by its standard deviations, if it has any."""
-    matrix = _values(_Outline(printed.names, printed.body, None, None), decimal, delimiter)
-    kind = next((kind for kind in ("sd", "variance") if kind in printed.statistics), None)
-    if kind is None:
+    matrix = _parse_matrix(
+        _MatrixParts(printed.names, printed.body, None, None), decimal, delimiter
+    )
+    statistic = next((key for key in ("sd", "variance") if key in printed.statistics), None)
+    if statistic is None:
         return matrix
-    cells = [cell.strip("()") if "(" in cell else cell for cell in printed.statistics[kind]]
-    what = "standard deviation" if kind == "sd" else kind
-    advice = f"The table must give one positive {what} for each of its {len(matrix)} variables"
+    cells = [cell.strip("()") if "(" in cell else cell for cell in printed.statistics[statistic]]
+    description = "standard deviation" if statistic == "sd" else statistic
+    advice = (
+        f"The table must give one positive {description} for each of its {len(matrix)} variables"
+    )
     if len(cells) != len(matrix) or not all(map(is_number, cells)):
         raise DataError(f"{advice}, but it gives {listing(cells)}.")
     # The correlations show which decimal mark the table uses.
-    given = [*cells, *(cell for row in printed.body for cell in row.cells)]
+    all_cells = [*cells, *(cell for row in printed.body for cell in row.cells)]
     rows = [row.number for row in printed.body]
     rows += [row.number for row in printed.body for _ in row.cells]
-    (numbers,) = convert([Column(kind, 1, given)], rows, decimal, delimiter)
+    (numbers,) = convert([Column(statistic, 1, all_cells)], rows, decimal, delimiter)
     spread = np.asarray(numbers)[: len(cells)]
     if not (np.isfinite(spread) & (spread > 0)).all():
         raise DataError(f"{advice}, but it gives {listing(cells)}.")
-    deviations = spread if kind == "sd" else np.sqrt(spread)
+    deviations = spread if statistic == "sd" else np.sqrt(spread)
 
     diagonal = np.diag(matrix)
-    if np.allclose(diagonal, 1, rtol=0, atol=_CORRELATION_ERROR):
+    if np.allclose(diagonal, 1, rtol=0, atol=_CORRELATION_TOLERANCE):
         return matrix * np.outer(deviations, deviations)
     if np.allclose(np.sqrt(diagonal), deviations, rtol=0.02, atol=0.005):
-        return matrix  # covariances already
+        return matrix  # it already holds covariances
     raise DataError(
         "The diagonal of the matrix holds neither ones nor the variances. If it holds "
         "reliabilities, put them in parentheses or write 1 in their place."
     )
 
 
-def _starts(row: Row, *marks: str) -> bool:
+def _starts_with(row: Row, *marks: str) -> bool:
     return bool(row.cells) and row.cells[0].lower().startswith(marks)
 
 
-def _as_grid(frame: pd.DataFrame) -> Grid:
-    """Write out as many of a typed table's rows as a matrix can have, and one more."""
+def _as_grid(frame: pd.DataFrame) -> CellGrid:
+    """Convert a typed table's first rows to cells: one more row than a matrix could have."""
     head = frame.head(min(frame.shape[1], _MAX_VARIABLES) + _MAX_STATISTICS + 1)
-    named = not pd.api.types.is_numeric_dtype(head.index)
+    has_row_names = not pd.api.types.is_numeric_dtype(head.index)
     rows = [Row(1, [str(label) for label in head.columns])]
-    for number, values in enumerate(head.itertuples(index=named), 2):
-        cells = [_cell(value) for value in values]
+    for number, values in enumerate(head.itertuples(index=has_row_names), 2):
+        cells = [_as_cell(value) for value in values]
         rows.append(Row(number, cells))
-    return Grid(rows, None)
+    return CellGrid(rows, None)
 
 
-def _cell(value: object) -> str:
+def _as_cell(value: object) -> str:
     is_finite = isinstance(value, float | np.floating) and np.isfinite(value)
-    return Stored(value) if is_finite else str(value)
+    return StoredNumber(value) if is_finite else str(value)
 
 
-def _outline(rows: list[Row]) -> _Outline:
-    rows = _filled(rows)
-    start = _header_place(rows)
+def _find_parts(rows: list[Row]) -> _MatrixParts:
+    """Separate the column names, the row names and the sample size from the numbers."""
+    rows = _without_blanks_and_notes(rows)
+    start = _header_index(rows)
     if start is None:
         body = [row for row in rows if any(map(is_number, row.cells))]
-        return _Outline(None, _without_missing(body), None, None)
+        return _MatrixParts(None, _without_missing(body), None, None)
 
     names = [as_name(cell) for cell in rows[start].cells]
     body = rows[start + 1 :]
     if sorted(as_name(row.cells[-1]) for row in body) == sorted(names) and is_text(names[0]):
-        body = [Row(row.number, [row.cells[-1], *row.cells[:-1]]) for row in body]  # names last
-    firsts = [as_name(row.cells[0]) for row in body]
-    numbered = firsts == names[-len(body) :] and max(len(row.cells) for row in body) > len(body)
-    if numbered or not any(map(is_number, firsts)):
+        # The rows' names are in the last column.
+        body = [Row(row.number, [row.cells[-1], *row.cells[:-1]]) for row in body]
+    first_cells = [as_name(row.cells[0]) for row in body]
+    starts_with_names = first_cells == names[-len(body) :]
+    has_numeric_row_names = starts_with_names and max(len(row.cells) for row in body) > len(body)
+    if has_numeric_row_names or not any(map(is_number, first_cells)):
         if len(names) == len(body) + 1:
             del names[0]  # the cell above the rows' names
         body = [Row(row.number, row.cells[1:]) for row in body]
-        return _Outline(names, _without_missing(body), firsts, None)
+        return _MatrixParts(names, _without_missing(body), first_cells, None)
 
-    # Below a title, or above named rows, a lone number is not Tetrad's n. It may be a year.
+    # A number is Tetrad's sample size only if it is the only cell above the names, and the rows
+    # have no names. Otherwise it may be a year in a title.
     above = [cell for row in rows[:start] for cell in row.cells]
     n = int(above[0]) if len(above) == 1 and is_integer(above[0]) else None
-    return _Outline(names, _without_missing(body), None, n)
+    return _MatrixParts(names, _without_missing(body), None, n)
 
 
-def _filled(rows: list[Row]) -> list[Row]:
+def _without_blanks_and_notes(rows: list[Row]) -> list[Row]:
     """Leave out empty cells, comments, and any notes below the last number."""
     filled = [Row(row.number, cells) for row in rows if (cells := [*filter(None, row.cells)])]
-    kept = [row for row in filled if not _starts(row, "//", "/covariance", "#")]
+    kept = [row for row in filled if not _starts_with(row, "//", "/covariance", "#")]
     if kept and all(map(is_number, kept[0].cells)) and len(kept[0].cells) == len(kept):
         # NumPy's savetxt writes the names as a comment just above the square.
         for above in filled[: filled.index(kept[0])][-1:]:
@@ -277,7 +291,7 @@ def _filled(rows: list[Row]) -> list[Row]:
     return kept
 
 
-def _header_place(rows: list[Row]) -> int | None:
+def _header_index(rows: list[Row]) -> int | None:
     """Return the index of the row of names, if there is one."""
     for k, (row, below) in enumerate(itertools.pairwise(rows[:MAX_TITLE_ROWS])):
         if len(row.cells) < 2 or not any(map(is_number, below.cells)):
@@ -286,10 +300,10 @@ def _header_place(rows: list[Row]) -> int | None:
             return k
         # Names can be whole numbers, if there is one for each row below.
         d = len(rows) - k - 1
-        has_corner = not is_number(row.cells[0])
-        could_name = all(is_integer(cell) or is_text(cell) for cell in row.cells)
+        has_corner_cell = not is_number(row.cells[0])
+        could_be_names = all(is_integer(cell) or is_text(cell) for cell in row.cells)
         is_in_triangle = k == 1 and [len(each.cells) for each in rows[:3]] == [1, 2, 3]
-        if could_name and len(row.cells) in (d, d + has_corner) and not is_in_triangle:
+        if could_be_names and len(row.cells) in (d, d + has_corner_cell) and not is_in_triangle:
             return k
     return None
 
@@ -298,39 +312,42 @@ def _without_missing(body: list[Row]) -> list[Row]:
     return [Row(row.number, [cell for cell in row.cells if not is_missing(cell)]) for row in body]
 
 
-def _values(outline: _Outline, decimal: Mark | None, delimiter: str | None) -> pd.DataFrame:
-    lengths = [len(row.cells) for row in outline.body]
-    d = max(lengths, default=0) if outline.names is None else len(outline.names)
+def _parse_matrix(
+    parts: _MatrixParts, decimal: DecimalMark | None, delimiter: str | None
+) -> pd.DataFrame:
+    """Return the full symmetric matrix, or refuse parts that do not form a covariance matrix."""
+    lengths = [len(row.cells) for row in parts.body]
+    d = max(lengths, default=0) if parts.names is None else len(parts.names)
     if d < 2:
         raise DataError("The file holds no covariance matrix of at least 2 variables.")
-    if len(outline.body) != d:
-        fault = f"A covariance matrix of {d} variables has {d} rows of numbers, and the file has"
-        if len(outline.body) > d + _MAX_STATISTICS:
-            raise DataError(f"{fault} more. For a table of observations, use jaxci.read_table.")
+    if len(parts.body) != d:
+        message = f"A covariance matrix of {d} variables has {d} rows of numbers, and the file has"
+        if len(parts.body) > d + _MAX_STATISTICS:
+            raise DataError(f"{message} more. For a table of observations, use jaxci.read_table.")
         raise DataError(
-            f"{fault} {len(outline.body)}. Any row or column of means or standard deviations must "
+            f"{message} {len(parts.body)}. Any row or column of means or standard deviations must "
             "be named 'Mean' or 'SD', and each row must then start with its variable's name."
         )
-    for row in outline.body:
-        if stray := next(filter(is_text, row.cells), None):
+    for row in parts.body:
+        if text := next(filter(is_text, row.cells), None):
             raise DataError(
-                f"Row {row.number} holds {stray[:40]!r}, and a covariance matrix has only numbers "
+                f"Row {row.number} holds {text[:40]!r}, and a covariance matrix has only numbers "
                 "beside its names."
             )
-    if outline.lacks_diagonal:
+    if parts.lacks_diagonal:
         raise DataError("The matrix has no diagonal.")
-    labels = _labels(outline.names, d)
-    body = outline.body
-    if outline.row_names is not None and sorted(outline.row_names) == sorted(outline.names or ()):
-        by_name = dict(zip(outline.row_names, body, strict=True))
-        body = [by_name[name] for name in outline.names or ()]
+    labels = _labels(parts.names, d)
+    body = parts.body
+    if parts.row_names is not None and sorted(parts.row_names) == sorted(parts.names or ()):
+        by_name = dict(zip(parts.row_names, body, strict=True))
+        body = [by_name[name] for name in parts.names or ()]
 
-    numbers = [row.number for row in body]
-    by_column = zip(labels, zip(*_square(body), strict=True), strict=True)
+    row_numbers = [row.number for row in body]
+    by_column = zip(labels, zip(*_pad_to_square(body), strict=True), strict=True)
     columns = [Column(label, k, cells) for k, (label, cells) in enumerate(by_column, 1)]
-    matrix = np.array(convert(columns, numbers, decimal, delimiter), dtype=float).T
+    matrix = np.array(convert(columns, row_numbers, decimal, delimiter), dtype=float).T
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # the triangle that was left out
-    _check_covariance(matrix, labels, numbers)
+    _check_covariance(matrix, labels, row_numbers)
     return pd.DataFrame(matrix, index=labels, columns=labels)
 
 
@@ -341,8 +358,8 @@ def _labels(names: list[str] | None, d: int) -> list[Hashable]:
     return list(names)
 
 
-def _square(body: list[Row]) -> list[list[str]]:
-    """Return d cells for each row, with empty ones beside a triangle."""
+def _pad_to_square(body: list[Row]) -> list[list[str]]:
+    """Return d cells for each of the d rows, by padding a triangle with empty cells."""
     d = len(body)
     is_lower = len(body[0].cells) == 1
     is_upper = len(body[-1].cells) == 1 and len(body[1].cells) < d and not is_lower
@@ -359,9 +376,9 @@ def _square(body: list[Row]) -> list[list[str]]:
     return square
 
 
-def _check_covariance(matrix: np.ndarray, labels: list[Hashable], numbers: list[int]) -> None:
+def _check_covariance(matrix: np.ndarray, labels: list[Hashable], row_numbers: list[int]) -> None:
     variances = np.diag(matrix)
-    for label, number, row, variance in zip(labels, numbers, matrix, variances, strict=True):
+    for label, number, row, variance in zip(labels, row_numbers, matrix, variances, strict=True):
         if not np.isfinite(row).all():
             raise DataError(f"Row {number} of the covariance matrix holds an infinite value.")
         if variance <= 0:
@@ -371,16 +388,17 @@ def _check_covariance(matrix: np.ndarray, labels: list[Hashable], numbers: list[
             )
     scale = np.sqrt(variances)
     correlation = matrix / scale / scale[:, None]
-    if np.abs(correlation).max() > 1 + _CORRELATION_ERROR:
+    if np.abs(correlation).max() > 1 + _CORRELATION_TOLERANCE:
         a, b = np.unravel_index(np.abs(correlation).argmax(), matrix.shape)
         raise DataError(
-            f"Row {numbers[max(a, b)]} of the covariance matrix gives {labels[a]!r} and "
+            f"Row {row_numbers[max(a, b)]} of the covariance matrix gives {labels[a]!r} and "
             f"{labels[b]!r} a correlation of {correlation[a, b]:.4g}, which is impossible."
         )
     asymmetry = np.abs(correlation - correlation.T)
-    if asymmetry.max() > _CORRELATION_ERROR:
+    if asymmetry.max() > _CORRELATION_TOLERANCE:
         a, b = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise DataError(
             f"The covariance matrix is not symmetric: for {labels[a]!r} and {labels[b]!r}, row "
-            f"{numbers[a]} has {matrix[a, b]:.10g} and row {numbers[b]} has {matrix[b, a]:.10g}."
+            f"{row_numbers[a]} has {matrix[a, b]:.10g} and row {row_numbers[b]} has "
+            f"{matrix[b, a]:.10g}."
         )

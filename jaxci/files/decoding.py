@@ -51,13 +51,18 @@ def decode(content: bytes) -> str:
         threshold=math.inf,  # by default, text that is mostly digits and symbols can be rejected
         preemptive_behaviour=False,  # a cell such as "coding: utf-16" declares nothing
     )
-    # The best match comes first, but it can be UTF-16 in the wrong byte order, which has no lines.
-    match = max(matches, key=lambda match: "\n" in str(match) or "\r" in str(match), default=None)
+    match = next(filter(_is_plausible, matches), None)  # they are sorted with the best first
     text = _decode_windows_1252(content) if match is None else str(match)
     # Old programs pad a file with zeros, or end it with Ctrl-Z.
     text = _INVISIBLE_CHARACTER.sub("", text).rstrip("\x00\x1a")
     _check_plain_text(text)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_plausible(match: charset_normalizer.CharsetMatch) -> bool:
+    """Reject UTF-16 without a line end, which is binary data or has the wrong byte order."""
+    text = str(match)
+    return match.encoding not in _WITHOUT_BYTE_ORDER_MARK or "\n" in text or "\r" in text
 
 
 def _decode_windows_1252(content: bytes) -> str:

@@ -1,4 +1,4 @@
-"""Read a table from a file, as people really save them."""
+"""Read a table of observations from a file: the public `read_table`, and its stages in order."""
 
 import operator
 import os
@@ -12,13 +12,13 @@ from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import column_types, layout, values
 from jaxci.files.cells import is_missing
 from jaxci.files.covariance import find_matrix
-from jaxci.files.formats import Content, Dataset, Grid, Mark, check_decimal, load
-from jaxci.files.layout import Column, variables, warn_left_out
-from jaxci.files.printed import FaultyMatrix
+from jaxci.files.formats import CellGrid, DecimalMark, FileContent, TypedTable, check_decimal, load
+from jaxci.files.layout import Column, find_variables, warn_left_out
+from jaxci.files.printed import InvalidMatrixError
 from jaxci.names import IMPUTATION_NAMES, as_names, position
 from jaxci.options import check_count
 
-_IS_MATRIX = (
+_MATRIX_MESSAGE = (
     "The file holds a covariance or correlation matrix, and not rows of observations. Read it "
     "with jaxci.read_covariance, and pass it to jaxci.fit_covariance."
 )
@@ -29,7 +29,7 @@ def read_table(
     *,
     columns: Iterable[Hashable] | None = None,
     header: int | None = None,
-    decimal: Mark | None = None,
+    decimal: DecimalMark | None = None,
     sheet: str | None = None,
     categorical: Iterable[Hashable] | None = None,
     numeric: Iterable[Hashable] | None = None,
@@ -38,7 +38,7 @@ def read_table(
     """Read a table of up to 50 MB: text, compressed or not, .xlsx, Parquet, Stata or SPSS.
 
     The format, the encoding, the delimiter, the decimal mark and the header are found from the
-    content. If a file is ambiguous, the error names the option that settles it.
+    content. If a file is ambiguous, the error names the option that resolves it.
 
     Parameters
     ----------
@@ -59,8 +59,8 @@ def read_table(
         Columns to read as numbers. One with Stata or SPSS value labels gives its codes, and text
         with two levels gives 0 and 1.
     na_values
-        The only marks of a missing value, beside an empty cell. By default, the usual marks such
-        as ``NA``, ``.`` and ``-`` are missing.
+        The marks of a missing value. They replace the usual marks, such as ``NA``, ``.`` and
+        ``-``. An empty cell is always missing.
 
     Returns
     -------
@@ -107,43 +107,47 @@ def read_table(
     check_decimal(decimal)
     if header is not None:
         header = check_count(header, "header", least=0)
-    wanted = _texts(columns)
+    wanted = _as_strings(columns)
     if columns is not None and not wanted:
         raise ValueError("columns must name at least one column.")
 
-    marks = None if na_values is None else _texts(na_values)
-    request = Request(wanted, header, decimal, _texts(categorical), _texts(numeric), marks)
+    marks = None if na_values is None else _as_strings(na_values)
+    request = Request(
+        wanted, header, decimal, _as_strings(categorical), _as_strings(numeric), marks
+    )
 
     content = load(path, sheet)
     try:
         table = to_table(content, request)
     except DataError:
-        if _is_matrix(content, decimal, if_faulty=True):
-            raise DataError(_IS_MATRIX) from None
+        if _is_matrix(content, decimal, if_invalid=True):
+            raise DataError(_MATRIX_MESSAGE) from None
         raise
-    # A square is a table too, which the caller may be about to pass to fit_covariance.
-    if _is_matrix(content, decimal, if_faulty=False):
-        warn(_IS_MATRIX, DataWarning)
+    # A square matrix only gets a warning, since the caller may pass it to fit_covariance.
+    if _is_matrix(content, decimal, if_invalid=False):
+        warn(_MATRIX_MESSAGE, DataWarning)
     return table
 
 
-def _texts(names: object) -> list[str]:
-    """Names and marks are matched as text, since that is all a file or a command line has."""
+def _as_strings(names: object) -> list[str]:
+    """Return the distinct names or marks as strings, which is how a file holds them."""
     return list(dict.fromkeys(str(name) for name in as_names(names)))
 
 
 class Request(NamedTuple):
-    """What the user has said about a file's table. Columns are named by text."""
+    """The user's options for reading a table. Columns are named by strings."""
 
     columns: Sequence[str] = ()  # all, if there are none
     header: int | None = None
-    decimal: Mark | None = None
+    decimal: DecimalMark | None = None
     categorical: Collection[str] = ()
     numeric: Collection[str] = ()
     na_values: Collection[str] | None = None  # None for the usual marks
-    # The rest is known only to the command, which knows what each column is for.
-    is_named: Callable[[str], bool] = lambda name: False  # keep it, however it looks
-    groupings: Collection[str] | None = None  # may hold levels; all the others are variables
+    # Only the command sets the last two fields, since it knows what each column is used for.
+    # Whether a flag or the knowledge names a column. Such a column is never left out.
+    is_named: Callable[[str], bool] = lambda name: False
+    # The columns that may hold the levels of a grouping. All the others are variables.
+    groupings: Collection[str] | None = None
 
     def keeps(self, label: Hashable) -> bool:
         """Return whether the user has named the column in any way."""
@@ -156,31 +160,35 @@ class Request(NamedTuple):
         return name in (*self.categorical, *(self.groupings or ())) and name not in self.numeric
 
 
-def to_table(content: Content, request: Request) -> pd.DataFrame:
+def to_table(content: FileContent, request: Request) -> pd.DataFrame:
     """Return the table in a file's content."""
     if both := [name for name in request.categorical if name in request.numeric]:
         raise ValueError(f"The column {both[0]!r} cannot be both categorical and numeric.")
-    if isinstance(content, Grid):
+    if isinstance(content, CellGrid):
         table = _from_grid(content, request)
     else:
-        table = _from_dataset(content, request)
+        table = _from_typed_table(content, request)
     if not table:
         raise DataError("The file has no columns other than row numbers and empty ones.")
-    return pd.DataFrame({column.name: _as_requested(column, request) for column in table})
+    return pd.DataFrame({column.name: _with_requested_type(column, request) for column in table})
 
 
-def _is_matrix(content: Content, decimal: Mark | None, *, if_faulty: bool) -> bool:
+def _is_matrix(content: FileContent, decimal: DecimalMark | None, *, if_invalid: bool) -> bool:
+    """Return whether the file holds a covariance matrix.
+
+    Return `if_invalid` if it has the layout of one, but its numbers are not valid.
+    """
     try:
         return find_matrix(content, decimal) is not None
-    except FaultyMatrix:
-        return if_faulty
+    except InvalidMatrixError:
+        return if_invalid
 
 
-def _chosen(labels: Sequence[Hashable], request: Request) -> list[int]:
-    """Return the places of the columns to read, and refuse a name that the file lacks."""
+def _chosen_positions(labels: Sequence[Hashable], request: Request) -> list[int]:
+    """Return the positions of the columns to read, and refuse a name that the file lacks."""
     texts = [str(label) for label in labels]
     names = [*request.columns, *request.categorical, *request.numeric]
-    places = [position(name, texts, "column") for name in names]
+    positions = [position(name, texts, "column") for name in names]
     if not request.columns:
         return list(range(len(labels)))
     for name in texts:
@@ -191,97 +199,104 @@ def _chosen(labels: Sequence[Hashable], request: Request) -> list[int]:
                 f"and pass imputation={name!r} to jaxci.fit.",
                 DataWarning,
             )
-    return list(dict.fromkeys(places + [k for k, name in enumerate(texts) if request.keeps(name)]))
+    return list(
+        dict.fromkeys(positions + [k for k, name in enumerate(texts) if request.keeps(name)])
+    )
 
 
-def _as_requested(column: pd.Series, request: Request) -> pd.Series:
+def _with_requested_type(column: pd.Series, request: Request) -> pd.Series:
     column = column_types.with_one_spelling(column)
     if str(column.name) in request.categorical:
         return column_types.as_categories(column)
     return column_types.as_numbers(column) if str(column.name) in request.numeric else column
 
 
-def _from_grid(grid: Grid, request: Request) -> list[pd.Series]:
+def _from_grid(grid: CellGrid, request: Request) -> list[pd.Series]:
+    """Return the columns of a text file or a sheet."""
     if grid.rows and grid.rows[0].cells[0].lower().startswith("/knowledge"):
         raise DataError("The file holds knowledge and no table. Pass it to read_knowledge.")
     marks = request.na_values
     names, body = layout.find_table(
-        values.flag(grid.rows, marks) if marks else grid.rows, request.header
+        values.flag_user_missing(grid.rows, marks) if marks else grid.rows, request.header
     )
-    found = variables(names, body, request.keeps, only_named=bool(request.columns))
-    found = [found[k] for k in _chosen([column.label for column in found], request)]
+    file_columns = find_variables(names, body, request.keeps, only_named=bool(request.columns))
+    positions = _chosen_positions([column.label for column in file_columns], request)
+    file_columns = [file_columns[k] for k in positions]
     if marks:
-        found = [values.without_flagged(column) for column in found]
+        file_columns = [values.blank_user_missing(column) for column in file_columns]
 
     rows = [row.number for row in body]
-    measured = [column for column in found if str(column.label) not in request.categorical]
-    groupings = [str(column.label) for column in found if request.may_hold_levels(column.label)]
-    is_absent = is_missing if marks is None else operator.not_
+    to_convert = [column for column in file_columns if str(column.label) not in request.categorical]
+    groupings = [
+        str(column.label) for column in file_columns if request.may_hold_levels(column.label)
+    ]
+    counts_as_missing = is_missing if marks is None else operator.not_
     converted = values.convert(
-        measured, rows, request.decimal, grid.delimiter, groupings, is_absent
+        to_convert, rows, request.decimal, grid.delimiter, groupings, counts_as_missing
     )
-    numbers = {column.number: each for column, each in zip(measured, converted, strict=True)}
+    numbers = {column.number: array for column, array in zip(to_convert, converted, strict=True)}
     table = []
-    for column in found:
+    for column in file_columns:
         if numbers.get(column.number) is None:
-            table.append(_text(column, request))
+            table.append(_text_column(column, request))
             continue
         series = pd.Series(numbers[column.number], name=column.label)
-        table.append(values.without_marks(series, marks))
-        values.warn_of_code(table[-1].to_numpy(), partial(column.place, rows))
+        table.append(values.mask_user_missing(series, marks))
+        values.warn_of_missing_code(table[-1].to_numpy(), partial(column.describe_cell, rows))
     return table
 
 
-def _text(column: Column, request: Request) -> pd.Series:
+def _text_column(column: Column, request: Request) -> pd.Series:
     marks = {""}
     if request.na_values is None:
         holds_levels = request.groupings is not None or request.may_hold_levels(column.label)
-        marks |= values.marks_in_text(column, holds_levels)
+        marks |= values.missing_marks_in_text(column, holds_levels)
     cells = [None if cell in marks else str(cell) for cell in column.cells]
     return pd.Series(cells, name=column.label)
 
 
-def _from_dataset(dataset: Dataset, request: Request) -> list[pd.Series]:
+def _from_typed_table(typed: TypedTable, request: Request) -> list[pd.Series]:
+    """Return the columns of a Parquet, Stata or SPSS file."""
     if request.header is not None or request.decimal is not None:
         raise ValueError(
             "This file stores its names and numbers, so it takes no header or decimal."
         )
-    # pandas keeps its index in a Parquet file. One with a name was a column before.
-    frame = dataset.frame
+    # pandas stores its index in a Parquet file. A named index is treated as a column.
+    frame = typed.frame
     named = [name for name in frame.index.names if name is not None and name not in frame]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     if not len(frame):
         raise DataError("The file has no rows.")
     table = []
-    for label, column in frame.iloc[:, _chosen(frame.columns.tolist(), request)].items():
+    for label, column in frame.iloc[:, _chosen_positions(frame.columns.tolist(), request)].items():
         if column.isna().all() and not request.keeps(label):
             warn_left_out(f"column {label!r}", "it holds no values")
             continue
         if str(label) not in request.categorical:  # as floats, long codes would lose digits
-            column = column_types.plain(column)
-        column = values.without_marks(column, request.na_values)
-        if label in dataset.codes:
-            column = _labels_or_codes(column, dataset, request)
+            column = column_types.numbers_as_float(column)
+        column = values.mask_user_missing(column, request.na_values)
+        if label in typed.codes:
+            column = _labels_or_codes(column, typed, request)
         if column.dtype == float and str(label) not in request.categorical:
-            values.warn_of_code(column.to_numpy(), partial(_place, column))
+            values.warn_of_missing_code(column.to_numpy(), partial(_describe_value, column))
         table.append(column)
     return table
 
 
-def _place(column: pd.Series, k: int) -> str:
+def _describe_value(column: pd.Series, k: int) -> str:
     return f"Row {k + 1}, column {column.name!r}: {column[k]:g}"
 
 
-def _labels_or_codes(column: pd.Series, dataset: Dataset, request: Request) -> pd.Series:
+def _labels_or_codes(column: pd.Series, typed: TypedTable, request: Request) -> pd.Series:
     """Return a column with value labels as it is, or as its codes if it is a quantity."""
     label = column.name
-    codes = column_types.plain(dataset.codes[label]).where(column.notna())
-    codes = values.without_marks(codes, request.na_values)
+    codes = column_types.numbers_as_float(typed.codes[label]).where(column.notna())
+    codes = values.mask_user_missing(codes, request.na_values)
     column = column.where(codes.notna())
     if str(label) in request.numeric:
         return codes
     is_variable = request.groupings is not None and not request.may_hold_levels(label)
-    if is_variable and column_types.is_quantity(column, label in dataset.scales):
+    if is_variable and column_types.is_quantity(column, label in typed.scales):
         column_types.warn_of_labels(column, codes)
         return codes
     return column

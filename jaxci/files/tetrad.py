@@ -23,8 +23,8 @@ _HEADING = re.compile(
 )
 _TIER = re.compile(r"(?P<number>[0-9]{1,9})(?P<marks>[*-]*)([\s,;]+(?P<names>.*))?")
 _COMMENT_MARK = re.compile(r"^#|(?<!\S)(//|#(?!\S))")
-_BETWEEN_SPACES = re.compile(r'"([^"]*)"|([^\s,;]+)')
-_BETWEEN_COMMAS = re.compile(r'\s*"([^"]*)"|([^,]+)')
+_SPACE_SEPARATED_NAME = re.compile(r'"([^"]*)"|([^\s,;]+)')
+_COMMA_SEPARATED_NAME = re.compile(r'\s*"([^"]*)"|([^,]+)')
 
 
 def read_knowledge(
@@ -82,7 +82,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     content = read_bytes(Path(path).expanduser())
     try:
         return decode(content)
-    except DataError as error:  # its advice is for tables
+    except DataError as error:  # that message gives advice about tables
         raise DataError("The knowledge file must be plain text, in Tetrad's format.") from error
 
 
@@ -90,25 +90,27 @@ class _Line(NamedTuple):
     number: int
     text: str
 
-    def error(self, fault: str) -> DataError:
-        return DataError(f"Line {self.number} of the knowledge file ({self.text[:40]!r}): {fault}")
+    def error(self, message: str) -> DataError:
+        return DataError(
+            f"Line {self.number} of the knowledge file ({self.text[:40]!r}): {message}"
+        )
 
 
 @dataclass
 class _Tier:
     members: list[Hashable] = field(default_factory=list)
-    marks: str = ""
+    marks: str = ""  # any * and - after the tier's number
 
 
-class _Names(NamedTuple):
-    """Turns the words of a line into variables."""
+class _NameParser(NamedTuple):
+    """Find the variables that a line names. `variables` is None if the data's names are unknown."""
 
-    word: re.Pattern[str]
+    name_pattern: re.Pattern[str]
     variables: Sequence[Hashable] | None
 
     def groups(self, line: _Line, text: str) -> list[list[Hashable]]:
         """Return the variables that each word of `text`, a part of the line, stands for."""
-        words = (as_name(quoted or bare) for quoted, bare in self.word.findall(text))
+        words = (as_name(quoted or bare) for quoted, bare in self.name_pattern.findall(text))
         return [self._matches(word, line) for word in words if word]
 
     def members(self, line: _Line, text: str) -> list[Hashable]:
@@ -118,7 +120,7 @@ class _Names(NamedTuple):
     def without_comment(self, text: str) -> str:
         """Cut a line at the first # or // that is not part of a name."""
         tier = _TIER.fullmatch(text)
-        words = list(self.word.finditer(text, max(tier.start("names"), 0) if tier else 0))
+        words = list(self.name_pattern.finditer(text, max(tier.start("names"), 0) if tier else 0))
         for mark in _COMMENT_MARK.finditer(text):
             rest = [word for word in words if word.end() > mark.start()]
             if not (rest and self._is_name(rest, mark)):
@@ -127,27 +129,28 @@ class _Names(NamedTuple):
 
     def _is_name(self, words: list[re.Match[str]], mark: re.Match[str]) -> bool:
         """Return whether the first of the words, which holds the mark, is meant as a name."""
-        known = _spellings(self.variables or ())
+        known = _variables_by_spelling(self.variables or ())
         first, *later = (as_name(word[1] or word[2] or "") for word in words)
         # A comment can follow a name that has a mark in it.
         ends = [end.start() for end in _COMMENT_MARK.finditer(mark.string, mark.end())]
         spellings = [first, *(as_name(mark.string[words[0].start() : end]) for end in ends)]
         if words[0][1] is not None or any(spelling in known for spelling in spellings):
             return True
-        if self.word is _BETWEEN_SPACES or mark[0] == "//" or mark.start() == 0:
+        if self.name_pattern is _SPACE_SEPARATED_NAME or mark[0] == "//" or mark.start() == 0:
             return False
         before = first.partition("#")[0].strip()
         if self.variables is None:
             return not before or first.endswith("#") or bool(later)
-        # If more variables follow, this is a misspelled name, and must not hide them.
+        # If known variables follow, this is a misspelled name. As a comment, it would hide them.
         return not before and any(word in known for word in later)
 
     def _matches(self, word: str, line: _Line) -> list[Hashable]:
+        """Return the variables that a name or a wildcard stands for."""
         if self.variables is None:
             if "*" in word:
                 raise line.error(f"The wildcard {word!r} needs the data's names: variables=[...].")
             return [word]
-        by_text = _spellings(self.variables)
+        by_text = _variables_by_spelling(self.variables)
         if word in by_text:
             return [by_text[word]]
         if "*" not in word:
@@ -155,51 +158,55 @@ class _Names(NamedTuple):
                 position(word, [str(label) for label in self.variables], "column")
             except ValueError as error:
                 raise line.error(str(error)) from None
-        pattern = _wildcard(word)
+        pattern = _wildcard_pattern(word)
         matches = {label for text, label in by_text.items() if pattern.fullmatch(text)}
         if not matches:
             raise line.error(f"No column matches {word!r}.")
         return [label for label in self.variables if label in matches]
 
 
-def _spellings(variables: Iterable[Hashable]) -> dict[str, Hashable]:
-    """Return the variables by their text. Tetrad writes the spaces in a name as full stops."""
+def _variables_by_spelling(variables: Iterable[Hashable]) -> dict[str, Hashable]:
+    """Map each spelling to its variable. Tetrad writes the spaces in a name as full stops."""
     by_text = {str(label): label for label in variables}
     return {text.replace(" ", "."): label for text, label in by_text.items()} | by_text
 
 
-def _wildcard(word: str) -> re.Pattern[str]:
+def _wildcard_pattern(word: str) -> re.Pattern[str]:
     return re.compile(".*".join(map(re.escape, re.split(r"\*+", word))))
 
 
 def mentions(text: str, chosen: Sequence[str]) -> Callable[[str], bool]:
-    """Return a test of whether the file names a column, for use before the data are read.
+    """Return a function that says whether the knowledge file names a given column.
 
-    If some columns are `chosen`, a wildcard that matches none of them names all that it matches.
+    This is needed before the data are read, to decide which columns to keep. If the user has
+    `chosen` some columns, a wildcard that matches none of them, and no name in the file, counts as
+    naming every column that it matches.
     """
-    lines, word = _lines(text)
-    unknown = _Names(word, None)
+    lines, name_pattern = _knowledge_lines(text)
+    parser = _NameParser(name_pattern, None)
     words: set[str] = set()
     in_tiers = False
     for line in lines:
-        plain = unknown.without_comment(line.text).strip().rstrip(",;")
-        if heading := _HEADING.fullmatch(plain):
+        uncommented = parser.without_comment(line.text).strip().rstrip(",;")
+        if heading := _HEADING.fullmatch(uncommented):
             in_tiers = (heading[1] or heading[2]).lower() in ("addtemporal", "tierstructure")
             continue
         tier = _TIER.fullmatch(line.text) if in_tiers else None
         start = tier.end("marks") if tier else 0
-        for quoted, bare in word.findall(plain[start:]):
+        for quoted, bare in name_pattern.findall(uncommented[start:]):
             # What follows a # may turn out to be a comment.
             words |= {as_name(quoted or bare), as_name(bare.partition(" # ")[0])}
-        words |= {as_name(bare) for _, bare in word.findall(line.text[start:]) if "#" in bare}
-    kept = _spellings([*chosen, *(word for word in words if "*" not in word)])
-    patterns = [_wildcard(word) for word in words if "*" in word and chosen]
-    unmet = [pattern for pattern in patterns if not any(map(pattern.fullmatch, kept))]
+        words |= {
+            as_name(bare) for _, bare in name_pattern.findall(line.text[start:]) if "#" in bare
+        }
+    kept = _variables_by_spelling([*chosen, *(word for word in words if "*" not in word)])
+    patterns = [_wildcard_pattern(word) for word in words if "*" in word and chosen]
+    unmatched_patterns = [pattern for pattern in patterns if not any(map(pattern.fullmatch, kept))]
 
     def is_mentioned(name: str) -> bool:
         return any(
-            spelling in words or any(pattern.fullmatch(spelling) for pattern in unmet)
-            for spelling in _spellings([name])
+            spelling in words or any(pattern.fullmatch(spelling) for pattern in unmatched_patterns)
+            for spelling in _variables_by_spelling([name])
         )
 
     return is_mentioned
@@ -207,16 +214,16 @@ def mentions(text: str, chosen: Sequence[str]) -> Callable[[str], bool]:
 
 def parse_knowledge(text: str, variables: Sequence[Hashable] | None) -> Knowledge:
     """Return the knowledge that a file's text states."""
-    lines, word = _lines(text)
-    names = _Names(word, variables)
-    cut = (
-        _Line(number, names.without_comment(text).strip().rstrip(",;")) for number, text in lines
+    lines, name_pattern = _knowledge_lines(text)
+    parser = _NameParser(name_pattern, variables)
+    uncommented = (
+        _Line(number, parser.without_comment(text).strip().rstrip(",;")) for number, text in lines
     )
-    lines = [line for line in cut if line.text]
+    lines = [line for line in uncommented if line.text]
     if not lines and "/knowledge" not in text.lower():
         raise DataError("The knowledge file is empty.")
     sections = _sections(lines)
-    _require_consistent(sections, names)
+    _require_consistent(sections, parser)
     main_tiers: list[_Line] = []
     before: list[Edge] = []
     forbidden: list[Edge] = []
@@ -225,15 +232,15 @@ def parse_knowledge(text: str, variables: Sequence[Hashable] | None) -> Knowledg
         edges = forbidden if heading.startswith("forbid") else required
         if heading == "addtemporal":
             main_tiers += section
-        elif heading == "tierstructure":  # further tiers, which hold beside the main ones
-            tiers = _tiers(section, names)
+        elif heading == "tierstructure":  # further tiers, which apply as well as the main ones
+            tiers = _tiers(section, parser)
             before += tier_precedences([tier.members for tier in tiers])
             forbidden += _forbidden_by_marks(tiers)
         elif heading.endswith("direct"):
-            edges += _listed_edges(section, names)
+            edges += _listed_edges(section, parser)
         else:
-            edges += _group_edges(section, names)
-    tiers = _tiers(main_tiers, names)
+            edges += _group_edges(section, parser)
+    tiers = _tiers(main_tiers, parser)
     forbidden += _forbidden_by_marks(tiers)
 
     # As in Tetrad, a required edge is an exception to what is forbidden.
@@ -256,18 +263,19 @@ def parse_knowledge(text: str, variables: Sequence[Hashable] | None) -> Knowledg
     return knowledge
 
 
-def _lines(text: str) -> tuple[list[_Line], re.Pattern[str]]:
+def _knowledge_lines(text: str) -> tuple[list[_Line], re.Pattern[str]]:
     """Return the lines after ``/knowledge``, and the pattern of a name."""
     lines = [_Line(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
-    # The mark is optional, and a covariance matrix can stand above it.
+    # The line "/knowledge" is optional, and a covariance matrix can stand above it.
     for k, line in enumerate(lines):
         if line.text.lower().startswith("/knowledge"):
             has_commas = "comma" in _COMMENT_MARK.split(line.text)[0].lower()
-            return lines[k + 1 :], _BETWEEN_COMMAS if has_commas else _BETWEEN_SPACES
-    return lines, _BETWEEN_SPACES
+            return lines[k + 1 :], _COMMA_SEPARATED_NAME if has_commas else _SPACE_SEPARATED_NAME
+    return lines, _SPACE_SEPARATED_NAME
 
 
 def _sections(lines: list[_Line]) -> list[tuple[str, list[_Line]]]:
+    """Return each heading, in lower case, with the lines under it."""
     sections: list[tuple[str, list[_Line]]] = []
     for line in lines:
         if heading := _HEADING.fullmatch(line.text):
@@ -282,22 +290,22 @@ def _sections(lines: list[_Line]) -> list[tuple[str, list[_Line]]]:
     return sections
 
 
-def _require_consistent(sections: list[tuple[str, list[_Line]]], names: _Names) -> None:
-    """Refuse an edge that is forbidden by name, and not by a rule, and is also required."""
-    first_seen: dict[Edge, bool] = {}
+def _require_consistent(sections: list[tuple[str, list[_Line]]], parser: _NameParser) -> None:
+    """Refuse an edge that is both forbidden and required by name, without a wildcard."""
+    first_is_forbidden: dict[Edge, bool] = {}
     for heading, lines in sections:
         if not heading.endswith("direct"):
             continue
         is_forbidden = heading == "forbiddirect"
         by_name = [line for line in lines if "*" not in line.text]
-        for cause, effect in _listed_edges(by_name, names):
-            if first_seen.setdefault((cause, effect), is_forbidden) != is_forbidden:
+        for cause, effect in _listed_edges(by_name, parser):
+            if first_is_forbidden.setdefault((cause, effect), is_forbidden) != is_forbidden:
                 raise DataError(
                     f"The knowledge file both forbids and requires {cause!r} → {effect!r}."
                 )
 
 
-def _tiers(lines: list[_Line], names: _Names) -> list[_Tier]:
+def _tiers(lines: list[_Line], parser: _NameParser) -> list[_Tier]:
     """Return the tiers that have members, in the order of their numbers."""
     by_number: dict[int, _Tier] = {}
     for line in lines:
@@ -308,23 +316,26 @@ def _tiers(lines: list[_Line], names: _Names) -> list[_Tier]:
             )
         tier = by_number.setdefault(int(parts["number"]), _Tier())
         tier.marks += parts["marks"]
-        tier.members = list(dict.fromkeys(tier.members + names.members(line, parts["names"] or "")))
+        tier.members = list(
+            dict.fromkeys(tier.members + parser.members(line, parts["names"] or ""))
+        )
     return [by_number[number] for number in sorted(by_number) if by_number[number].members]
 
 
 def _forbidden_by_marks(tiers: list[_Tier]) -> Iterator[Edge]:
+    """Yield the edges that a ``*`` or a ``-`` after a tier's number forbids."""
     for k, tier in enumerate(tiers):
         if "*" in tier.marks:
-            yield from _between(tier.members, tier.members)
+            yield from _all_edges(tier.members, tier.members)
         if "-" in tier.marks:  # the tier can act directly on the next one alone
             for later in tiers[k + 2 :]:
-                yield from _between(tier.members, later.members)
+                yield from _all_edges(tier.members, later.members)
 
 
-def _listed_edges(lines: list[_Line], names: _Names) -> Iterator[Edge]:
+def _listed_edges(lines: list[_Line], parser: _NameParser) -> Iterator[Edge]:
     for line in lines:
-        groups = names.groups(line, line.text)
-        edges = _between(*groups) if len(groups) == 2 else []
+        groups = parser.groups(line, line.text)
+        edges = _all_edges(*groups) if len(groups) == 2 else []
         if not edges:
             raise line.error(
                 "Expected a cause and a different effect, or a heading, such as requiredirect. "
@@ -333,14 +344,15 @@ def _listed_edges(lines: list[_Line], names: _Names) -> Iterator[Edge]:
         yield from edges
 
 
-def _group_edges(lines: list[_Line], names: _Names) -> Iterator[Edge]:
+def _group_edges(lines: list[_Line], parser: _NameParser) -> Iterator[Edge]:
     if len(lines) % 2:
         raise lines[-1].error("A group is a line of causes and then a line of effects.")
     for causes, effects in zip(lines[::2], lines[1::2], strict=True):
-        yield from _between(
-            names.members(causes, causes.text), names.members(effects, effects.text)
+        yield from _all_edges(
+            parser.members(causes, causes.text), parser.members(effects, effects.text)
         )
 
 
-def _between(causes: list[Hashable], effects: list[Hashable]) -> list[Edge]:
+def _all_edges(causes: list[Hashable], effects: list[Hashable]) -> list[Edge]:
+    """Return an edge from each cause to each effect other than itself."""
     return [edge for edge in itertools.product(causes, effects) if edge[0] != edge[1]]

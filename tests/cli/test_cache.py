@@ -37,7 +37,7 @@ def run_program(name):
 
     double.__name__ = name
     with cache.cached_programs():
-        assert jax.jit(double)(np.float32(3)) == 6
+        assert float(jax.jit(double)(np.float32(3))) == 6
 
 
 def stored(folder, pattern="*-cache"):
@@ -114,7 +114,9 @@ def test_a_new_a_used_a_damaged_and_an_unusable_cache(tmp_path):
             capture_output=True,
             check=True,
         )
-        return done.stdout, done.stderr
+        # Whether progress is reported depends on how long the run takes.
+        messages = [line for line in done.stderr.splitlines() if not line.startswith(b"Regions:")]
+        return done.stdout, messages
 
     def programs():
         paths = home.rglob("*-cache")

@@ -1,4 +1,4 @@
-"""What is ambiguous or broken gets a message that names the cause, and an option settles it."""
+"""What is ambiguous or broken gets a message that names the cause, and an option resolves it."""
 
 import gzip
 
@@ -62,7 +62,7 @@ def test_refused(path, content, message):
 
 
 @pytest.mark.parametrize(("decimal", "expected"), [(",", 1.234), (".", 1234)])
-def test_decimal_settles_it(path, decimal, expected):
+def test_decimal_resolves_an_ambiguous_number(path, decimal, expected):
     path.write_text(REFUSED["1,234"][0])
     assert read_table(path, decimal=decimal)["b"].tolist() == [expected, 987]
 
@@ -73,7 +73,7 @@ def test_a_wrong_decimal_mark_is_refused(path):
         read_table(path, decimal=",")
 
 
-def test_header_settles_it(path):
+def test_header_resolves_an_ambiguous_first_row(path):
     path.write_text(REFUSED["years"][0])
     assert list(read_table(path, header=1)) == ["2019", "2020"]
     assert read_table(path, header=0).iloc[0].tolist() == [2019, 2020]

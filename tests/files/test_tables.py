@@ -50,7 +50,7 @@ def read(tmp_path):
 
 SAME = {
     "clean": CSV,
-    "mark": CSV.encode("utf-8-sig"),
+    "byte-order mark": CSV.encode("utf-8-sig"),
     "utf-16": CSV.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CSV.encode("utf-16-le"),
     "utf-16 big-endian": CSV.encode("utf-16-be"),
@@ -192,7 +192,7 @@ def test_text_stays_text(read):
     assert_frame_equal(table.drop(columns="who"), TABLE)
 
 
-def test_columns_are_chosen_before_they_are_judged(read):
+def test_faults_in_columns_that_are_not_chosen_are_ignored(read):
     table = read(CSV.replace("20.25", "<0.1"), columns=["count", "dose"])
     assert_frame_equal(table, TABLE[["count", "dose"]])
     assert_frame_equal(read(BODY, columns=[2, "0"]), UNNAMED[[2, 0]])

@@ -19,8 +19,8 @@ FAMILY = "Test Ideographs"
 def system_fonts(monkeypatch):
     """Hide the machine's fonts, and return the list of the files that count as installed."""
     manager = font_manager.fontManager
-    own = [entry for entry in manager.ttflist if matplotlib.get_data_path() in entry.fname]
-    monkeypatch.setattr(manager, "ttflist", own)
+    bundled = [entry for entry in manager.ttflist if matplotlib.get_data_path() in entry.fname]
+    monkeypatch.setattr(manager, "ttflist", bundled)
     files = []
     monkeypatch.setattr(font_manager, "findSystemFonts", lambda: files)
     return files
