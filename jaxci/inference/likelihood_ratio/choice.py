@@ -1,4 +1,4 @@
-"""The analysis that suits the knowledge."""
+"""Choose the analysis that inverts a likelihood ratio test, given what is known of the graph."""
 
 import numpy as np
 
@@ -17,9 +17,13 @@ def invert(
     factor: np.ndarray,
     complete: type[LikelihoodAnalysis] = LikelihoodAnalysis,
 ) -> Analysis:
-    """Return the analysis that inverts `test`. Without knowledge of edges, it is a `complete`."""
+    """Return the analysis that inverts `test`.
+
+    `complete` is the class to use if every ordering keeps its complete graph, that is, without
+    knowledge of edges.
+    """
     rules = problem.rules
     if problem.constraints is not None or (rules.removes_edges and not rules.single):
         return RestrictedGraphAnalysis(method, problem, test, factor)
-    kind = OneGraphAnalysis if rules.removes_edges else complete
-    return kind.or_conservative(method, problem, test, factor)
+    analysis_class = OneGraphAnalysis if rules.removes_edges else complete
+    return analysis_class.or_conservative(method, problem, test, factor)

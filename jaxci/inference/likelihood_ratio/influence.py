@@ -1,4 +1,4 @@
-"""How each row moves the ends of a region, for a test whose reference is the best RSS."""
+"""How leaving out each row moves the lowest and highest endpoint of a region, to first order."""
 
 import numpy as np
 
@@ -10,22 +10,27 @@ from jaxci.precision import MIN_RESIDUAL_SHARE
 
 
 class InfluenceAnalysis(LikelihoodAnalysis):
-    """The test must use all rows, and its headroom must be proportional to 1 / n."""
+    """Adds `influence` to the analysis of complete graphs.
+
+    The test must use all the rows, its reference must be the best RSS, and log(limit / best RSS)
+    must be proportional to 1 / n. All three hold for the LRT.
+    """
 
     def influence(self, pair: Pair) -> tuple[np.ndarray, RawRegion]:
         sample = self.problem.sample
         orderings = self.orderings
         n = sample.n
-        sample.rows("influence")  # refuses a sample without them
-        found = self.accepted([pair])[pair]
+        sample.rows("influence")  # raises an error if the sample has no rows
+        accepted = self.accepted([pair])[pair]
 
-        # Leaving a row u out takes u uᵀ / (n (1 − leverage)) off the whitened covariance, and
-        # rescales it, which moves no endpoint.
+        # Leaving out a row u subtracts u uᵀ / (n (1 − leverage)) from the whitened covariance. It
+        # also rescales the covariance, but that moves no endpoint. And with n − 1 rows, the log
+        # threshold grows by the share 1 / (n − 1).
         covariates, rows = np.split(sample.whitened_rows(), [-sample.d], axis=1)
         leverage = (covariates**2).sum(axis=1) / n
         weight = 1 / (n * np.maximum(1 - leverage, MIN_RESIDUAL_SHARE))
         changes = np.zeros((n, 2))
-        for end, steps in enumerate(found.ends):
+        for end, steps in enumerate(accepted.ends):
             orders = orderings.lattice.order_through(steps.tolist()), orderings.order
             side = (-1.0, 1.0)[end]
             by_covariance, by_log_threshold = endpoint_gradients(
@@ -34,4 +39,5 @@ class InfluenceAnalysis(LikelihoodAnalysis):
             by_row = np.einsum("ra,ra->r", rows @ by_covariance, rows)
             changes[:, end] = by_log_threshold * orderings.log_threshold / (n - 1) - weight * by_row
         cause, effect = pair
-        return changes, self.answer(pair, found, orderings.total_effects[effect, cause])
+        estimate = orderings.total_effects[effect, cause]
+        return changes, self._build_region(pair, accepted, estimate)

@@ -1,7 +1,8 @@
-"""A likelihood ratio test when one graph is admissible, and it lacks some edges.
+"""A likelihood ratio test when the knowledge admits only one graph, which lacks some edges.
 
-The absent edges are then part of a smooth model, and the test is the ordinary one against its best
-fit. The reduced form needs a complete graph, so a total effect is a target like any other.
+With one graph the model is smooth, so the ordinary test against that graph's best fit applies. The
+reduced fit of a total effect needs a complete graph. So here a total effect is computed by the
+general solver, like any other target.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from jaxci.names import Pair
 
 
 class OneGraphAnalysis(RatioAnalysis):
-    """Total effects as one more general target."""
+    """Inverts the test under one incomplete graph, with total effects as general targets."""
 
     def regions(self, pairs: Sequence[Pair]) -> list[RawRegion]:
         return [self.target_region(total_effect(pair, self.problem.sample)) for pair in pairs]
@@ -29,7 +30,7 @@ class OneGraphAnalysis(RatioAnalysis):
 
 
 def refuse_under_edges(method: str, what: str) -> NoReturn:
-    """Say that something needs complete graphs."""
+    """Raise the error for a feature that needs complete graphs."""
     raise ValueError(
         f"With forbidden edges, candidate graphs or constraints, the method {method!r} does not "
         f"offer {what}. Leave that out, or give knowledge of the order only."

@@ -1,13 +1,20 @@
-"""The dual likelihood region of Strieder and Drton (2024): only the pair shares an error variance.
+"""The dual likelihood region of Strieder and Drton (2024).
 
-Let W = S⁻¹, and W(· | A) its Schur complement on A. For a before b, let Y hold the other variables
-after a, and Z ⊆ Y those after b. With E_a = W(a, a | Y ∪ b), E_b = W(b, b | Z) and V = W(· | Y),
-the effect ψ of a on b has the statistic
+It assumes only that the cause and the effect have the same error variance.
+
+Let W = S⁻¹, and let W(· | A) be the Schur complement that eliminates the set A from W. For an
+ordering with a before b, let Y hold the variables after a other than b, and Z ⊆ Y those after b.
+The residual precisions of a and b, each given its predecessors, are E_a = W(a, a | Y ∪ b) and
+E_b = W(b, b | Z). With V = W(· | Y), the effect ψ of a on b has the statistic
 
     2n log((E_a + E_b + V_bb (ψ − ψ̂)²) / √(E_a E_b)),   ψ̂ = −V_ab / V_bb,
 
-less its minimum over both directions. Whatever is asked of one Y has a single peak in E_b. So
-among its subsets Z only the two whose E_b lie around that peak count.
+minus the minimum of that expression over all ψ and all orderings, also those with b before a. We
+call the argument of the logarithm the *ratio*.
+
+For a fixed Y, the ratio has a single minimum as a function of E_b, and the width of the accepted
+interval has a single maximum. So among the subsets Z of Y, only two need to be tried: those whose
+E_b are nearest to the optimum from below and from above.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,38 +34,47 @@ from jaxci.progress import Progress
 MAX_VARIABLES = 16
 
 
-class _Direction:
-    """The splits with a before b. `columns`, (sets, 2, d), are a and b given each Y."""
+class _OrderingsOfPair:
+    """All choices of Y and Z for the orderings with a before b.
 
-    def __init__(self, columns: np.ndarray, splits: tuple[np.ndarray, np.ndarray]) -> None:
-        a, b = columns.swapaxes(0, 1)
-        self.second = (b * b).sum(axis=1)  # V_bb for Y, and so E_b for Z = Y
-        self.centre = -(a * b).sum(axis=1) / self.second
-        self.first = ((a + self.centre[:, None] * b) ** 2).sum(axis=1)
-        # One sorted array lists, for each Y, the ranks of E_b over its subsets.
-        count = len(columns)
-        outer, inner = splits
-        self._sorted = np.sort(self.second)
-        self._sets = np.arange(count, dtype=np.int32) * count
-        rank = np.argsort(np.argsort(self.second)).astype(np.int32)
-        self._keys = np.sort(outer * count + rank[inner])
-        self._starts = np.searchsorted(self._keys, np.append(self._sets, count * count))
+    `vectors`, of shape (sets, 2, d), holds for each Y a vector for a and one for b, whose inner
+    products are V. `nested_sets` holds the indices of every Y with each of its subsets Z.
+    """
 
-    def around(self, peak: np.ndarray) -> np.ndarray:
-        """Return, for each Y, the two values of E_b next to `peak`: (2, sets)."""
-        keys = self._sets + np.searchsorted(self._sorted, peak).astype(np.int32)
+    def __init__(self, vectors: np.ndarray, nested_sets: tuple[np.ndarray, np.ndarray]) -> None:
+        a, b = vectors.swapaxes(0, 1)
+        self.precision_b = (b * b).sum(axis=1)  # V_bb for each Y, which is also E_b for Z = Y
+        self.centre = -(a * b).sum(axis=1) / self.precision_b  # ψ̂
+        self.precision_a = ((a + self.centre[:, None] * b) ** 2).sum(axis=1)  # E_a
+        # Each (Y, Z) gets the key Y · count + (the rank of Z's E_b). Once the keys are sorted, one
+        # binary search finds the nearest values of E_b among the subsets of every Y.
+        count = len(vectors)
+        after_a, after_b = nested_sets
+        self._sorted_precisions = np.sort(self.precision_b)
+        self._key_offsets = np.arange(count, dtype=np.int32) * count
+        rank = np.argsort(np.argsort(self.precision_b)).astype(np.int32)
+        self._keys = np.sort(after_a * count + rank[after_b])
+        self._starts = np.searchsorted(self._keys, np.append(self._key_offsets, count * count))
+
+    def nearest_precisions(self, optimum: np.ndarray) -> np.ndarray:
+        """Return, for each Y, the E_b of its subsets just below and above `optimum`: (2, sets)."""
+        rank = np.searchsorted(self._sorted_precisions, optimum).astype(np.int32)
+        keys = self._key_offsets + rank
         places = np.searchsorted(self._keys, keys) - np.array([[1], [0]])
         places = np.clip(places, self._starts[:-1], self._starts[1:] - 1)
-        return self._sorted[self._keys[places] - self._sets]
+        return self._sorted_precisions[self._keys[places] - self._key_offsets]
 
     def ratios(self, psi: float | None = None) -> np.ndarray:
-        """Return each Y's least argument of the logarithm, with the effect fixed or free."""
-        moved = self.first + (0 if psi is None else self.second * (psi - self.centre) ** 2)
-        second = self.around(moved)
-        return ((moved + second) / np.sqrt(self.first * second)).min(axis=0)
+        """Return the least ratio of each Y, with the effect fixed at `psi`, or free if None."""
+        increase = 0 if psi is None else self.precision_b * (psi - self.centre) ** 2
+        with_constraint = self.precision_a + increase
+        nearest = self.nearest_precisions(with_constraint)
+        return ((with_constraint + nearest) / np.sqrt(self.precision_a * nearest)).min(axis=0)
 
 
 class PartialAnalysis(Analysis):
+    """Inverts the dual likelihood ratio test, over all 3^(d − 2) choices of Y and Z."""
+
     reason = "it has a model for each pair, and none for the whole graph"
 
     def __init__(self, method: NamedMethod, problem: Problem) -> None:
@@ -73,14 +89,14 @@ class PartialAnalysis(Analysis):
                 "drop downstream ones, or use method 'robust'."
             )
         warn_if_few_for_partial(problem.sample)
-        # Row k of R⁻¹ is a vector for variable k whose inner products are W.
+        # The rows of R⁻¹, one for each variable, have the inner products W.
         self._vectors = np.linalg.inv(problem.sample.factor)
         # Every Y and Z ⊆ Y, as bit masks: a variable is in neither, in Y alone, or in both.
-        outer = inner = np.zeros(1, np.int32)
+        after_a = after_b = np.zeros(1, np.int32)
         for bit in 1 << np.arange(d - 2, dtype=np.int32):
-            outer = np.concatenate([outer, outer + bit, outer + bit])
-            inner = np.concatenate([inner, inner, inner + bit])
-        self._splits = outer, inner
+            after_a = np.concatenate([after_a, after_a + bit, after_a + bit])
+            after_b = np.concatenate([after_b, after_b, after_b + bit])
+        self._nested_sets = after_a, after_b
 
     def notes(self) -> Iterator[str]:
         yield "assumes only that the cause and the effect share an error variance"
@@ -89,55 +105,58 @@ class PartialAnalysis(Analysis):
         return self._regions(pairs, self.problem.alpha)
 
     def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[RawRegion]:
-        """Each pair has a model of its own, so only Bonferroni's bound joins them."""
+        """Use Bonferroni's correction. Each pair has its own model, so there is no joint test."""
         return self._regions(pairs, self.problem.alpha / len(pairs))
 
     def _regions(self, pairs: Sequence[Pair], alpha: float) -> list[RawRegion]:
-        answers = []
+        regions = []
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in pairs:
-                answers.append(self._region(pair, alpha))
-                progress.show(len(answers))
-        return answers
+                regions.append(self._region(pair, alpha))
+                progress.show(len(regions))
+        return regions
 
     def profile(self, pair: Pair, psi: np.ndarray) -> RawProfile:
-        forward, reverse = self._directions(pair)
+        forward, reverse_ratio = self._both_directions(pair)
         scale = 2 * self.problem.sample.n
-        best = min(forward.ratios().min(), reverse)
+        best = min(forward.ratios().min(), reverse_ratio)
         with np.errstate(over="ignore"):
             ratios = np.array([forward.ratios(size).min() for size in psi])
         statistic = scale * np.log(np.maximum(ratios / best, 1))
         pvalue = chdtrc(2, statistic)
-        # The other direction gives zero without a constraint, so with one degree of freedom.
-        other = scale * np.log(reverse / best)
-        statistic[psi == 0] = np.minimum(statistic[psi == 0], other)
-        pvalue[psi == 0] = np.maximum(pvalue[psi == 0], chdtrc(1, other))
+        # With the effect first, zero needs no constraint, so that test has one degree of freedom.
+        reverse_statistic = scale * np.log(reverse_ratio / best)
+        statistic[psi == 0] = np.minimum(statistic[psi == 0], reverse_statistic)
+        pvalue[psi == 0] = np.maximum(pvalue[psi == 0], chdtrc(1, reverse_statistic))
         critical = float(chdtri(2, self.problem.alpha))
         return RawProfile(statistic, pvalue, np.ones(len(psi), bool), np.inf, critical)
 
     def _region(self, pair: Pair, alpha: float) -> RawRegion:
-        forward, reverse = self._directions(pair)
+        forward, reverse_ratio = self._both_directions(pair)
         ratios = forward.ratios()
         scale = 2 * self.problem.sample.n
-        best = min(ratios.min(), reverse)
+        best = min(ratios.min(), reverse_ratio)
         limit = best * np.exp(chdtri(2, alpha) / scale)
-        second = forward.around(forward.first * limit**2 / 4)
-        slack = (limit * np.sqrt(forward.first * second) - second).max(axis=0) - forward.first
+        # The ratio is within the limit where V_bb (ψ − ψ̂)² ≤ limit · √(E_a E_b) − E_b − E_a. The
+        # right side is largest at E_b = E_a · limit² / 4.
+        nearest = forward.nearest_precisions(forward.precision_a * limit**2 / 4)
+        terms_in_b = limit * np.sqrt(forward.precision_a * nearest) - nearest
+        slack = terms_in_b.max(axis=0) - forward.precision_a
         centre = forward.centre[slack >= 0]
-        radius = np.sqrt((slack / forward.second)[slack >= 0])
-        zero = scale * np.log(reverse / best) <= chdtri(1, alpha)
-        estimate = forward.centre[ratios.argmin()] if ratios.min() <= reverse else 0.0
+        radius = np.sqrt((slack / forward.precision_b)[slack >= 0])
+        zero = scale * np.log(reverse_ratio / best) <= chdtri(1, alpha)
+        estimate = forward.centre[ratios.argmin()] if ratios.min() <= reverse_ratio else 0.0
         return answer(unions.union(centre - radius, centre + radius), zero, estimate)
 
-    def _directions(self, pair: Pair) -> tuple[_Direction, float]:
-        """Return the splits with the cause first, and the best ratio with the effect first."""
+    def _both_directions(self, pair: Pair) -> tuple[_OrderingsOfPair, float]:
+        """Return the choices with the cause first, and the least ratio with the effect first."""
         others = [k for k in range(len(self._vectors)) if k not in pair]
         vectors = self._vectors[None, [*others, *pair]]
-        for _ in others:  # each doubles the sets: without the variable, then with it
+        # Each other variable doubles the sets Y. It is left out, or projected out of the vectors.
+        for _ in others:
             pivot, rest = np.split(vectors, [1], axis=1)
-            along = (rest * pivot).sum(axis=2, keepdims=True) / (pivot**2).sum(
-                axis=2, keepdims=True
-            )
+            squared_length = (pivot**2).sum(axis=2, keepdims=True)
+            along = (rest * pivot).sum(axis=2, keepdims=True) / squared_length
             vectors = np.concatenate([rest, rest - along * pivot])
-        reverse = float(_Direction(vectors[:, ::-1], self._splits).ratios().min())
-        return _Direction(vectors, self._splits), reverse
+        reverse_ratio = float(_OrderingsOfPair(vectors[:, ::-1], self._nested_sets).ratios().min())
+        return _OrderingsOfPair(vectors, self._nested_sets), reverse_ratio

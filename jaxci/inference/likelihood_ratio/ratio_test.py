@@ -1,4 +1,4 @@
-"""A likelihood ratio test, as a limit on the RSS."""
+"""A likelihood ratio test under equal error variances, expressed as a limit T on the RSS."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,17 +16,19 @@ Numbers = float | np.ndarray
 
 @dataclass(frozen=True)
 class RatioTest(ABC):
-    """The statistic is ``n d log(RSS / reference)``, for a reference that the method chooses.
+    """A test with the statistic ``n d log(RSS / reference)``. The method chooses the reference.
 
-    A structure's degrees of freedom are its distance from the general Gaussian model: d − 1 for
-    equal variances, and 1 for the target unless it is constant there.
+    A structure's degrees of freedom count its restrictions on the general Gaussian model. Equal
+    variances impose d − 1. Fixing the target imposes one more, unless the target is constant under
+    that structure, as a total effect is when the effect comes before the cause.
 
     Attributes
     ----------
     reference
-        An RSS to use in place of the best that the rules admit.
+        The RSS that fits are compared with. If None, it is the best RSS that the rules admit.
     is_universal
-        Whether the critical value holds for any constraints on the weights, as it stands.
+        Whether the same critical value is valid under any constraints on the weights, as it is for
+        the split LRT.
     """
 
     n: int
@@ -42,7 +44,7 @@ class RatioTest(ABC):
 
     @abstractmethod
     def tail(self, statistic: Numbers, dof: Counts) -> np.ndarray:
-        """Return the p-value. It may exceed 1 where it still ranks the statistics."""
+        """Return the p-value. It need not be cut off at 1, so that it can still rank statistics."""
 
     def offset(self, best: float) -> float:
         """Return log(reference / best), given the best RSS."""
@@ -57,15 +59,19 @@ class RatioTest(ABC):
         return replace(self, alpha=alpha)
 
     def for_pairs(self, count: int) -> "RatioTest":
-        """Return a test whose regions hold for `count` pairs at once: by default, Bonferroni's."""
+        """Return a test for simultaneous regions of `count` pairs. The default is Bonferroni's."""
         return self.at_level(self.alpha / count)
 
     def dof(self, constant: bool | np.ndarray = False) -> np.ndarray:
-        """Return the degrees of freedom. With one structure only, the model is smooth."""
+        """Return the degrees of freedom for one target, which may be `constant` in the structure.
+
+        If the rules admit only one structure, the model is smooth. The ordinary test within that
+        model then applies, and only the target counts.
+        """
         return np.asarray((1 if self.rules.single else self.d) - np.asarray(constant, int))
 
     def most_dof(self, targets: int = 1) -> np.ndarray:
-        """Return the degrees of freedom where so many targets all vary."""
+        """Return the degrees of freedom for this number of targets, if none of them is constant."""
         return np.asarray(self.dof() + (targets - 1))
 
     def log_threshold(self, best: float, dof: Counts) -> np.ndarray:
@@ -73,7 +79,7 @@ class RatioTest(ABC):
         return self.offset(best) + self.critical(dof) / (self.n * self.d)
 
     def slack(self, best: float, dof: Counts) -> np.ndarray:
-        """Return T − best."""
+        """Return T − best, the amount by which an accepted RSS can exceed the best."""
         return slack_at(best, self.log_threshold(best, dof))
 
     def statistic(self, best: float, excess: Numbers) -> np.ndarray:

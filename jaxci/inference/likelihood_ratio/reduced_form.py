@@ -1,4 +1,7 @@
-"""The reduced form of a total effect under listed orderings."""
+"""The coefficients of the reduced fit of a total effect, for orderings that are given as a list.
+
+The package `search` explains that fit, and reads the same coefficients from the lattice.
+"""
 
 from typing import NamedTuple
 
@@ -7,33 +10,35 @@ import numpy as np
 from jaxci.inference.likelihood_ratio.search.segment_fits import Segments
 from jaxci.linalg import ordered_factors
 
+_BLOCK_ENTRIES = 2**18  # of the Cholesky factors that are held at once
+
 
 class ReducedForm(NamedTuple):
-    """The complete graphs of orderings with the cause before the effect, in reduced form."""
+    """One entry for each ordering. If it has the effect first, only `rss` is meaningful."""
 
     segments: Segments
-    centre: np.ndarray  # ψ̂
+    centre: np.ndarray  # ψ̂, the estimate of the total effect
     scale: np.ndarray  # the standard deviation of the cause given its predecessors
-    rss: np.ndarray
+    rss: np.ndarray  # of the fit without a constraint
 
 
 def complete_graphs(factor: np.ndarray, orders: np.ndarray, cause: int, effect: int) -> ReducedForm:
-    """Return what the reduced fit needs to know of each ordering."""
+    """Return the reduced form under each ordering, from the Cholesky factor in that order."""
     count, d = orders.shape
     loadings, variances = np.empty((2, count, d))
     i = (orders == cause).argmax(axis=1)
     j = (orders == effect).argmax(axis=1)
-    size = max(1, 2**18 // factor.size)
+    size = max(1, _BLOCK_ENTRIES // factor.size)
     for start in range(0, count, size):
         part = slice(start, start + size)
         lower = ordered_factors(factor, orders[part])
         loadings[part] = lower[np.arange(len(lower)), j[part]]
         variances[part] = np.diagonal(lower, axis1=1, axis2=2) ** 2
-    # Move each stretch to the front, and fill up with zeros.
+    # Move each segment to the front of its row, and pad it with zeros.
     rows = np.arange(count)
-    places = i[:, None] + np.arange(1, d)
-    used = places <= j[:, None]
-    inside = rows[:, None], np.minimum(places, d - 1)
-    segments = Segments(np.abs(loadings[inside]) * used, variances[inside] * used)
+    positions = i[:, None] + np.arange(1, d)
+    used = positions <= j[:, None]
+    entries = rows[:, None], np.minimum(positions, d - 1)
+    segments = Segments(np.abs(loadings[entries]) * used, variances[entries] * used)
     scale = np.sqrt(variances[rows, i])
     return ReducedForm(segments, loadings[rows, i] / scale, scale, variances.sum(axis=1))

@@ -1,18 +1,23 @@
 """Conservative regions that need no lattice, for when knowledge leaves one too large for memory.
 
-Let T be the limit on the RSS. For every accepted B, the residuals' covariance
-M = (I − B) S (I − B)ᵀ has the determinant of S and a trace of at most T. With
-δ = d log(T / d) − log det S, that has two consequences.
+Let T be the limit on the RSS. For every accepted matrix of weights B, the covariance of the
+residuals, M = (I − B) S (I − B)ᵀ, has the same determinant as S and a trace of at most T. Put
+δ = d log(T / d) − log det S, which limits how unequal the eigenvalues of M can be. This gives
+two bounds.
 
-1. No variable's variance given its predecessors exceeds the u at which
-   u + (d − 1) (det S / u)^(1/(d − 1)) = T. This cap gives precedences.
-2. The extreme eigenvalues a and b of M obey (a + b)² / (4ab) ≤ exp δ. They bound S against the
-   covariance that B implies, also given the set P before the cause i. Under the latter the total
-   effect ψ on j is i's slope given P. So by Wielandt's inequality, with β_P that slope under S,
+1. Under a plausible ordering, no variable's variance given its predecessors exceeds u, the larger
+   solution of u + (d − 1) (det S / u)^(1/(d − 1)) = T. This bound forces some variables to come
+   before others (jaxci/orderings/precedence.py).
+2. The extreme eigenvalues a and b of M obey (a + b)² / (4ab) ≤ exp δ. Let Σ be the covariance that
+   B implies with unit error variances. Then aΣ ≤ S ≤ bΣ, and the same holds conditionally on the
+   set P of variables before the cause i. Under Σ, the total effect ψ of i on j is the coefficient
+   of i in the regression of j on i and P. Let β_P be that coefficient under S. By Wielandt's
+   inequality,
 
        (ψ − β_P)² ≤ (exp δ − 1) Var(j | P, i) / Var(i | P).
 
-The conservative region is the hull of these intervals, over the sets P that the precedences allow.
+The conservative region is the smallest interval that contains these intervals, for all the sets P
+that the first bound allows.
 """
 
 import math
@@ -42,27 +47,32 @@ from jaxci.orderings.precedence import VarianceScore, minimax_order, precedence_
 from jaxci.precision import TIE
 from jaxci.progress import Progress
 
-_FAR_LEVELS = (1.0, 1e-3, 1e-9)  # a rejected value's p-value is bounded by these shares of alpha
-_MAX_DEFICIT = 600.0  # exp of more would overflow
-_BYTES_PER_CANDIDATE = 64  # times d²
+# The p-value of a rejected effect size is bounded by one of these multiples of alpha.
+_TAIL_LEVELS = (1.0, 1e-3, 1e-9)
+_MAX_DELTA = 600.0  # for a larger δ, exp δ comes near overflow
+_BYTES_PER_CANDIDATE = 64  # times d², for the lattice of one candidate ordering
 
 
 def best_fits(factor: np.ndarray, rules: Rules, limits: Limits) -> PlausibleOrderings:
-    """Return a space with the best admissible fit. If memory is short, a good fit stands in."""
+    """Return the orderings with the least RSS that the rules admit.
+
+    Knowledge can make that search pass the limit on memory. Candidate orderings are then searched a
+    few at a time. Without candidates, the greedy ordering is returned, which may fit worse.
+    """
     try:
         return PlausibleOrderings(factor, rules, limits)
     except SearchLimitError:
         if not rules.description:
             raise
-    # These few chains are small, and without one there is no answer at all.
-    ample = replace(limits, memory=max(limits.memory, _BYTES_PER_CANDIDATE * factor.size))
+    # Every answer needs one ordering, which takes little memory. So allow that even past the limit.
+    raised_limits = replace(limits, memory=max(limits.memory, _BYTES_PER_CANDIDATE * factor.size))
     if rules.orders is None:
         return PlausibleOrderings(
-            factor, replace(rules, orders=greedy_order(factor, rules)[None]), ample
+            factor, replace(rules, orders=greedy_order(factor, rules)[None]), raised_limits
         )
-    size = ample.memory // (_BYTES_PER_CANDIDATE * factor.size)
+    size = raised_limits.memory // (_BYTES_PER_CANDIDATE * factor.size)
     parts = (slice(start, start + size) for start in range(0, len(rules.orders), size))
-    few = (
+    rules_by_part = (
         replace(
             rules,
             orders=rules.orders[part],
@@ -71,13 +81,13 @@ def best_fits(factor: np.ndarray, rules: Rules, limits: Limits) -> PlausibleOrde
         for part in parts
     )
     return min(
-        (PlausibleOrderings(factor, some, ample) for some in few),
+        (PlausibleOrderings(factor, part_rules, raised_limits) for part_rules in rules_by_part),
         key=lambda orderings: orderings.lattice.best,
     )
 
 
-class UnlistedAnalysis(Analysis):
-    """Bounds what `test` accepts. `reason` says why its orderings could not be listed."""
+class AnalysisWithoutLattice(Analysis):
+    """Conservative answers for `test`. `reason` says why the lattice could not be built."""
 
     orderings: PlausibleOrderings
 
@@ -92,20 +102,21 @@ class UnlistedAnalysis(Analysis):
         super().__init__(method, problem)
         self.test = test
         self._reason = reason
-        # The limit does not fall as the best RSS rises, so any admissible fit gives a safe one.
+        # The limit on the RSS does not fall as the best RSS rises. So it is still valid if it is
+        # computed from an admissible fit that is not the best.
         self.orderings = best_fits(factor, problem.rules, problem.limits)
 
     def using(self, solver: str) -> Analysis:
-        return self  # it needs no fits
+        return self  # the bounds need no constrained fits, so the solver does not matter
 
     def notes(self) -> Iterator[str]:
-        yield "the plausible orderings do not fit in max_memory, so regions are conservative ones"
+        yield "the plausible orderings do not fit in max_memory, so the regions are conservative"
         yield from self.test.notes()
 
     def warn_about_assumptions(self) -> None:
         try:
             super().warn_about_assumptions()
-        except SearchLimitError:  # those checks need the best ordering
+        except SearchLimitError:  # the checks that need the best ordering could not find it
             problem = self.problem
             self.diagnostics = Diagnostics(
                 problem.sample, problem.rules, problem.limits, problem.residuals
@@ -119,16 +130,16 @@ class UnlistedAnalysis(Analysis):
         return self._regions(pairs, self.test.for_pairs(len(pairs)))
 
     def profile(self, pair: Pair, psi: np.ndarray) -> RawProfile:
-        """Bound each p-value by the least of a few levels at which the region lacks the value."""
+        """Bound each p-value by the smallest of a few levels at which the value is rejected."""
         tests = no_evidence(len(psi), self.test.statistic(self.orderings.lattice.best, 0.0))
-        outside = np.ones(len(psi), bool)
-        for share in _FAR_LEVELS:
-            test = self.test.at_level(share * self.test.alpha)
-            outside &= ~self._regions([pair], test)[0].holds(psi)
-            if not outside.any():
+        rejected = np.ones(len(psi), bool)
+        for multiple in _TAIL_LEVELS:
+            test = self.test.at_level(multiple * self.test.alpha)
+            rejected &= ~self._regions([pair], test)[0].holds(psi)
+            if not rejected.any():
                 break
-            tests.statistic[outside] = test.critical(test.most_dof())
-            tests.pvalue[outside] = np.nextafter(test.alpha, 0)
+            tests.statistic[rejected] = test.critical(test.most_dof())
+            tests.pvalue[rejected] = np.nextafter(test.alpha, 0)
         return tests
 
     def target_region(self, quantity: Quantity) -> RawRegion:
@@ -157,12 +168,13 @@ class UnlistedAnalysis(Analysis):
         best = self.orderings.lattice.best
         d = test.d
         log_threshold = max(float(test.log_threshold(best, test.most_dof())), 0)
-        log_mean = 2 * float(np.log(np.abs(np.diagonal(factor))).mean())  # of det S, a variable
-        deficit = max(d * (math.log(best / d) + log_threshold - log_mean), 0) + TIE
-        unbounded = log_threshold > MAX_LOG_THRESHOLD or deficit > _MAX_DEFICIT
+        # (log det S) / d: the log of the geometric mean of the residual variances in any ordering.
+        log_mean = 2 * float(np.log(np.abs(np.diagonal(factor))).mean())
+        delta = max(d * (math.log(best / d) + log_threshold - log_mean), 0) + TIE
+        unbounded = log_threshold > MAX_LOG_THRESHOLD or delta > _MAX_DELTA
         before = self.problem.known
         if not unbounded:
-            before = _precedences(factor, before, log_mean + _log_cap(deficit, d))
+            before = _precedences(factor, before, log_mean + _log_variance_bound(delta, d))
         estimates = np.linalg.inv(np.eye(d) - self.weights())
         estimator = Classical(replace(self.problem.sample, joint=factor, table=None))
 
@@ -174,8 +186,9 @@ class UnlistedAnalysis(Analysis):
                 elif unbounded:
                     answers.append(whole_line(estimates[effect, cause]))
                 else:
-                    # The bound has the form of a confounder's bias, without a t interval.
-                    hull = HullObjective(alpha=1.0, strength=math.sqrt(math.expm1(deficit)))
+                    # Bound 2 has the same form as the bound on a hidden confounder's bias, so that
+                    # search is reused. With alpha = 1 it adds no t interval.
+                    hull = HullObjective(alpha=1.0, strength=math.sqrt(math.expm1(delta)))
                     sets = UnlistedSets(
                         estimator, before, (cause, effect), self.orderings.tail_work
                     )
@@ -186,21 +199,26 @@ class UnlistedAnalysis(Analysis):
         return answers
 
 
-def _log_cap(deficit: float, d: int) -> float:
-    """Return log u, for variances whose geometric mean is 1."""
+def _log_variance_bound(delta: float, d: int) -> float:
+    """Return log u of bound 1, in units in which det S is 1."""
     from scipy.optimize import brentq  # slow to import, and rarely needed
 
-    log_limit = math.log(d) + deficit / d
+    log_limit = math.log(d) + delta / d
 
-    def miss(x: float) -> float:
-        return float(np.logaddexp(x, math.log(d - 1) - x / (d - 1))) - log_limit
+    def log_rss_over_limit(log_u: float) -> float:
+        return float(np.logaddexp(log_u, math.log(d - 1) - log_u / (d - 1))) - log_limit
 
-    return float(brentq(miss, 0, log_limit + 1)) + TIE
+    return float(brentq(log_rss_over_limit, 0, log_limit + 1)) + TIE
 
 
-def _precedences(factor: np.ndarray, known: np.ndarray, log_cap: float) -> np.ndarray:
-    """Return what all orderings share whose variances are within the cap; ``[j, i]``: i first."""
+def _precedences(factor: np.ndarray, known: np.ndarray, log_bound: float) -> np.ndarray:
+    """Return the partial order that a bound on every residual variance implies.
+
+    Entry ``[j, i]`` is True if i comes before j in every ordering that obeys the bound.
+    """
     scale = VarianceScore(origin=np.zeros(len(factor)), unit=np.ones(len(factor)))
-    placing = minimax_order(factor, known, scale)
-    log_cap = max(log_cap, placing.scores[-1] + TIE)
-    return precedence_thresholds(factor, known, scale, placing.order, (log_cap, log_cap)) > log_cap
+    minimax = minimax_order(factor, known, scale)
+    # At least one ordering must be within the bound.
+    log_bound = max(log_bound, minimax.scores[-1] + TIE)
+    thresholds = precedence_thresholds(factor, known, scale, minimax.order, (log_bound, log_bound))
+    return thresholds > log_bound

@@ -1,4 +1,4 @@
-"""The search against full enumeration, and at its limits."""
+"""Compare the search over orderings with full enumeration, and test it at its work limit."""
 
 import itertools
 import warnings
@@ -31,7 +31,7 @@ def enumerate_orderings(cov, n):
 
 
 def enumerated_segments(orders, lower, cause, effect):
-    """Return the orderings with the cause first: their rows, stretches, C_ji and C_ii."""
+    """Return the orderings with the cause first: their rows, segments, C_ji and C_ii."""
     i, j = (orders == cause).argmax(axis=1), (orders == effect).argmax(axis=1)
     rows = np.flatnonzero(i < j)
     loadings, variances = np.zeros((2, len(rows), orders.shape[1] - 1))
@@ -46,8 +46,8 @@ def enumerated_segments(orders, lower, cause, effect):
 def enumerated_intervals(orders, lower, slack, cause, effect):
     """Solve every ordering, with the package's reduced fit but none of its search."""
     rows, segments, centre, scale = enumerated_segments(orders, lower, cause, effect)
-    reach = segment_fits.widest(segments, slack[rows])
-    return brute.union(zip((centre - reach) / scale, (centre + reach) / scale, strict=True))
+    distance = segment_fits.widest(segments, slack[rows])
+    return brute.union(zip((centre - distance) / scale, (centre + distance) / scale, strict=True))
 
 
 def in_different_units(d):
@@ -59,10 +59,10 @@ def in_different_units(d):
 @pytest.mark.parametrize("kind", HARD)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("grown", [False, True])
-def test_pruning_loses_nothing(kind, seed, grown, monkeypatch):
+def test_the_search_agrees_with_solving_every_ordering(kind, seed, grown, monkeypatch):
     if grown:
         monkeypatch.setattr(all_subsets, "_MAX_VARIABLES", 0)
-    monkeypatch.setattr(branch_and_bound, "_BATCH", 4)  # so that bounds decide, even at this size
+    monkeypatch.setattr(branch_and_bound, "_BATCH", 4)  # so that pruning is used even at this size
     data, n = simulate(7, **HARD[kind], seed=seed).data, HARD[kind]["n"]
     listed, model = enumerate_orderings(brute.covariance(data), n), jaxci.fit(data)
     for pair, region in model.regions([(0, 1), (2, 1), (1, 0), (3, 4)]).items():
@@ -83,49 +83,51 @@ def test_effect_sizes_that_share_a_search_each_get_their_best_ordering(kind, mon
     lower = np.linalg.cholesky(cov[orders[:, :, None], orders[:, None, :]])
     rss = (np.diagonal(lower, axis1=1, axis2=2) ** 2).sum(axis=1)
     rows, segments, centre, scale = enumerated_segments(orders, lower, 0, 1)
-    psi = np.random.default_rng(0).uniform(-0.6, 0.6, 150).round(3) + 1e-4  # some come twice
+    psi = np.random.default_rng(0).uniform(-0.6, 0.6, 150).round(3) + 1e-4  # with some repeats
     least = [min(rss[rows] + segment_fits.cheapest(segments, abs(x * scale - centre))) for x in psi]
     expected = n * 6 * np.log(np.array(least) / rss.min())
     profile = model.profile(0, 1, psi)
     assert profile.exact.all()
     np.testing.assert_allclose(profile.statistic, expected, 1e-8, 1e-8)
     with warnings.catch_warnings(action="ignore", category=jaxci.SearchLimitWarning):
-        hurried = jaxci.fit(data, max_work=1).profile(0, 1, psi)
-    assert (hurried.statistic <= expected + 1e-8).all()
+        limited = jaxci.fit(data, max_work=1).profile(0, 1, psi)
+    assert (limited.statistic <= expected + 1e-8).all()
     np.testing.assert_allclose(
-        hurried.statistic[hurried.exact], expected[hurried.exact], 1e-8, 1e-8
+        limited.statistic[limited.exact], expected[limited.exact], 1e-8, 1e-8
     )
 
 
-def test_different_units_give_the_exact_region_or_an_outer_one():
+def test_different_units_give_the_exact_region_or_a_conservative_one():
     data = in_different_units(8)
     listed = enumerate_orderings(brute.covariance(data), len(data))
     pairs = [(0, 1), (2, 1), (5, 2), (3, 7), (6, 0)]
     exact = jaxci.fit(data).regions(pairs)
     with pytest.warns(jaxci.SearchLimitWarning):
-        outer = jaxci.fit(data, max_work=10_000).regions(pairs)
+        conservative = jaxci.fit(data, max_work=10_000).regions(pairs)
     for pair, region in exact.items():
         intervals = enumerated_intervals(*listed, *pair)
         assert region.exact
         np.testing.assert_allclose(np.ravel(region.intervals), np.ravel(intervals), 1e-8)
-        assert all(end * (1 - 1e-8) in outer[pair] for end in np.ravel(region.intervals))
-        assert outer[pair].width <= region.width * (1 + outer[pair].gap) * (1 + 1e-8)
+        assert all(end * (1 - 1e-8) in conservative[pair] for end in np.ravel(region.intervals))
+        assert conservative[pair].width <= region.width * (1 + conservative[pair].gap) * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("kind", ["units", "weak", "unequal"])
-def test_the_exponential_bound_holds_for_every_root(kind):
+def test_the_exponential_bound_holds_for_every_adjustment_set(kind):
     data = in_different_units(7) if kind == "units" else simulate(7, **HARD[kind], seed=0).data
     orderings = jaxci.fit(data)._analysis.orderings
     lattice = orderings.lattice
     overshoots = []
     for cause, effect in itertools.permutations(range(7), 2):
-        roots = paths.begin(lattice, lattice.steps_placing(cause, effect))
-        if roots.size:
-            bound = bounds.exponential_bound(lattice, effect, roots)
-            every, _ = paths.extend(lattice, effect, roots, stop_beyond=10**6)
-            reach = segment_fits.widest(paths.as_segments(lattice, effect, every), every.slack)
-            assert (reach <= bound[every.task]).all()
-            overshoots.append(bound.max() / reach.max())
+        empty = paths.empty_paths(lattice, lattice.steps_placing(cause, effect))
+        if empty.size:
+            bound = bounds.exponential_bound(lattice, effect, empty)
+            finished, _ = paths.extend(lattice, effect, empty, enough=10**6)
+            distance = segment_fits.widest(
+                paths.as_segments(lattice, effect, finished), finished.slack
+            )
+            assert (distance <= bound[finished.task]).all()
+            overshoots.append(bound.max() / distance.max())
     assert overshoots
     if kind == "units":
         assert np.median(overshoots) < 1.2
@@ -135,8 +137,10 @@ def test_all_sachs_pairs_are_exact_without_a_covariate_too():
     assert all(region.exact for region in jaxci.fit(jaxci.datasets.sachs()).regions().values())
 
 
-@pytest.mark.parametrize(("pairs", "most_gap"), [([(0, 1)], 0.01), (None, 0.3)])
-def test_different_units_are_warned_of_first_and_take_few_fits(pairs, most_gap, monkeypatch):
+@pytest.mark.parametrize(("pairs", "max_gap"), [([(0, 1)], 0.01), (None, 0.3)])
+def test_different_units_give_a_warning_before_any_fit_and_take_few_fits(
+    pairs, max_gap, monkeypatch
+):
     solve, fits = segment_fits.widest, []
 
     def counted(segments, slack):
@@ -149,9 +153,10 @@ def test_different_units_are_warned_of_first_and_take_few_fits(pairs, most_gap, 
     assert not fits
     with pytest.warns(jaxci.SearchLimitWarning):
         regions = model.regions(pairs)
-    # Counted by their starts alone, the default limit allowed each pair about 300,000.
+    # If fits counted only by their starting points, the default limit would allow each pair about
+    # 300,000 of them.
     assert sum(fits) < 50_000
-    assert max(region.gap for region in regions.values()) < most_gap
+    assert max(region.gap for region in regions.values()) < max_gap
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.01])
@@ -162,8 +167,8 @@ def test_all_sachs_pairs_are_exact_within_the_work_that_they_share(alpha):
 
 
 def test_the_two_term_bound_is_safe_and_tight():
-    own, rest, ratio = 10.0 ** np.random.default_rng(0).uniform(-5, 5, (3, 400))
-    own[:20] = 0
+    step_slope, rest_slope, ratio = 10.0 ** np.random.default_rng(0).uniform(-5, 5, (3, 400))
+    step_slope[:20] = 0
 
     def largest(a, u, b):
         def loss(t):
@@ -172,20 +177,21 @@ def test_the_two_term_bound_is_safe_and_tight():
         found = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-14})
         return -min(found.fun, loss(0), loss(1))
 
-    excess = bounds.gain(own, rest, ratio) / np.vectorize(largest)(own, rest, ratio) - 1
+    maximum = np.vectorize(largest)(step_slope, rest_slope, ratio)
+    excess = bounds.two_term_bound(step_slope, rest_slope, ratio) / maximum - 1
     assert excess.min() > -1e-13 and excess.max() < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_work_limit_gives_an_outer_region_and_says_so(seed):
+def test_the_work_limit_gives_a_conservative_region_and_says_so(seed):
     data = simulate(12, 16, beta=0.2, seed=seed).data
     exact = jaxci.confidence_region(data, 0, 1)
     with pytest.warns(jaxci.SearchLimitWarning, match="conservative region"):
-        outer = jaxci.confidence_region(data, 0, 1, max_work=1)
-    assert exact.exact and not outer.exact
+        conservative = jaxci.confidence_region(data, 0, 1, max_work=1)
+    assert exact.exact and not conservative.exact
     for low, high in exact.intervals:
-        assert any(a <= low and high <= b for a, b in outer.intervals)
-    assert 0 <= outer.width / exact.width - 1 <= outer.gap < np.inf
+        assert any(a <= low and high <= b for a, b in conservative.intervals)
+    assert 0 <= conservative.width / exact.width - 1 <= conservative.gap < np.inf
     psi = np.linspace(*exact.intervals[0], 9)
     with pytest.warns(jaxci.SearchLimitWarning, match="upper bounds"):
         bounded = jaxci.fit(data, max_work=1).profile(0, 1, psi)
@@ -197,8 +203,8 @@ def test_a_fit_that_fails_widens_the_region(monkeypatch):
     exact, solve = jaxci.confidence_region(data, 0, 1), segment_fits.widest
     monkeypatch.setattr(segment_fits, "widest", lambda *problem: np.nan * solve(*problem))
     with pytest.warns(jaxci.SearchLimitWarning):
-        outer = jaxci.confidence_region(data, 0, 1)
-    assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
+        conservative = jaxci.confidence_region(data, 0, 1)
+    assert not conservative.exact and all(end in conservative for end in np.ravel(exact.intervals))
 
 
 @pytest.mark.parametrize("error", [1.0, 1.2, np.nan], ids=["none", "local minimum", "failure"])
@@ -208,15 +214,15 @@ def test_a_poor_path_sum_fit_narrows_nothing_and_is_flagged(error, monkeypatch):
     psi = np.linspace(exact.intervals[0][0] - 0.3, exact.intervals[-1][1] + 0.3, 40)
     expected = model.profile(0, 1, psi)
 
-    def spoilt(segments, distance, solver="reduced"):
+    def with_error(segments, distance, solver="reduced"):
         return solve(segments, distance, solver) * (error if solver == "path_sum" else 1)
 
-    monkeypatch.setattr(segment_fits, "cheapest", spoilt)
+    monkeypatch.setattr(segment_fits, "cheapest", with_error)
     with warnings.catch_warnings(action="ignore", category=jaxci.SearchLimitWarning):
         region = model.region(0, 1, solver="path_sum")
         profile = model.profile(0, 1, psi, solver="path_sum")
     np.testing.assert_allclose(region.intervals, exact.intervals, 1e-9)
-    # Past a fit that is in doubt no wider lattice is searched, so a rejected size gets a bound.
+    # After an unresolved fit no wider lattice is searched, so a rejected size gets only a bound.
     ceiling = np.inf if error == 1 else expected.critical
     np.testing.assert_allclose(profile.statistic, expected.statistic.clip(max=ceiling), 1e-8, 1e-8)
     assert region.exact == (error == 1) and (profile.exact == (error == 1)).all()

@@ -57,9 +57,9 @@ def test_the_profile_by_brute_force(seed, forbidden):
         statistics[k] = n * 4 * np.log(least_rss(edges) / best)
         pvalues[k] = stats.chi2.sf(statistics[k], 3 + edges[1, 0])
         if forbidden and edges[1, 2]:
-            own = brute.best_rss(cov, [edges])
+            complete_rss = brute.best_rss(cov, [edges])
             edges[1, 2] = False
-            second = stats.chi2.sf(n * 4 * np.log(least_rss(edges) / own), 1 + edges[1, 0])
+            second = stats.chi2.sf(n * 4 * np.log(least_rss(edges) / complete_rss), 1 + edges[1, 0])
             pvalues[k] = np.minimum(pvalues[k] / 0.9, second / 0.1).clip(max=1)
     model = jaxci.fit_covariance(cov, n, knowledge=jaxci.Knowledge(forbidden=forbidden))
     for solver in ["reduced"] if forbidden else ["reduced", "path_sum"]:
@@ -86,22 +86,24 @@ def test_an_endpoint_at_any_level_has_that_pvalue(method):
 def test_beyond_the_ceiling_a_value_is_a_flagged_bound(method):
     simulation = simulate(14, 1000, seed=1)
     pair = simulation.order[-1], simulation.order[0]
-    tight = jaxci.fit(simulation.data, method, max_memory=100_000)
-    bound, exact = (m.profile(*pair, [0, 1.0]) for m in (tight, jaxci.fit(simulation.data, method)))
+    limited = jaxci.fit(simulation.data, method, max_memory=100_000)
+    bound, exact = (
+        m.profile(*pair, [0, 1.0]) for m in (limited, jaxci.fit(simulation.data, method))
+    )
     assert bound.exact.tolist() == [True, False]
     assert bound.statistic[1] == pytest.approx(bound.ceiling) and bound.ceiling < exact.statistic[1]
     assert exact.pvalue[1] < bound.pvalue[1] < 0.05
     with pytest.warns(jaxci.SearchLimitWarning, match="at most"):
-        assert tight.pvalue(*pair, 1.0) == bound.pvalue[1]
+        assert limited.pvalue(*pair, 1.0) == bound.pvalue[1]
 
 
 @pytest.mark.parametrize("method", ["lrt", "slrt", "two_stage", "partial"])
-def test_absurd_effect_sizes(method):
+def test_huge_effect_sizes_are_rejected(method):
     profile = jaxci.fit(simulate(4, 100).data, method).profile(0, 1, [1e10, -1e200, 1e308])
     assert (profile.pvalue < 1e-100).all() and (profile.statistic > 500).all()
 
 
-def test_a_huge_slack_does_not_blur_the_statistic():
+def test_the_statistic_stays_accurate_under_a_huge_slack():
     model = jaxci.fit(np.random.default_rng(3).normal(size=(10, 4)), "slrt")
     psi = np.geomspace(1e5, 1e9, 9)
     profile, surface = model.profile(0, 1, psi), model.surface(0, 1, psi)
@@ -111,7 +113,7 @@ def test_a_huge_slack_does_not_blur_the_statistic():
 
 
 @pytest.mark.parametrize("solver", ["reduced", "path_sum"])
-def test_the_surface(solver):
+def test_the_surface_by_brute_force(solver):
     n, psi = 80, np.array([-0.4, 0.2, 1.5])
     cov = brute.covariance(simulate(4, n, beta=0.3, effect=True).data)
     model, best = jaxci.fit_covariance(cov, n), brute.best_rss(cov, brute.all_graphs(4))
@@ -137,10 +139,10 @@ def test_influence_against_refits(seed):
     assert influence.index.equals(data.index) and list(influence) == ["low", "high"]
     rows = [*data.index[:20], influence["low"].abs().idxmax()]
     refits = np.array([ends(data.drop(row)) for row in rows]) - ends(data)
-    # What first order leaves out is about d / n of the largest change.
+    # The error of the first-order approximation is about d / n times the largest change.
     np.testing.assert_allclose(influence.loc[rows], refits, 0.02, 0.002 * np.abs(refits).max())
 
 
-def test_nothing_moves_a_region_of_zero_alone():
+def test_no_row_has_influence_on_a_region_that_holds_only_zero():
     model = jaxci.fit(simulate(2, 1000, beta=1.0, effect=True).data)
     assert model.region(1, 0).intervals == () and not model.influence(1, 0).any(axis=None)

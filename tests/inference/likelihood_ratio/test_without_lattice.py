@@ -1,4 +1,4 @@
-"""True knowledge never turns an answer into a refusal: past a limit, answers are safe bounds."""
+"""If knowledge makes a problem pass a limit, the answers are conservative, and not refused."""
 
 import itertools
 
@@ -20,21 +20,23 @@ DATA = rows_for("forbidden", 0)
 PSI = np.linspace(-1, 1.5, 11)
 
 
-def assert_holds(outer, inner):
-    for low, high in inner.intervals:
-        assert any(a <= low + 1e-9 and high - 1e-9 <= b for a, b in outer.intervals)
-    assert outer.includes_zero >= inner.includes_zero
-    if outer.exact:
-        brute.assert_same(outer, inner)
-    elif np.isfinite(outer.gap):
-        assert outer.width <= inner.width * (1 + outer.gap) + 1e-9
+def assert_contains(conservative, exact):
+    for low, high in exact.intervals:
+        assert any(a <= low + 1e-9 and high - 1e-9 <= b for a, b in conservative.intervals)
+    assert conservative.includes_zero >= exact.includes_zero
+    if conservative.exact:
+        brute.assert_same(conservative, exact)
+    elif np.isfinite(conservative.gap):
+        assert conservative.width <= exact.width * (1 + conservative.gap) + 1e-9
 
 
-def assert_bounds(found, exact, region):
-    assert (found.pvalue >= exact.pvalue * (1 - 1e-7)).all()
-    assert (found.statistic <= exact.statistic + 1e-7).all()
-    np.testing.assert_allclose(found.pvalue[found.exact], exact.pvalue[found.exact], rtol=1e-6)
-    assert (found.pvalue >= 0.05).tolist() == [psi in region for psi in found.psi]
+def assert_bounds(bounded, exact, region):
+    assert (bounded.pvalue >= exact.pvalue * (1 - 1e-7)).all()
+    assert (bounded.statistic <= exact.statistic + 1e-7).all()
+    np.testing.assert_allclose(
+        bounded.pvalue[bounded.exact], exact.pvalue[bounded.exact], rtol=1e-6
+    )
+    assert (bounded.pvalue >= 0.05).tolist() == [psi in region for psi in bounded.psi]
 
 
 def test_one_forbidden_edge_among_ten_independent_variables():
@@ -48,7 +50,7 @@ def test_one_forbidden_edge_among_ten_independent_variables():
 
 
 @quiet
-def test_the_outer_region_is_that_of_complete_graphs_under_the_first_test():
+def test_the_conservative_region_is_that_of_complete_graphs_under_the_first_test():
     knowledge = KINDS["forbidden"][0]
     intervals, zero = brute.lrt_region(brute.covariance(DATA), N, 2, 1, alpha=0.045)
     # The work suffices for the search on complete graphs, and not for a fit of each structure.
@@ -64,8 +66,9 @@ def test_the_outer_region_is_that_of_complete_graphs_under_the_first_test():
     [("forbidden", "lrt"), ("forbidden", "slrt"), ("graphs", "lrt"), ("orders and more", "lrt")],
 )
 @pytest.mark.slow
-def test_every_answer_holds_the_exact_one(kind, method, limit, monkeypatch):
-    # With little memory the split LRT takes a greedy rival. That is another test, though valid.
+def test_every_answer_contains_the_exact_one(kind, method, limit, monkeypatch):
+    # With little memory, the split LRT takes its reference fit from the greedy ordering. That is a
+    # valid test, but a different one, so let it find the best ordering here.
     best_fits = slrt.best_fits
     monkeypatch.setattr(slrt, "best_fits", lambda *x: best_fits(*x[:2], Limits()))
     knowledge = KINDS[kind][0]
@@ -74,31 +77,31 @@ def test_every_answer_holds_the_exact_one(kind, method, limit, monkeypatch):
     regions = model.regions()
     assert not all(region.exact for region in regions.values())
     for pair, region in exact.regions().items():
-        assert_holds(regions[pair], region)
+        assert_contains(regions[pair], region)
     two = [(0, 1), (2, 1)]
-    assert_holds(*(m.regions(two, simultaneous=True)[0, 1] for m in (model, exact)))
+    assert_contains(*(m.regions(two, simultaneous=True)[0, 1] for m in (model, exact)))
     assert_bounds(model.profile(0, 1, PSI), exact.profile(0, 1, PSI), regions[0, 1])
     direct = DirectEffect(0, 1)
     region = model.target_region(direct)
-    assert_holds(region, exact.target_region(direct))
+    assert_contains(region, exact.target_region(direct))
     assert_bounds(model.target_profile(direct, PSI), exact.target_profile(direct, PSI), region)
     assert "best ordering" in str(model) and model.count_orders() >= exact.count_orders()
 
 
 @quiet
 @pytest.mark.parametrize(("n", "beta"), list(itertools.product((30, 5000), (0.0, 0.8))))
-def test_without_a_lattice_the_bounds_hold_and_still_settle_directions(n, beta):
+def test_without_a_lattice_the_bounds_hold_and_still_decide_directions(n, beta):
     simulation = simulate(4, n, beta=beta, density=1.0)
     knowledge = Knowledge(before=[simulation.order[:2]])
     model = jaxci.fit(simulation.data, knowledge=knowledge, max_memory=100)
-    assert "regions are conservative ones" in str(model)
+    assert "the regions are conservative" in str(model)
     regions = model.regions()
     for pair, region in jaxci.fit(simulation.data, knowledge=knowledge).regions().items():
-        assert_holds(regions[pair], region)
+        assert_contains(regions[pair], region)
         if n == 5000:
             assert regions[pair].width <= 3 * region.width
             assert regions[pair].includes_zero == region.includes_zero
-            # Strong effects settle every direction, and weak ones none.
+            # Strong effects decide every direction, and weak ones none.
             forward = simulation.order.index(pair[0]) < simulation.order.index(pair[1])
             assert regions[pair].includes_zero == (beta == 0 or not forward)
     with pytest.raises(jaxci.SearchLimitError, match="max_memory"):
@@ -107,13 +110,13 @@ def test_without_a_lattice_the_bounds_hold_and_still_settle_directions(n, beta):
 
 @quiet
 def test_a_joint_region_falls_back_on_complete_graphs():
-    # Both graphs have one ordering, so one complete graph stands for them.
+    # Both graphs have the same ordering, so one complete graph contains them both.
     graphs = [[(0, 2), (2, 1), (0, 1)], [(0, 2), (2, 1), (0, 1), (3, 1)]]
     knowledge = Knowledge(graphs=graphs, orders=[(0, 2, 3, 1)])
     targets = TotalEffect(0, 1), DirectEffect(0, 1)
     exact = jaxci.fit(DATA, knowledge=knowledge).joint_region(*targets)
-    outer = jaxci.fit(DATA, knowledge=knowledge, max_work=39).joint_region(*targets)
-    assert not outer.exact and "conservative region" in str(outer)
-    assert outer.estimate == pytest.approx(exact.estimate)
+    conservative = jaxci.fit(DATA, knowledge=knowledge, max_work=39).joint_region(*targets)
+    assert not conservative.exact and "conservative region" in str(conservative)
+    assert conservative.estimate == pytest.approx(exact.estimate)
     for point in [(0, 0), (0.2, 0.2), (0.5, 0.4)]:
-        assert outer.pvalue(*point) >= exact.pvalue(*point) - 1e-9
+        assert conservative.pvalue(*point) >= exact.pvalue(*point) - 1e-9

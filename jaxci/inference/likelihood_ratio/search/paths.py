@@ -1,4 +1,8 @@
-"""Stretches as paths through the lattice, from just after a cause to the effect."""
+"""Segments as paths through the lattice, from just after a cause to the effect.
+
+A path is *empty* before its first step, *finished* once it has placed the effect, and *partial*
+until then.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,14 +14,14 @@ from jaxci.orderings.lattice import Lattice
 
 
 class Paths(NamedTuple):
-    """Partial or finished stretches. Each field has one row a path."""
+    """Partial or finished segments. Each field has one row for each path."""
 
-    task: np.ndarray  # which of the search's questions it serves
-    node: np.ndarray  # the set that it has reached
-    slack: np.ndarray  # what the regrets so far leave
+    task: np.ndarray  # which of the search's maximisation problems the path belongs to
+    node: np.ndarray  # the set at which it ends
+    slack: np.ndarray  # of the best ordering that contains it
     steps: np.ndarray  # (paths, d − 1); the first `length` are in use
     length: np.ndarray
-    bound: np.ndarray  # no way of finishing it scores more
+    bound: np.ndarray  # an upper bound on the score of every way to finish it
 
     @property
     def size(self) -> int:
@@ -41,13 +45,13 @@ def join(parts: Sequence[Paths]) -> Paths:
     return Paths._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def begin(lattice: Lattice, roots: np.ndarray) -> Paths:
-    """Return the empty path after each step in `roots`, which place a cause. Each is a task."""
-    count = len(roots)
+def empty_paths(lattice: Lattice, cause_steps: np.ndarray) -> Paths:
+    """Return the empty path after each of some steps that place a cause. Each has its own task."""
+    count = len(cause_steps)
     return Paths(
         task=np.arange(count),
-        node=lattice.target[roots],
-        slack=lattice.slack - lattice.excess(roots),
+        node=lattice.target[cause_steps],
+        slack=lattice.slack - lattice.excess(cause_steps),
         steps=np.zeros((count, lattice.d - 1), np.int32),
         length=np.zeros(count, int),
         bound=np.full(count, np.inf),
@@ -55,7 +59,7 @@ def begin(lattice: Lattice, roots: np.ndarray) -> Paths:
 
 
 def advance(lattice: Lattice, paths: Paths, rows: np.ndarray, steps: np.ndarray) -> Paths:
-    """Return the paths in `rows`, each one step longer. They keep their bounds."""
+    """Return the paths in `rows`, each longer by its entry in `steps`. They keep their bounds."""
     length = paths.length[rows]
     longer = paths.steps[rows]
     longer[np.arange(len(rows)), length] = steps
@@ -69,25 +73,28 @@ def advance(lattice: Lattice, paths: Paths, rows: np.ndarray, steps: np.ndarray)
     )
 
 
-def extend(lattice: Lattice, effect: int, paths: Paths, stop_beyond: int) -> tuple[Paths, Paths]:
-    """Take every affordable step, until there are `stop_beyond` paths: the finished and the partial."""
+def extend(lattice: Lattice, effect: int, paths: Paths, enough: int) -> tuple[Paths, Paths]:
+    """Extend the paths by every step that keeps them plausible. Return the finished and the rest.
+
+    This is repeated until all the paths are finished, or there are `enough` of them in total.
+    """
     finished = []
     while True:
         rows, steps = lattice.steps_from(paths.node)
-        affordable = lattice.reduced_cost[steps] <= paths.slack[rows]
-        steps = steps[affordable]
-        paths = advance(lattice, paths, rows[affordable], steps)
-        arrived = lattice.variable[steps] == effect
-        if arrived.any():
-            finished.append(paths.take(arrived))
-            paths = paths.take(~arrived)
-            stop_beyond -= finished[-1].size
-        if not paths.size or paths.size >= stop_beyond:
+        plausible = lattice.reduced_cost[steps] <= paths.slack[rows]
+        steps = steps[plausible]
+        paths = advance(lattice, paths, rows[plausible], steps)
+        places_effect = lattice.variable[steps] == effect
+        if places_effect.any():
+            finished.append(paths.take(places_effect))
+            paths = paths.take(~places_effect)
+            enough -= finished[-1].size
+        if not paths.size or paths.size >= enough:
             return join(finished or [paths.take(slice(0))]), paths
 
 
-def finish_cheapest(lattice: Lattice, effect: int, paths: Paths) -> Paths:
-    """Finish each partial path without further regret."""
+def finish_with_least_rss(lattice: Lattice, effect: int, paths: Paths) -> Paths:
+    """Finish each partial path by the steps with reduced cost 0, which leave its slack as it is."""
     node = paths.node.copy()
     steps = paths.steps.copy()
     length = paths.length.copy()
@@ -102,7 +109,10 @@ def finish_cheapest(lattice: Lattice, effect: int, paths: Paths) -> Paths:
 
 
 def coefficients(lattice: Lattice, effect: int, steps: np.ndarray) -> Segments:
-    """Return the steps' loadings |c| and variances D. c² is the drop in the effect's variance."""
+    """Return the loading c and the residual variance D of each step.
+
+    c² is the amount by which the step lowers the conditional variance of the effect.
+    """
     source = lattice.source[steps]
     drop = lattice.variances[source, effect] - lattice.variances[lattice.target[steps], effect]
     return Segments(
