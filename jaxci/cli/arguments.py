@@ -1,6 +1,6 @@
-"""The command's flags, which of them go together, and what they are called in Python.
+"""The command's flags: their definitions, their conflicts, and their names in Python.
 
-This imports nothing that is slow.
+This module imports nothing that is slow to load, so that --help and usage errors appear at once.
 """
 
 import argparse
@@ -13,13 +13,14 @@ from typing import NoReturn
 
 from jaxci._version import __version__
 
-# Spelled out here because the methods themselves import JAX. A test compares the two.
+# The names are repeated here, because importing the methods would load JAX. A test compares them.
 METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust", "non_gaussian")
 TWO_STAGE_METHODS = ("two_stage", "robust", "non_gaussian")
 _SANDWICH_METHODS = ("robust", "non_gaussian")
 _COLUMN_FLAGS = ("--categorical", "--numeric", "--na-values")
 _DESIGN_FLAGS = ("--cluster", "--sample-weight")
-_UNTESTED_FLAGS = ("--curved", "--imputation")  # these leave the order to the knowledge
+# With these the data cannot test the order, so they need --variance-ratio inf.
+_INFINITE_RATIO_FLAGS = ("--curved", "--imputation")
 
 _DESCRIPTION = """Confidence regions for total causal effects when the causal graph is unknown.
 The model is linear, without hidden confounders. The default method also assumes
@@ -34,7 +35,8 @@ _EXAMPLES = """examples:
       --cause A --effect B --cluster school --sample-weight w --adjustments --confounding
   jaxci trial.xlsx --columns dose level response --missing drop --format csv"""
 
-# The library's messages give their remedies in Python. These are applied in turn.
+# The library's messages suggest remedies in Python. These substitutions, applied in this order,
+# turn them into the command's flags.
 _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(curved|imputation)=\[?('[^']*'(?:, '[^']*')*)\]? to the method": lambda m: (
         " ".join(f"--{m[1]} {name}" for name in m[2].split(", ")) + " with the method"
@@ -65,7 +67,7 @@ _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
 
 
 class Options(argparse.Namespace):
-    """What the command line says, under the names of `_parser`. Columns are named by text."""
+    """The parsed flags, under the names that `_parser` gives them. Column names are strings."""
 
     changed: dict[str, bool]  # whether each option differs from its default
 
@@ -75,9 +77,9 @@ class Options(argparse.Namespace):
 
     @property
     def needing_rows(self) -> list[str]:
-        """What was asked that a covariance matrix cannot give."""
+        """The given flags that need the rows, and so cannot be used with a covariance matrix."""
         method = [f"--method {self.method}"] * (self.method in ("slrt", "non_gaussian"))
-        return method + self.given(*_COLUMN_FLAGS, *_DESIGN_FLAGS, *_UNTESTED_FLAGS, "--loss")
+        return method + self.given(*_COLUMN_FLAGS, *_DESIGN_FLAGS, *_INFINITE_RATIO_FLAGS, "--loss")
 
     @property
     def design(self) -> list[str]:
@@ -120,9 +122,11 @@ class Options(argparse.Namespace):
 def parse(argv: Sequence[str] | None) -> Options:
     """Return the options, or exit with the help, the version or a usage error."""
     parser = _parser()
-    arguments = _with_marks_attached(sys.argv[1:] if argv is None else argv)
+    arguments = _attach_na_values(sys.argv[1:] if argv is None else argv)
     options = parser.parse_args(arguments, Options())
-    options.changed = {key: got != parser.get_default(key) for key, got in vars(options).items()}
+    options.changed = {
+        key: value != parser.get_default(key) for key, value in vars(options).items()
+    }
     if options.columns is not None and len(options.columns) == 1:
         options.columns = [name.strip() for name in options.columns[0].split(",")]
     for conflict in _conflicts(options):
@@ -137,7 +141,7 @@ def as_flags(message: str) -> str:
     return message
 
 
-def _with_marks_attached(argv: Sequence[str]) -> list[str]:
+def _attach_na_values(argv: Sequence[str]) -> list[str]:
     """Join --na-values to a value such as -99,-98, which argparse would take for a flag."""
     joined: list[str] = []
     for argument in argv:
@@ -148,7 +152,7 @@ def _with_marks_attached(argv: Sequence[str]) -> list[str]:
     return joined
 
 
-class _Once(argparse.Action):
+class _StoreOnce(argparse.Action):
     """Store a flag's value, and refuse a second one that would replace it."""
 
     _given = False
@@ -167,6 +171,8 @@ class _Once(argparse.Action):
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a usage error in one line."""
+
     def error(self, message: str) -> NoReturn:
         if re.fullmatch(r"unrecognized arguments: [^-].*", message):
             message += (
@@ -184,7 +190,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.register("action", None, _Once)
+    parser.register("action", None, _StoreOnce)
     parser.add_argument("--version", action="version", version=f"jaxci {__version__}")
 
     add = parser.add_argument_group("data").add_argument
@@ -202,11 +208,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--categorical", metavar="NAME", action="append", default=[], help=codes)
     quantity = "read a column as numbers, although it has value labels; can be repeated"
     add("--numeric", metavar="NAME", action="append", default=[], help=quantity)
-    marks = "the only marks of a missing value, beside an empty cell; '' for none"
+    marks = "the values that mean missing, besides an empty cell; '' for none"
     add("--na-values", metavar="A,B,...", type=_cells, action="extend", help=marks)
     incomplete = "refuse or drop rows with a missing value (default: raise)"
     add("--missing", choices=["raise", "drop"], default="raise", help=incomplete)
-    groups = "the column that labels groups of dependent rows; twice for two ways"
+    groups = "the column that labels groups of dependent rows; twice for two-way clusters"
     add("--cluster", metavar="NAME", action="append", default=[], help=groups)
     add("--sample-weight", metavar="NAME", help="the column of sampling weights")
     spline = "adjust for this column by a spline; can be repeated"
@@ -230,7 +236,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("for one pair, with --cause and --effect").add_argument
     add("--adjustments", action="store_true", help="show each adjustment set's regression")
-    add("--confounding", action="store_true", help="show how much hidden confounding it can bear")
+    add("--confounding", action="store_true", help="show the sensitivity to hidden confounders")
     add("--sensitivity", action="store_true", help="show the region at each variance ratio")
     add("--direct", action="store_true", help="give the direct effect, in place of the total one")
     mediated = "give the effect along the paths through any of these mediators"
@@ -290,7 +296,7 @@ def _bound(text: str) -> tuple[list[str], tuple[float, float]]:
 
 
 def _conflicts(options: Options) -> Iterator[str]:
-    """Yield what makes no sense, whatever the file holds."""
+    """Yield a message for each combination of flags that is invalid, whatever the file holds."""
     if options.file is None and options.example is None:
         yield f"give a FILE{', before --columns,' * bool(options.columns)} or --example"
     if options.example and options.file is not None:
@@ -314,12 +320,12 @@ def _conflicts(options: Options) -> Iterator[str]:
         yield "--variance-ratio needs --method robust"
     for flag in options.given(*_DESIGN_FLAGS, "--loss"):
         if options.method not in _SANDWICH_METHODS:
-            mixed = ", and for columns in different units --variance-ratio inf"
-            yield f"{flag} needs --method robust{mixed}; or --method non_gaussian"
+            for_units = ", and for columns in different units --variance-ratio inf"
+            yield f"{flag} needs --method robust{for_units}; or --method non_gaussian"
     if len(set(options.cluster)) > 2:
         yield "--cluster can be given twice at most"
     two_ways = ["a second --cluster"] * (len(set(options.cluster)) == 2)
-    for flag in options.given(*_UNTESTED_FLAGS) + two_ways:
+    for flag in options.given(*_INFINITE_RATIO_FLAGS) + two_ways:
         if not options.takes_categories:
             yield f"{flag} needs --method robust --variance-ratio inf"
     reports = options.given("--adjustments", "--confounding", "--sensitivity")

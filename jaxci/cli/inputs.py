@@ -27,14 +27,14 @@ from jaxci.names import (
 )
 from jaxci.sample.table import holds_text_or_categories
 
-_QUANTITY = re.compile(r"[<>~]?\s*[-+]?[\d.,]+\s*\D*")  # such as "1.5 mg"
+_NUMBER_WITH_UNIT = re.compile(r"[<>~]?\s*[-+]?[\d.,]+\s*\D*")  # such as "1.5 mg"
 
 
 class Data(NamedTuple):
     """Rows of observations, or a covariance matrix with the number of rows behind it."""
 
     frame: pd.DataFrame
-    n: int | None = None  # None for rows
+    n: int | None = None  # None if `frame` holds the observations
 
     @property
     def labels(self) -> list[Hashable]:
@@ -51,27 +51,28 @@ def load_data(options: Options, knowledge_text: str | None) -> Data:
     in_file = tetrad.mentions(knowledge_text or "", options.named if options.columns else ())
     in_flags = {*options.named, *map(as_name, options.named)}
     in_flags |= {name.partition("=")[0] for name in options.cause}
-    # These are kept, so that the imputations can be lined up, or refused if no flag names them.
-    stacked = IMPUTATION_NAMES + ROW_IN_IMPUTATION_NAMES * bool(options.imputation)
+    # The columns that number stacked imputations are kept too. `fit` needs them to align the
+    # imputations, or to refuse the table if --imputation is not given.
+    imputation_columns = IMPUTATION_NAMES + ROW_IN_IMPUTATION_NAMES * bool(options.imputation)
 
     def is_named(name: str) -> bool:
-        return name in in_flags or name.casefold() in stacked or in_file(name)
+        return name in in_flags or name.casefold() in imputation_columns or in_file(name)
 
     if options.file is None:
-        return _with_columns(Data(datasets.sachs()), options, is_named)
+        return _select_columns(Data(datasets.sachs()), options, is_named)
     return _read_file(options.file, options, is_named)
 
 
 def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) -> Data:
     content = load(path, options.sheet)
-    # With --n a matrix is expected, so that an error should say why the file is not one.
+    # With --n the user expects a matrix, so an error should say why the file is not one.
     matrix = (find_matrix if options.n is None else read_matrix)(content, options.decimal)
     if matrix is not None:
         if options.knowledge is None:
             warn_of_knowledge(matrix)
         for flag in options.needing_rows:
             raise DataError(f"The file holds a covariance matrix, and {flag} needs the rows.")
-        return _with_columns(
+        return _select_columns(
             Data(matrix.values, _sample_size(matrix, options.n)), options, is_named
         )
 
@@ -82,7 +83,7 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
         else (),
         header=options.header,
         decimal=options.decimal,
-        # As numbers, long identifiers would lose their last digits.
+        # Clusters are read as categories, since long numeric labels would lose their last digits.
         categorical=list(dict.fromkeys([*options.categorical, *options.cluster])),
         numeric=options.numeric,
         na_values=options.na_values,
@@ -95,7 +96,8 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
     return data
 
 
-def _with_columns(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:
+def _select_columns(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:
+    """With --columns, keep only the columns that a flag or the knowledge file names."""
     if not options.columns:
         return data
     labels = [data.label(name) for name in options.named]
@@ -104,6 +106,7 @@ def _with_columns(data: Data, options: Options, is_named: Callable[[str], bool])
 
 
 def _sample_size(matrix: Matrix, given: int | None) -> int:
+    """Return the value of --n, or else the number of rows that the file states."""
     if given is None:
         if matrix.n is None:
             raise DataError(
@@ -117,6 +120,7 @@ def _sample_size(matrix: Matrix, given: int | None) -> int:
 
 
 def _without_identifiers(table: pd.DataFrame, is_named: Callable[[str], bool]) -> pd.DataFrame:
+    """Leave out, with a warning, the columns that only label the rows and that nothing names."""
     kept: list[Hashable] = []
     for label, column in table.items():
         reason = None if is_named(str(label)) else _why_identifier(column, is_first=not kept)
@@ -128,38 +132,39 @@ def _without_identifiers(table: pd.DataFrame, is_named: Callable[[str], bool]) -
 
 
 def _why_identifier(column: pd.Series, *, is_first: bool) -> str | None:
-    has_the_name = is_identifier_name(column.name)
-    if not (has_the_name or is_first):
+    """Return why a column seems only to label the rows, or None if it should be analysed."""
+    named_like_id = is_identifier_name(column.name)
+    if not (named_like_id or is_first):
         return None
     holds_numbers = column.dtype == float
     present = column.dropna().astype(float if holds_numbers else str)
     if len(present) < 2 or not present.is_unique:
         return None
     if not holds_numbers:
-        is_measured = present.map(_QUANTITY.fullmatch).notna().mean() > 0.5
-        return "it holds a label for each row" if has_the_name or not is_measured else None
+        is_measured = present.map(_NUMBER_WITH_UNIT.fullmatch).notna().mean() > 0.5
+        return "it holds a label for each row" if named_like_id or not is_measured else None
     # R names repeated rows 1, 1.1, 1.2, …
     is_row_names = re.fullmatch(r"row.?names?", str(column.name), re.IGNORECASE)
-    if has_the_name and (is_row_names or (present == present.round()).all()):
+    if named_like_id and (is_row_names or (present == present.round()).all()):
         return "it looks like an identifier. To keep it, name it in a flag, such as --columns"
     return None
 
 
 def _require_numbers(variables: pd.DataFrame) -> None:
-    """Refuse, all at once, the columns that are not numbers and cannot be read as 0 and 1."""
-    others = [
+    """Name in one error all the columns that are not numbers and cannot be read as 0 and 1."""
+    not_numeric = [
         label
         for label, column in variables.select_dtypes(exclude="float").items()
         if not (holds_text_or_categories(column) and (column.nunique() < 2 or two_levels(column)))
     ]
-    if others:
-        levels = [text[:40] for text in variables[others[0]].dropna().astype(str).unique()]
+    if not_numeric:
+        levels = [text[:40] for text in variables[not_numeric[0]].dropna().astype(str).unique()]
         raise DataError(
             "A variable must be a number or have two levels, but there are other values in "
-            f"{listing(others)}, such as {listing(levels, most=4)}. A category with more levels "
-            "needs --method robust --variance-ratio inf. Give a grouping that is upstream of all "
-            "the variables to --covariate, and a quantity with value labels to --numeric. To leave "
-            "a column out, choose the others with --columns."
+            f"{listing(not_numeric)}, such as {listing(levels, most=4)}. A category with more "
+            "levels needs --method robust --variance-ratio inf. Give a grouping that is upstream "
+            "of all the variables to --covariate, and a quantity with value labels to --numeric. "
+            "To leave a column out, choose the others with --columns."
         )
 
 
@@ -170,9 +175,10 @@ def gather_knowledge(
     covariates: Collection[Hashable],
     design: Collection[Hashable],
 ) -> Knowledge:
-    """Return all that the user has stated about the variables.
+    """Return the knowledge that the flags and the knowledge file state together.
 
-    `design` holds the columns of the clusters and the weights, which have no place in the order.
+    `design` holds the columns of the clusters, the sampling weights and the imputations. They are
+    not variables, so they have no place in the order.
     """
 
     def labelled(groups: list[list[str]]) -> list[list[Hashable]]:
@@ -182,37 +188,38 @@ def gather_knowledge(
     tiers = labelled(options.tiers)
     before = [*in_file.before, *((a, b) for a, b in labelled(options.before))]
     forbidden = [*in_file.forbidden, *((a, b) for a, b in labelled(options.forbid))]
-    if tiers:  # two lists of tiers say nothing about each other, so one of them becomes pairs
+    if tiers:
+        # `Knowledge` takes one list of tiers, so those of the file become pairs of variables.
         before += tier_precedences(in_file.tiers)
     bounds: dict[Edge, tuple[float, float]] = {}
-    for (cause, effect), (low, high) in options.bound:  # several for one pair must all hold
+    for (cause, effect), (low, high) in options.bound:  # the bounds on one edge are intersected
         edge = data.label(cause), data.label(effect)
-        least, most = bounds.get(edge, (low, high))
-        bounds[edge] = max(low, least), min(high, most)
+        earlier_low, earlier_high = bounds.get(edge, (low, high))
+        bounds[edge] = max(low, earlier_low), min(high, earlier_high)
     stated = Knowledge(
         bounds=bounds or None,
         tiers=tiers or in_file.tiers,
         before=list(dict.fromkeys(before)),
         forbidden=list(dict.fromkeys(forbidden)),
     )
-    return _of_variables(stated, covariates, design)
+    return _restrict_to_variables(stated, covariates, design)
 
 
-def _of_variables(
+def _restrict_to_variables(
     knowledge: Knowledge, covariates: Collection[Hashable], design: Collection[Hashable]
 ) -> Knowledge:
-    """Drop what is said of the design, and of the covariates, which come before all variables."""
-    others = {*covariates, *design}
+    """Drop the statements about design columns, and about covariates, which always come first."""
+    not_variables = {*covariates, *design}
     for earlier, later in stated_precedences(knowledge):
-        if later in covariates and earlier not in others:
+        if later in covariates and earlier not in not_variables:
             raise ValueError(
                 f"The knowledge puts {earlier!r} before {later!r}, but a covariate is upstream of "
                 "all the variables. Make both of them covariates, or neither."
             )
-    tiers = [[name for name in tier if name not in others] for tier in knowledge.tiers]
+    tiers = [[name for name in tier if name not in not_variables] for tier in knowledge.tiers]
     return Knowledge(
         tiers=[tier for tier in tiers if tier],
         bounds=knowledge.bounds,
-        before=[pair for pair in knowledge.before if set(pair).isdisjoint(others)],
-        forbidden=[pair for pair in knowledge.forbidden if set(pair).isdisjoint(others)],
+        before=[pair for pair in knowledge.before if set(pair).isdisjoint(not_variables)],
+        forbidden=[pair for pair in knowledge.forbidden if set(pair).isdisjoint(not_variables)],
     )

@@ -26,7 +26,7 @@ from jaxci.results.sensitivity import Sensitivity
 from jaxci.targets import DirectEffect, MediatedEffect
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
-_MAX_IN_FOREST = 20
+_MAX_IN_FOREST = 20  # with more regions, the plot is an overview and not a forest plot
 
 Report: TypeAlias = Adjustments | Confounding | Sensitivity
 
@@ -34,21 +34,23 @@ Report: TypeAlias = Adjustments | Confounding | Sensitivity
 def run(options: Options) -> str:
     """Do what the options ask, and return the output."""
     if options.plot is not None:
-        _check_plot(options.plot, [options.file, options.knowledge])
+        _prepare_plot(options.plot, [options.file, options.knowledge])
     knowledge_text = None if options.knowledge is None else tetrad.read_text(options.knowledge)
     data = load_data(options, knowledge_text)
     covariates = [data.label(name) for name in dict.fromkeys(options.covariates)]
-    unordered = [data.label(name) for name in options.design if data.label(name) not in covariates]
-    knowledge = gather_knowledge(options, knowledge_text, data, covariates, unordered)
-    design = _keywords(options, data)
+    design_columns = [
+        data.label(name) for name in options.design if data.label(name) not in covariates
+    ]
+    knowledge = gather_knowledge(options, knowledge_text, data, covariates, design_columns)
+    keywords = _fit_keywords(options, data)
     method = options.method if options.variance_ratio is None else Robust(options.variance_ratio)
-    shared = method, options.alpha, covariates
+    arguments = method, options.alpha, covariates
     if data.n is None:
         model = jaxci.fit(
-            data.frame, *shared, knowledge=knowledge, missing=options.missing, **design
+            data.frame, *arguments, knowledge=knowledge, missing=options.missing, **keywords
         )
     else:
-        model = jaxci.fit_covariance(data.frame, data.n, *shared, knowledge=knowledge)
+        model = jaxci.fit_covariance(data.frame, data.n, *arguments, knowledge=knowledge)
 
     pairs = _pairs(options, data, model)
     if pairs and (options.direct or options.through):
@@ -65,14 +67,14 @@ def run(options: Options) -> str:
         reports["confounding"] = model.confounding(*pair)
     if options.sensitivity:
         reports["sensitivity"] = _sensitivity(model, *pair)
-    findings = Findings(model, covariates, design, knowledge, regions, reports)
+    findings = Findings(model, covariates, keywords, knowledge, regions, reports)
 
-    if options.plot is not None:  # first, so that a closed pipe does not cost the plot
+    if options.plot is not None:  # before the output, so that it is saved even if the pipe closes
         _save_plot(findings, options.plot)
     return {"text": _as_text, "csv": _as_csv, "json": _as_json}[options.format](findings)
 
 
-def _keywords(options: Options, data: Data) -> dict[str, Any]:
+def _fit_keywords(options: Options, data: Data) -> dict[str, Any]:
     """Return the further keywords of `fit` that the flags give."""
     clusters = [data.label(name) for name in dict.fromkeys(options.cluster)]
     keywords = {
@@ -86,32 +88,34 @@ def _keywords(options: Options, data: Data) -> dict[str, Any]:
 
 
 def _pairs(options: Options, data: Data, model: Model) -> list[tuple[Hashable, Hashable]] | None:
+    """Return the pairs that --cause and --effect select, or None for all pairs."""
     if not options.cause and not options.effect:
         return None
-    every = model._pairs()
+    all_pairs = model._pairs()
     texts = list(map(str, data.labels))
     causes = [
         name if "=" in name and name not in texts else data.label(name) for name in options.cause
     ]
     effects = [data.label(name) for name in options.effect]
-    # A pair that was given in full goes to the model as it is, which says what is wrong with it.
+    # A single pair is not filtered, so that the model can say what is wrong with it, if anything.
     if len(causes) == len(effects) == 1:
         return [(causes[0], effects[0])]
-    causes = causes or [cause for cause, _ in every]
-    effects = effects or [name for name in model.variables if any(name == one for _, one in every)]
+    causes = causes or [cause for cause, _ in all_pairs]
+    possible_effects = [effect for _, effect in all_pairs]
+    effects = effects or [name for name in model.variables if name in possible_effects]
     pairs = itertools.product(dict.fromkeys(causes), dict.fromkeys(effects))
     return [(cause, effect) for cause, effect in pairs if cause != effect]
 
 
 def _sensitivity(model: Model, cause: Hashable, effect: Hashable) -> Sensitivity:
-    """Return the sensitivity at the usual ratios, and at the user's own."""
-    usual = model.sensitivity(cause, effect)
+    """Return the sensitivity at the default variance ratios, and at that of --variance-ratio."""
+    default = model.sensitivity(cause, effect)
     ratio = vars(model.method).get("variance_ratio")
-    if ratio is None or ratio in usual.regions:
-        return usual
-    own = model.sensitivity(cause, effect, [ratio])
-    regions = dict(sorted({**usual.regions, **own.regions}.items()))
-    return replace(usual, regions=regions, rejected=usual.rejected | own.rejected)
+    if ratio is None or ratio in default.regions:
+        return default
+    stated = model.sensitivity(cause, effect, [ratio])
+    regions = dict(sorted({**default.regions, **stated.regions}.items()))
+    return replace(default, regions=regions, rejected=default.rejected | stated.rejected)
 
 
 class Findings(NamedTuple):
@@ -119,18 +123,18 @@ class Findings(NamedTuple):
 
     model: Model
     covariates: list[Hashable]
-    design: dict[str, Hashable]  # the further keywords of `fit`, such as `cluster`
+    keywords: dict[str, Hashable]  # the further keywords of `fit`, such as `cluster`
     knowledge: Knowledge
     regions: Regions
-    reports: dict[str, Report]  # what was asked of one pair beyond its region
+    reports: dict[str, Report]  # from --adjustments, --confounding and --sensitivity
 
     def includes(self, report: str) -> bool:
         """Whether the method reports its "check" or its "precedence" beside the regions."""
-        return report in default_reports(self.model.method, has_loss="loss" in self.design)
+        return report in default_reports(self.model.method, has_loss="loss" in self.keywords)
 
 
 def _as_text(findings: Findings) -> str:
-    """Return the regions and then the assumptions, which stay on the screen after a long table."""
+    """Return the regions and then the assumptions, so that a long table does not hide those."""
     regions = findings.regions
     shown = next(iter(regions.values())) if len(regions) == 1 else regions
     notes: list[object] = list(findings.reports.values())
@@ -141,7 +145,7 @@ def _as_text(findings: Findings) -> str:
 
 
 def _as_csv(findings: Findings) -> str:
-    """Return one row a pair, or the reports' rows. A first column tells several reports apart."""
+    """Return the regions' table, or else the reports'. With several, a column names the report."""
     frames = {name: report.to_frame() for name, report in findings.reports.items()}
     if len(frames) > 1:
         return export.to_csv(pd.concat(frames, names=["table"]).reset_index("table"))
@@ -156,41 +160,41 @@ def _as_json(findings: Findings) -> str:
         "version": __version__,
         "variables": model.variables,
         "covariates": findings.covariates,
-        **findings.design,
+        **findings.keywords,
         "n": model.n,
-        "method": _settings(model),
+        "method": _method_settings(model),
         "knowledge": {name: getattr(knowledge, name) for name in ("tiers", "before", "forbidden")},
-        "check": _check(model) if findings.includes("check") else None,
+        "check": _check_as_dict(model) if findings.includes("check") else None,
     }
     if knowledge.bounds:
         context["bounds"] = [[*edge, *limits] for edge, limits in knowledge.bounds.items()]
     if findings.includes("precedence"):
         context["precedence"] = model.precedence().to_frame().to_dict("records")
-    context |= {name: _as_dict(report) for name, report in findings.reports.items()}
+    context |= {name: _report_as_dict(report) for name, report in findings.reports.items()}
     return export.to_json(findings.regions, context)
 
 
-def _settings(model: Model) -> dict[str, object]:
+def _method_settings(model: Model) -> dict[str, object]:
     method = model.method
     settings: dict[str, Any] = {"name": method.name} | vars(method)
-    # The split is one value a row, and the seed repeats it.
+    # The split LRT's division of the rows is long, and the seed is enough to reproduce it.
     settings.pop("evaluate", None)
     if "variance_ratio" in settings:
-        settings["variance_ratio"] = _ratio(settings["variance_ratio"])
+        settings["variance_ratio"] = _json_ratio(settings["variance_ratio"])
     return settings
 
 
-def _ratio(ratio: float) -> float | str:
-    """JSON has no infinity, and null could be taken for the default."""
+def _json_ratio(ratio: float) -> float | str:
+    """Spell infinity as "inf". JSON has no such number, and null could be read as the default."""
     return "inf" if math.isinf(ratio) else ratio
 
 
-def _check(model: Model) -> dict[str, object]:
+def _check_as_dict(model: Model) -> dict[str, object]:
     check = model.check()
     return {"statistic": check.statistic, "pvalue": check.pvalue, "doubts": check.doubts}
 
 
-def _as_dict(report: Report) -> dict[str, object]:
+def _report_as_dict(report: Report) -> dict[str, object]:
     if isinstance(report, Adjustments):
         return report._to_dict()
     if isinstance(report, Confounding):
@@ -200,17 +204,18 @@ def _as_dict(report: Report) -> dict[str, object]:
             "regions": report.to_frame().to_dict("records"),
         }
     regions = [
-        {"variance_ratio": _ratio(ratio), "rejected": ratio in report.rejected} | region.to_dict()
+        {"variance_ratio": _json_ratio(ratio), "rejected": ratio in report.rejected}
+        | region.to_dict()
         for ratio, region in report.regions.items()
     ]
     return {
-        "least_ratio": _ratio(report.least_ratio),
-        "breakdown": _ratio(report.breakdown),
+        "least_ratio": _json_ratio(report.least_ratio),
+        "breakdown": _json_ratio(report.breakdown),
         "regions": regions,
     }
 
 
-def _check_plot(path: Path, inputs: Iterable[Path | None]) -> None:
+def _prepare_plot(path: Path, inputs: Iterable[Path | None]) -> None:
     """Refuse a plot that cannot be saved, before the analysis takes any time."""
     if path.exists() and any(source and path.samefile(source) for source in inputs):
         raise ValueError(f"--plot {path} would overwrite the input. Choose another name.")
