@@ -1,4 +1,4 @@
-"""What every method is given, and what it returns. Variables are indices here."""
+"""The questions that a model can ask of a method. Variables are indices here."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -9,11 +9,7 @@ import numpy as np
 
 from jaxci.checks.diagnostics import Diagnostics
 from jaxci.checks.independence import Independence
-from jaxci.inference.answers import (
-    RawJointRegion,
-    RawProfile,
-    RawRegion,
-)
+from jaxci.inference.answers import RawJointRegion, RawProfile, RawRegion
 from jaxci.inference.problem import Problem
 from jaxci.inference.quantity import Quantity
 from jaxci.names import Pair
@@ -22,17 +18,26 @@ from jaxci.orderings.structures import whitened_fits
 
 
 class NamedMethod(Protocol):
-    """What an analysis knows of its `Method`."""
+    """An analysis needs only the name of its `Method`, for its messages."""
 
     name: ClassVar[str]
 
 
 class Analysis(ABC):
-    """One method applied to one problem. What it does not provide is refused, with the `reason`."""
+    """One method applied to one problem.
 
-    orderings: PlausibleOrderings | None = (
-        None  # the orderings, if the method assumes equal error variances
-    )
+    A subclass must give regions and p-values for total effects. The other questions have defaults,
+    which use `orderings` or else raise an error that names the methods to use instead.
+
+    Attributes
+    ----------
+    orderings
+        The orderings that are plausible by their RSS, if the method assumes equal error variances.
+    reason
+        Why the method does not offer something. It completes "…, since" in that error.
+    """
+
+    orderings: PlausibleOrderings | None = None
     reason: str
 
     def __init__(self, method: NamedMethod, problem: Problem) -> None:
@@ -61,8 +66,8 @@ class Analysis(ABC):
     def diagnostics(self) -> Diagnostics:
         """The checks of the assumptions."""
         problem = self.problem
-        best = self.orderings or problem.residuals
-        return Diagnostics(problem.sample, problem.rules, problem.limits, best)
+        best_fit = self.orderings or problem.residuals
+        return Diagnostics(problem.sample, problem.rules, problem.limits, best_fit)
 
     @property
     def independence(self) -> Independence | None:
@@ -70,12 +75,16 @@ class Analysis(ABC):
         return None
 
     def warn_about_assumptions(self) -> None:
-        """Say where the data speak against what the method assumes."""
+        """Warn if the data contradict an assumption of the method."""
         self.diagnostics.warn_for_gaussian_method(self.method.name)
 
     @property
     def adjusting(self) -> "Analysis":
-        """The analysis behind the reports on the order and on adjustment sets."""
+        """The analysis that gives precedences, adjustments, confounding and sensitivity.
+
+        These reports ignore constraints on the weights. So a two-stage method under constraints
+        returns its analysis without them.
+        """
         return self
 
     def rejects_knowledge(self) -> bool:
@@ -99,18 +108,17 @@ class Analysis(ABC):
         return self._orderings().count(quick=quick)
 
     def weights(self) -> np.ndarray:
-        """Return B in the best admissible fit."""
+        """Return the edge weights B of the best fit that obeys the knowledge."""
         orderings = self.orderings or self.refuse("weights")
-        return (
-            np.asarray(whitened_fits(orderings.factor, orderings.best(1)).centre[0]) + 0.0
-        )  # no −0.0
+        weights = np.asarray(whitened_fits(orderings.factor, orderings.best(1)).centre[0])
+        return weights + 0.0  # this turns −0.0 into 0.0
 
     def target_region(self, quantity: Quantity) -> RawRegion:
         """Return the region for a target other than a total effect."""
         self.refuse("target_region")
 
     def target_profile(self, quantity: Quantity, psi: np.ndarray) -> RawProfile:
-        """Test each of such a target's finite values `psi`."""
+        """Test each of the finite values `psi` of a target other than a total effect."""
         self.refuse("target_profile or target_pvalue")
 
     def joint_region(self, quantities: Sequence[Quantity]) -> RawJointRegion:
@@ -120,7 +128,7 @@ class Analysis(ABC):
     def surface(
         self, pair: Pair, psi: np.ndarray, limit: int
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return orderings, the statistic of each at each `psi`, and its critical value."""
+        """Return up to `limit` orderings, their statistics at `psi`, and the critical value."""
         self.refuse("surface", "'lrt' or 'slrt'")
 
     def influence(self, pair: Pair) -> tuple[np.ndarray, RawRegion]:
@@ -130,7 +138,7 @@ class Analysis(ABC):
     def refuse(
         self, what: str, alternatives: str = "'lrt', 'slrt', 'two_stage' or 'robust'"
     ) -> NoReturn:
-        """Say that the method lacks something, why, and which methods have it."""
+        """Raise an error that says what the method lacks, why, and which methods have it."""
         raise ValueError(
             f"The method {self.method.name!r} does not offer {what}, since {self.reason}. Use "
             f"method {alternatives}."

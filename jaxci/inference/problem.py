@@ -17,7 +17,7 @@ from jaxci.sample.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The validated arguments of `fit`, and what every analysis of them shares."""
+    """The validated arguments of `fit`, and the results that all their analyses share."""
 
     sample: Sample
     alpha: float
@@ -25,7 +25,9 @@ class Problem:
     limits: Limits
     loss: CheckedLoss | None = None
     constraints: WeightConstraints | None = None  # the rules' constraints, ready to be solved
-    likely_order: np.ndarray | None = None  # from a method that does not go by the variances
+    # The ordering in which the residuals are checked. A method sets it if it does not take the
+    # order from the error variances.
+    likely_order: np.ndarray | None = None
 
     def without_constraints(self) -> "Problem":
         """Return the problem without the knowledge's bounds, inequalities and equalities."""
@@ -35,17 +37,21 @@ class Problem:
 
     @property
     def constraints_read(self) -> list[Quantity]:
-        """What must stand beside the targets, when the structures that differ are listed."""
+        """The constraints as a `Quantity`, which says what weights they depend on; or nothing.
+
+        Structures that give a target the same fits are listed only once. Adding this to the targets
+        keeps apart the structures that differ for the constraints.
+        """
         return [] if self.constraints is None else [self.constraints.reads]
 
     @cached_property
     def known(self) -> np.ndarray:
-        """``[j, i]`` says that every ordering that the knowledge admits has i before j."""
+        """The known precedences: ``[j, i]`` says that the knowledge puts i before j."""
         return self.rules.precedences(self.sample.d)
 
     @cached_property
     def residuals(self) -> Residuals:
-        """What the residuals show in the likely order, or else in the greedy one."""
+        """The checks of the residuals, in `likely_order` or else in the greedy ordering."""
         order = self.likely_order
         if order is None:
             order = greedy_order(self.sample.factor, Rules(before=self.known))

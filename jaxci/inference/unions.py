@@ -7,7 +7,8 @@ Intervals = tuple[tuple[float, float], ...]
 
 def merge(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of the union's sorted, disjoint parts."""
-    # Sorted apart, the ends show a gap exactly where a start lies beyond the end before it.
+    # Sort the lower and the upper ends separately. The union then has a gap exactly where the next
+    # lower end exceeds the current upper end.
     low = np.sort(low)
     high = np.sort(high)
     starts, stops = np.ones((2, len(low)), bool)
@@ -21,7 +22,10 @@ def union(low: np.ndarray, high: np.ndarray) -> Intervals:
 
 
 def room(centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Return the radius of the largest interval about each centre within the union; else ≤ 0."""
+    """Return the radius of the largest interval about each centre that lies within the union.
+
+    It is at most 0 for a centre outside the union.
+    """
     if not len(low):
         return np.zeros(len(centre))
     low, high = merge(low, high)
@@ -30,6 +34,9 @@ def room(centre: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def gap(inner: Intervals, outer: Intervals) -> float:
-    """Return the most by which the outer width can exceed the true one, as a share of it."""
-    least, most = (sum(high - low for low, high in parts) for parts in (inner, outer))
-    return max(most / least - 1, 0.0) if 0 < least < np.inf else np.inf
+    """Return the most by which the width of `outer` can exceed the exact one, as a share of that.
+
+    The exact region contains `inner`, and lies within `outer`.
+    """
+    inner_width, outer_width = (sum(high - low for low, high in parts) for parts in (inner, outer))
+    return max(outer_width / inner_width - 1, 0.0) if 0 < inner_width < np.inf else np.inf

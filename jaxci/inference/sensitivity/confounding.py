@@ -1,9 +1,10 @@
 """The region for a total effect when hidden confounders of a stated strength are allowed for.
 
-If they explain the share a of the cause's residual variance and the share b of the effect's, the
-slope's bias is at most C S, with the strength C = √(a b / (1 − a)) (Cinelli and Hazlett, 2020,
-doi:10.1111/rssb.12348). They also void what the data say of the order, so only the knowledge
-orders the variables.
+Suppose that they explain the share a of the cause's residual variance, and the share b of the
+effect's. The slope's bias is then at most C S (Cinelli and Hazlett, 2020, doi:10.1111/rssb.12348).
+Here C = √(a b / (1 − a)) is their *strength*, and S is the effect's residual standard deviation
+over the cause's. With hidden confounders the tests of the orderings are not valid, so only the
+knowledge orders the variables.
 """
 
 import math
@@ -20,20 +21,34 @@ from jaxci.names import Pair
 
 
 def strength_of(cause_share: float, effect_share: float) -> float:
-    """Return C. Confounders that do not touch the effect cause no bias."""
+    """Return the strength C. Confounders that explain none of the effect cause no bias."""
     if cause_share >= 1:
         return math.inf if effect_share else 0.0
     return math.sqrt(cause_share * effect_share / (1 - cause_share))
 
 
 class ConfoundingBounds:
-    """The numbers of a `Confounding`. The analysis must take its order from the knowledge alone."""
+    """The numbers of a `Confounding`. The analysis must take its order from the knowledge alone.
+
+    Attributes
+    ----------
+    unconfounded
+        The region without hidden confounders.
+    always_adjusted
+        The mask of the variables that are in every adjustment set.
+    is_reversed
+        Whether the knowledge says that the cause cannot act on the effect.
+    is_directed
+        Whether the cause can act on it in every ordering that the knowledge allows.
+    all_listed
+        Whether the adjustment sets were few enough to be listed.
+    """
 
     def __init__(self, analysis: Combiner, pair: Pair) -> None:
         self._analysis = analysis
         self._pair = pair
         (self.unconfounded,) = analysis.regions([pair])
-        self._sets = analysis.sets(pair)
+        self._sets = analysis.adjustment_sets(pair)
         self.always_adjusted = analysis.problem.known[analysis.columns.variables_of(pair)[0]]
         self.is_reversed = self._sets is None
         self.is_directed = not analysis.directions(0.0, pair)[1]
@@ -46,34 +61,34 @@ class ConfoundingBounds:
             return answer((), True, estimate)
         if math.isinf(strength):
             return whole_line(estimate)._replace(exact=True, gap=0.0)
-        found = self._sets.region(self._analysis.t_alpha, strength)
-        return found.as_answer(not self.is_directed, estimate)
+        joined = self._sets.join_intervals(self._analysis.interval_alpha, strength)
+        return joined.as_region(not self.is_directed, estimate)
 
     def end_towards_zero(self, strength: float) -> float:
-        """Return the end of the hull that lies nearer to zero without confounding."""
+        """Return the region's end at this strength, on the side that faces zero at strength 0."""
         low, high = self.unconfounded.intervals[0]
         return self.region(strength).intervals[0][int(low + high < 0)]
 
     @cached_property
     def robustness_value(self) -> float:
-        """The least share, of both variances, at which the region contains zero."""
+        """The smallest share a = b at which the region contains zero."""
         from scipy.optimize import brentq  # slow to import, and needed only here
 
         if self.unconfounded.includes_zero:
             return 0.0
-        # The hull grows with the strength, and without bound.
-        beyond = 1.0
-        while not self.region(beyond).includes_zero:
-            beyond *= 8
-        strength = brentq(self.end_towards_zero, 0, beyond, xtol=1e-12, rtol=1e-10)
+        # The region grows without bound as the strength does, so this loop ends.
+        upper = 1.0
+        while not self.region(upper).includes_zero:
+            upper *= 8
+        strength = brentq(self.end_towards_zero, 0, upper, xtol=1e-12, rtol=1e-10)
         # This solves a² / (1 − a) = C².
         return float(2 * strength / (strength + math.sqrt(strength**2 + 4)))
 
     @cached_property
     def benchmarks(self) -> dict[Hashable, tuple[float, float]]:
-        """The two shares of a confounder as strong as each column that is in every regression."""
-        shares = {name: self.shares([name], 1.0) for name in self.benchmark_names}
-        return {name: found for name, found in shares.items() if found is not None}
+        """For each of `benchmark_names`, the shares a and b of a confounder as strong as it."""
+        by_name = {name: self.shares([name], 1.0) for name in self.benchmark_names}
+        return {name: shares for name, shares in by_name.items() if shares is not None}
 
     @property
     def benchmark_names(self) -> list[Hashable]:
@@ -83,18 +98,19 @@ class ConfoundingBounds:
         return [] if self.is_reversed else [*sample.covariates, *variables]
 
     def shares(self, names: Sequence[Hashable], times: float) -> tuple[float, float] | None:
-        """Return the shares of a confounder `times` as strong as some columns together.
+        """Return the shares a and b of a confounder `times` as strong as some columns together.
 
-        They are averaged over any imputations. None says that the other covariates determine them.
+        The shares are averaged over any imputations. Return None if the other covariates determine
+        these columns.
         """
-        found = [one.shares(names, times) for one in self._by_copy]
-        if None in found:
+        by_imputation = [benchmarks.shares(names, times) for benchmarks in self._by_imputation]
+        if None in by_imputation:
             return None
-        cause_share, effect_share = np.mean(np.array(found), axis=0).tolist()
+        cause_share, effect_share = np.mean(np.array(by_imputation), axis=0).tolist()
         return cause_share, effect_share
 
     @cached_property
-    def _by_copy(self) -> list[Benchmarks]:
+    def _by_imputation(self) -> list[Benchmarks]:
         sample = self._analysis.problem.sample
         adjusted = sample.columns.of_sets(self.always_adjusted, self._pair)
         return [Benchmarks(copy, adjusted, self._pair) for copy in sample.copies or [sample]]

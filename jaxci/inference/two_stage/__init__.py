@@ -1,13 +1,15 @@
-"""The engine of the two-stage methods: an ordering family, an estimator, and one combiner.
+"""The two-stage methods: first test the orderings, then join the intervals of those that remain.
 
-- families.py: the orderings that are still possible at a level. A method supplies one.
-- estimators.py: how one regression is fitted. sandwich.py does it for rows and clusters, from the
-  terms of units.py.
-- combiner.py: splits alpha between the two, and gives every answer. It knows no method by name.
+Start with combiner.py, which turns a first stage and an estimator into regions and p-values. It
+does not depend on which method it serves. docs/two-stage.md has the derivations.
 
-For a total effect, total_effect.py joins the intervals of the adjustment sets. goals.py says what
-is sought among them, and unlisted.py searches them when they are too many to list. ellipsoids.py
-serves every other target, from the regressions of equations.py. constrained.py adds the second test
-under bounds and other constraints. adjustments.py, confounding.py and influence.py each answer one
-further question about a total effect.
+- first_stage.py says what a first stage provides. There is one for each method: equal_variances.py
+  for `TwoStage`, variance_ratio.py for `Robust`, and independent_errors.py for `NonGaussian`.
+- total_effect/ is the second stage for a total effect, with one t interval for each adjustment set.
+- wald.py is the second stage for any other target, with the regressions of equations.py.
+- constrained.py adds a second test, if the knowledge has bounds, inequalities or equalities.
+- adjustments.py reports the regressions behind a total effect's region, and influence.py how each
+  row or cluster moves it. curve_warnings.py warns if a nonlinear relation would move a region.
+
+The tests of the orderings are in jaxci/orderings, and the standard errors in jaxci/estimators.
 """

@@ -1,4 +1,4 @@
-"""The regressions behind a region, and the open variable that matters most to it."""
+"""The regressions behind a total effect's region, and the variable whose place matters most."""
 
 from typing import NamedTuple
 
@@ -14,8 +14,8 @@ from jaxci.names import Pair
 from jaxci.orderings.adjustment_sets import open_variables
 
 
-class DecisiveVariable(NamedTuple):
-    """An open variable, and the regions if it comes before the cause and if it comes after."""
+class RegionsByPlace(NamedTuple):
+    """A variable that may come before the cause or after it, and the region in either case."""
 
     variable: int
     if_before: RawRegion
@@ -23,72 +23,80 @@ class DecisiveVariable(NamedTuple):
 
 
 class RawAdjustments(NamedTuple):
-    """The numbers of an `Adjustments`. The arrays have one row a set, sorted by slope."""
+    """The numbers of an `Adjustments`. The arrays have one row for each set, sorted by slope."""
 
     region: RawRegion
-    alpha: float  # of the t intervals
-    given: np.ndarray
-    numbers: np.ndarray  # estimate, standard error, degrees of freedom, low, high
-    complete: bool = True
-    estimated: int | None = None  # the row behind the region's estimate
-    decisive: DecisiveVariable | None = None
+    alpha: float  # the level of the t intervals
+    given: np.ndarray  # the adjustment sets, as masks of the variables
+    numbers: np.ndarray  # the columns are estimate, standard error, degrees of freedom, low, high
+    complete: bool = True  # whether every possible set has a row
+    estimated: int | None = None  # the row whose slope is the region's estimate
+    decisive: RegionsByPlace | None = None  # for the variable whose place matters most
 
 
 def adjustments(analysis: Analysis, pair: Pair) -> RawAdjustments:
-    """Return the regression of each adjustment set; if they are too many, of those examined."""
+    """Return the regression of each adjustment set, or of those examined if they are too many."""
     if not isinstance(analysis, Combiner):
         raise ValueError(
             f"The method {analysis.method.name!r} does not offer adjustments, since its regions "
             "are not made from one regression for each adjustment set. Use method 'two_stage' "
             "or 'robust'."
         )
-    region = analysis.answer(pair, analysis.found(pair))
-    sets = analysis.sets(pair)
+    alpha = analysis.interval_alpha
+    region = analysis.region_from(pair, analysis.join_intervals(pair))
+    sets = analysis.adjustment_sets(pair)
     if sets is None:
-        nothing = np.zeros((0, analysis.problem.sample.d), bool)
-        return RawAdjustments(region, analysis.t_alpha, nothing, np.zeros((0, 5)))
+        no_sets = np.zeros((0, analysis.problem.sample.d), bool)
+        return RawAdjustments(region, alpha, no_sets, np.zeros((0, 5)))
 
-    table, complete = sets.table(analysis.t_alpha)
-    behind = analysis.set_behind_estimate(pair)
-    if behind is not None and not (table.given == behind).all(axis=1).any():
-        table = joined([table, analysis.estimator.fit(behind[None], pair)])
+    table, complete = sets.regressions(alpha)
+    estimate_set = analysis.set_behind_estimate(pair)
+    if estimate_set is not None and not (table.given == estimate_set).all(axis=1).any():
+        table = joined([table, analysis.estimator.fit(estimate_set[None], pair)])
     table = table.take(np.argsort(table.slope, kind="stable"))
 
-    ends = table.ends(analysis.t_alpha)
-    # Of a set's kinds of standard error, show the one that gives its interval.
-    shown = np.arange(len(ends)), table.margins(analysis.t_alpha)[:, :, 0].argmax(axis=1)
+    ends = table.ends(alpha)
+    # A set has a standard error for each covariance estimate. Show the one that gives its interval.
+    shown = np.arange(len(ends)), table.margins(alpha)[:, :, 0].argmax(axis=1)
     numbers = np.column_stack([table.slope, np.sqrt(table.variance[shown]), table.dof[shown], ends])
-    estimated = None if behind is None else int((table.given == behind).all(axis=1).argmax())
-    decisive = _fork(analysis, sets, pair, table, ends)
+    estimate_row = None
+    if estimate_set is not None:
+        estimate_row = int((table.given == estimate_set).all(axis=1).argmax())
+    matters_most = _variable_that_matters_most(analysis, sets, pair, table, ends)
     given = analysis.columns.as_variables(table.given, pair)
-    return RawAdjustments(region, analysis.t_alpha, given, numbers, complete, estimated, decisive)
+    return RawAdjustments(region, alpha, given, numbers, complete, estimate_row, matters_most)
 
 
-def _fork(
+def _variable_that_matters_most(
     analysis: Combiner,
     sets: ListedSets | UnlistedSets,
     pair: Pair,
     table: Regressions,
     ends: np.ndarray,
-) -> DecisiveVariable | None:
-    """Find the variable whose two possible places leave the narrowest hulls, on average."""
+) -> RegionsByPlace | None:
+    """Find the variable whose place, if it were known, would narrow the region most.
+
+    Each variable splits the sets into those with it and those without it. The criterion is the sum
+    of the widths of the two groups' hulls.
+    """
     undecided = open_variables(analysis.columns.as_variables(table.given, pair))
     if not len(undecided):
         return None
-    reach = SIDES * ends
+    signed_ends = SIDES * ends
     widths = [
-        reach[inside].max(axis=0).sum() + reach[~inside].max(axis=0).sum()
-        for inside in table.given.T[undecided]
+        signed_ends[is_member].max(axis=0).sum() + signed_ends[~is_member].max(axis=0).sum()
+        for is_member in table.given.T[undecided]
     ]
     variable = int(undecided[np.argmin(widths)])
-    _, zero = analysis.directions(analysis.first_stage.zero_level, pair)
-    # A cause that comes before the variable also comes before whatever follows that.
-    settles = analysis.family.precedences(analysis.first_stage.level)[pair[1], variable]
+    _, may_not_act = analysis.directions(analysis.first_stage.zero_level, pair)
+    # If the variable precedes the effect, placing it after the cause also settles the direction.
+    precedes_effect = analysis.family.precedences(analysis.order_alpha)[pair[1], variable]
     if_before, if_after = (
-        sets.region(analysis.t_alpha, fixing=(variable, inside)) for inside in (True, False)
+        sets.join_intervals(analysis.interval_alpha, fixing=(variable, is_member))
+        for is_member in (True, False)
     )
-    return DecisiveVariable(
+    return RegionsByPlace(
         variable,
-        if_before.as_answer(zero, np.nan),
-        if_after.as_answer(zero and not settles, np.nan),
+        if_before.as_region(may_not_act, np.nan),
+        if_after.as_region(may_not_act and not precedes_effect, np.nan),
     )

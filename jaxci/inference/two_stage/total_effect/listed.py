@@ -1,5 +1,10 @@
-"""The second stage for a total effect: the t intervals of all adjustment sets, joined."""
+"""Fit the regressions of a pair's adjustment sets, and join their t intervals.
 
+`TotalEffects` lists the sets that the first stage leaves possible, and `ListedSets` fits them. If
+they are too many to list, `UnlistedSets` (unlisted.py) takes the place of `ListedSets`.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +21,20 @@ from jaxci.inference.two_stage.total_effect.unlisted import UnlistedSets
 from jaxci.names import Pair
 from jaxci.orderings.family import OrderingFamily
 
+# These convert `max_work` into numbers of adjustment sets.
 _WORK_PER_SET = 400
-_FEW_SETS = 64
-_FIRST_FITS = 4
 _CLUSTERS_PER_UNIT_OF_WORK = 5  # the jackknife solves one system for each set and cluster
-_ROWS_PER_UNIT_OF_WORK = 100
+_MIN_LISTED_WITH_CLUSTERS = 64  # the number of clusters never lowers the limit below this
+_ROWS_PER_UNIT_OF_WORK = 100  # fitting a set takes one pass over the rows
+
+_FIRST_BATCH = 4  # the number of sets that are fitted first; each later batch is twice as large
 
 
 class ListedSets:
-    """All the sets of one pair. What is fitted for one goal is kept for the next.
+    """All the possible adjustment sets of one pair, with their regressions.
 
-    If the estimator can bound the sets' intervals, only those that could matter are fitted.
+    Some estimators can bound all the sets' intervals much faster than they can fit them. A set is
+    then fitted only if its bound could change the result. Every fit is kept for later questions.
     """
 
     def __init__(self, effects: "TotalEffects", sets: np.ndarray, pair: Pair) -> None:
@@ -35,17 +43,22 @@ class ListedSets:
         self._as_union = effects.as_union
         self._pair = pair
         bounds = None if self._as_union else estimator.bounds(sets, pair)
+        # Each row holds a set's regression if it is fitted, and otherwise the bound on it.
         self._table = estimator.fit(sets, pair) if bounds is None else bounds
-        self._fitted = np.full(len(sets), bounds is None)
+        self._is_fitted = np.full(len(sets), bounds is None)
 
-    def region(
+    def join_intervals(
         self, alpha: float, strength: float = 0.0, fixing: tuple[int, bool] | None = None
     ) -> JoinedIntervals:
-        """Join the intervals. `fixing` keeps only the sets with a variable, or those without."""
+        """Return the union or the hull of the t intervals at the level `alpha`.
+
+        They allow for hidden confounding of the given `strength`. With ``fixing=(k, True)``, only
+        the sets that contain variable k are used, and with ``(k, False)`` only those that do not.
+        """
         among = True if fixing is None else self._table.given[:, fixing[0]] == fixing[1]
-        if not self._fitted.all():
-            self._pursue(HullObjective(alpha, strength), among)
-        examined = self._table.take(self._fitted & among)
+        if not self._is_fitted.all():
+            self._maximise(HullObjective(alpha, strength), among)
+        examined = self._table.take(self._is_fitted & among)
         ends = examined.ends(alpha, strength)
         hull = ((float(ends.min()), float(ends.max())),)
         return JoinedIntervals(unions.union(*ends.T) if self._as_union else hull, examined, ends)
@@ -54,72 +67,112 @@ class ListedSets:
         """Return the slope of every set."""
         return self._table.slope
 
-    def test(self, tails: PvalueObjective, work: int) -> tuple[np.ndarray, bool]:
-        """Record the sets in `tails`. Return the most that any set gives, and if that is proved."""
-        self._pursue(tails, True)
-        return tails.found, True
+    def bound_pvalues(self, objective: PvalueObjective, work: int) -> tuple[np.ndarray, bool]:
+        """Maximise the objective. Return upper bounds on its maxima, and whether they are proved.
 
-    def table(self, alpha: float) -> tuple[Regressions, bool]:
-        """Return the regressions, and whether they are all. They are, if that is affordable."""
-        (waiting,) = (~self._fitted).nonzero()
-        cost = len(self._fitted) * self._estimator.sample.n
-        if len(waiting) and cost <= self._work * _ROWS_PER_UNIT_OF_WORK:
-            self._fit(waiting)
-        return self.region(alpha).examined, bool(self._fitted.all())
+        With a list of all the sets, the bounds are the maxima themselves.
+        """
+        self._maximise(objective, True)
+        return objective.best, True
 
-    def _pursue(self, goal: Objective, among: np.ndarray | bool) -> None:
-        goal.record(self._table.take(self._fitted & among))
-        (waiting,) = (~self._fitted & among).nonzero()
-        count = _FIRST_FITS
-        while len(waiting):
-            chosen, waiting = goal.shortlist(self._table.take(waiting), waiting, count)
+    def regressions(self, alpha: float) -> tuple[Regressions, bool]:
+        """Return the fitted regressions, and whether they are those of all the sets.
+
+        All the sets are fitted if `max_work` allows, and otherwise those that the hull needs.
+        """
+        (unfitted,) = (~self._is_fitted).nonzero()
+        cost = len(self._is_fitted) * self._estimator.sample.n
+        if len(unfitted) and cost <= self._work * _ROWS_PER_UNIT_OF_WORK:
+            self._fit(unfitted)
+        return self.join_intervals(alpha).examined, bool(self._is_fitted.all())
+
+    def _maximise(self, objective: Objective, among: np.ndarray | bool) -> None:
+        """Fit sets in growing batches, until no other set's bound could improve the objective."""
+        objective.record(self._table.take(self._is_fitted & among))
+        (unfitted,) = (~self._is_fitted & among).nonzero()
+        count = _FIRST_BATCH
+        while len(unfitted):
+            chosen, unfitted = objective.shortlist(self._table.take(unfitted), unfitted, count)
             if len(chosen):
-                goal.record(self._fit(chosen))
+                objective.record(self._fit(chosen))
             count *= 2
 
     def _fit(self, rows: np.ndarray) -> Regressions:
-        found = self._estimator.fit(self._table.given[rows], self._pair)
-        for field, values in zip(self._table, found, strict=True):
+        """Replace the bounds in some rows by the regressions, and return those."""
+        regressions = self._estimator.fit(self._table.given[rows], self._pair)
+        for field, values in zip(self._table, regressions, strict=True):
             field[rows] = values
-        self._fitted[rows] = True
-        return found
+        self._is_fitted[rows] = True
+        return regressions
 
 
-class _Last(NamedTuple):
+class _CachedSets(NamedTuple):
     pair: Pair
-    description: np.ndarray  # the list of sets, or else the precedences
+    key: np.ndarray  # the list of the sets, or the precedences if they are not listed
     sets: ListedSets | UnlistedSets
 
 
 class TotalEffects:
-    """Fits the adjustment sets with one estimator. The questions about a pair share its search."""
+    """The second stage for total effects: it fits the possible adjustment sets with one estimator.
+
+    The sets of the latest pair are kept, so that its region, its p-values and its reports share
+    their fits.
+
+    Attributes
+    ----------
+    work
+        The user's `max_work`.
+    as_union
+        Whether a region is the union of the sets' intervals. If not, it is their hull.
+    max_listed
+        With more sets than this, a search replaces the list, if the family of orderings allows.
+    """
 
     def __init__(self, estimator: Estimator, work: int, as_union: bool = False) -> None:
         self.estimator = estimator
         self.work = work
-        self.as_union = as_union  # of the intervals; or else their hull
-        self._last: _Last | None = None
-        # The most sets that are listed, where a search can take the place of the list.
-        most = work // _WORK_PER_SET
+        self.as_union = as_union
+        self._cached: _CachedSets | None = None
+        affordable = work // _WORK_PER_SET
         if estimator.sample.clusters is not None:
-            clusters = len(estimator.sample.clusters[1])
-            most = min(most, max(work * _CLUSTERS_PER_UNIT_OF_WORK // clusters, _FEW_SETS))
-        self.most_listed = max(most, 2)
+            n_clusters = len(estimator.sample.clusters[1])
+            for_jackknife = work * _CLUSTERS_PER_UNIT_OF_WORK // n_clusters
+            affordable = min(affordable, max(for_jackknife, _MIN_LISTED_WITH_CLUSTERS))
+        self.max_listed = max(affordable, 2)
 
     def sets(self, family: OrderingFamily, level: float, pair: Pair) -> ListedSets | UnlistedSets:
-        """Return the possible sets, as masks of columns. The cause must be able to act."""
+        """Return the adjustment sets that are possible at `level`, as masks of the columns.
+
+        Some possible ordering must let the cause act on the effect.
+        """
         columns = self.estimator.sample.columns
-        listed = family.adjustment_sets(level, columns.variables_of(pair), self.most_listed)
+        listed = family.adjustment_sets(level, columns.variables_of(pair), self.max_listed)
         if listed is None:
-            description = columns.of_order(family.precedences(level), pair)
+            key = columns.of_order(family.precedences(level), pair)
         else:
-            description = columns.of_sets(listed, pair)
-        last = self._last
-        if last is None or last.pair != pair or not np.array_equal(last.description, description):
+            key = columns.of_sets(listed, pair)
+        cached = self._cached
+        if cached is None or cached.pair != pair or not np.array_equal(cached.key, key):
             sets = (
-                UnlistedSets(self.estimator, description, pair, self.work)
+                UnlistedSets(self.estimator, key, pair, self.work)
                 if listed is None
-                else ListedSets(self, description, pair)
+                else ListedSets(self, key, pair)
             )
-            last = self._last = _Last(pair, description, sets)
-        return last.sets
+            cached = self._cached = _CachedSets(pair, key, sets)
+        return cached.sets
+
+    def needs_heuristic_search(self, family: OrderingFamily, level: float) -> bool:
+        """Whether some pair has too many sets to list, and the search for them is not proved."""
+        if self.estimator.is_classical:
+            return False
+        # A variable is in some of a pair's sets and not in others only if it neither precedes nor
+        # follows the cause, and does not follow the effect. k such variables give at most 2^k sets.
+        # In these matrices the cause is the row and the effect is the column.
+        before = family.precedences(level)
+        n_optional = (~before & ~before.T).astype(float) @ ~before - 1
+        may_be_too_many = n_optional > math.log2(self.max_listed)
+        may_be_too_many &= ~before & ~np.eye(len(before), dtype=bool)
+        return any(
+            family.adjustment_sets(level, (cause, effect), self.max_listed) is None
+            for cause, effect in np.argwhere(may_be_too_many)
+        )

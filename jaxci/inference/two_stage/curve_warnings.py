@@ -1,0 +1,58 @@
+"""Choose the regressions of a two-stage region that are checked for nonlinear relations.
+
+The check itself, and the text of its warning, are in checks/curves.py.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from jaxci.checks.curves import Curves
+from jaxci.estimators.base import SIDES
+from jaxci.inference.two_stage.first_stage import FirstStage
+from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffects
+from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals
+from jaxci.names import Pair
+
+
+class CurveWarnings:
+    """Warns if a curve would move a region. Nothing is checked with classical standard errors."""
+
+    def __init__(self, first_stage: FirstStage, effects: TotalEffects) -> None:
+        self._first_stage = first_stage
+        self._effects = effects
+
+    def check_total_effect(self, pair: Pair, joined: JoinedIntervals) -> bool:
+        """Check the sets that give the region's ends, and the largest. Return whether it warned."""
+        if self._effects.estimator.is_classical:
+            return False
+        stage, sets = self._first_stage, joined.examined
+        at_ends = (SIDES * joined.ends).argmax(axis=0)
+        rows = np.unique([*at_ends, sets.given.sum(axis=1).argmax()])
+        before = stage.family.precedences(stage.level)
+        cause, effect = stage.problem.sample.columns.variables_of(pair)
+        unordered_with_cause = ~before[cause] & ~before[:, cause]  # this includes the cause itself
+        order_is_uncertain = not before[effect, cause] or unordered_with_cause.sum() > 1
+        return self._curves.warn(
+            pair, sets.given[rows], joined.ends[rows], sets.scale[rows], order_is_uncertain
+        )
+
+    def check_weights(self, regressions: Iterable[tuple[Pair, np.ndarray]], alpha: float) -> None:
+        """Check the weights that a target depends on, and stop at the first warning.
+
+        Each is given by its edge and a mask of the equation's other regressors. Fits with a loss
+        are skipped, since the check of independent errors covers them.
+        """
+        estimator = self._effects.estimator
+        if estimator.is_classical or not estimator.is_least_squares:
+            return
+        for pair, other_regressors in regressions:
+            one_set = ListedSets(self._effects, other_regressors[None], pair)
+            if self.check_total_effect(pair, one_set.join_intervals(alpha)):
+                return
+
+    @cached_property
+    def _curves(self) -> Curves:
+        problem = self._first_stage.problem
+        return Curves(self._effects.estimator.sample, problem.sample, problem.known)
