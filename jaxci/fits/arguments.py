@@ -1,7 +1,7 @@
 """Checks on the core functions' arguments.
 
-Concrete values that are wrong raise an error. Traced values cannot, so `usable` and
-`fit.spoil` turn them into a fit that is NaN and not converged.
+A wrong concrete value raises an error. A traced value cannot be inspected, so `usable` computes a
+flag for it, and `nan_unless_valid` then makes the fit NaN and not converged.
 """
 
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxci.errors import DataError
-from jaxci.fits.numerics.whitening import chart_of
+from jaxci.fits.numerics.whitening import whitened_fit
 
 MatrixLike = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
 Checked = Array | np.ndarray  # traced, or concrete
 
 
-def _concrete(value: MatrixLike) -> Checked:
+def _as_array(value: MatrixLike) -> Checked:
     """Return a NumPy array, unless the value is or holds a traced one."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value)
@@ -28,7 +28,7 @@ def _concrete(value: MatrixLike) -> Checked:
 
 def as_covariance(cov: MatrixLike, by_equation: bool = False) -> Checked:
     """Return a square matrix of floats. With `by_equation`, it can be one for each variable."""
-    cov = _concrete(cov)
+    cov = _as_array(cov)
     is_square = cov.ndim in (2, 2 + by_equation) and len(set(cov.shape)) == 1
     if not is_square or len(cov) < 2 or cov.dtype.kind not in "fiu":
         stack = ", or one for each variable's equation" * by_equation
@@ -52,7 +52,7 @@ def as_covariance(cov: MatrixLike, by_equation: bool = False) -> Checked:
 
 def as_orders(orders: MatrixLike, d: int, ndim: int) -> Checked:
     """Return one ordering (`ndim` 1) or a stack of them (`ndim` 2)."""
-    orders = _concrete(orders)
+    orders = _as_array(orders)
     name, shape = ("order", f"({d},)") if ndim == 1 else ("orders", f"(orderings, {d})")
     if orders.ndim != ndim or orders.shape[-1] != d or orders.dtype.kind not in "iu":
         raise ValueError(
@@ -71,7 +71,7 @@ def as_orders(orders: MatrixLike, d: int, ndim: int) -> Checked:
 
 def as_pair(cause: ArrayLike, effect: ArrayLike, d: int) -> tuple[Checked, Checked]:
     """Return the indices of two different variables."""
-    cause, effect = map(_concrete, (cause, effect))
+    cause, effect = map(_as_array, (cause, effect))
     for name, index in (("cause", cause), ("effect", effect)):
         integer = index.ndim == 0 and index.dtype.kind in "iu"
         if not integer or (isinstance(index, np.ndarray) and not 0 <= index < d):
@@ -81,9 +81,9 @@ def as_pair(cause: ArrayLike, effect: ArrayLike, d: int) -> tuple[Checked, Check
     return cause.astype(int), effect.astype(int)
 
 
-def as_sizes(psi: MatrixLike, ndim: int) -> Checked:
+def as_effect_sizes(psi: MatrixLike, ndim: int) -> Checked:
     """Return one effect size (`ndim` 0) or a vector of them (`ndim` 1)."""
-    psi = _concrete(psi)
+    psi = _as_array(psi)
     if psi.ndim != ndim or psi.dtype.kind not in "fiu":
         wanted = "psis must be a vector of numbers" if ndim else "psi must be one number"
         advice = "" if ndim else " For many, use jax.vmap or restricted_fit_grid."
@@ -93,15 +93,15 @@ def as_sizes(psi: MatrixLike, ndim: int) -> Checked:
 
 def as_values(psi: MatrixLike) -> Checked:
     """Return the values of a target, in any shape."""
-    psi = _concrete(psi)
+    psi = _as_array(psi)
     if psi.dtype.kind not in "fiu":
         raise ValueError(f"psi must be a number or an array of numbers; got type {psi.dtype}.")
     return psi if psi.dtype.kind == "f" else psi.astype(float)
 
 
-def as_rows(n: ArrayLike) -> Checked:
+def as_row_count(n: ArrayLike) -> Checked:
     """Return a number of rows. It need not be whole, so that it can be differentiated."""
-    rows = _concrete(n)
+    rows = _as_array(n)
     number = rows.ndim == 0 and rows.dtype.kind in "fiu"
     if not number or (isinstance(rows, np.ndarray) and not 0 < rows < np.inf):
         raise ValueError(f"n must be one positive number, the number of rows; got {n!r}.")
@@ -110,7 +110,7 @@ def as_rows(n: ArrayLike) -> Checked:
 
 def as_limit(limit: ArrayLike) -> Checked:
     """Return a limit on the RSS."""
-    limit = _concrete(limit)
+    limit = _as_array(limit)
     number = limit.ndim == 0 and limit.dtype.kind in "fiu"
     if not number or (isinstance(limit, np.ndarray) and not np.isfinite(limit)):
         raise ValueError(
@@ -122,7 +122,7 @@ def as_limit(limit: ArrayLike) -> Checked:
 
 def as_weights(weights: MatrixLike, d: int | None = None) -> Checked:
     """Return a square matrix of floats, with `d` rows if that is given."""
-    weights = _concrete(weights)
+    weights = _as_array(weights)
     size = d or max(2, *weights.shape[:1], 0)
     if weights.shape != (size, size) or weights.dtype.kind not in "fiu":
         wanted = f"{d} by {d}, like cov" if d else "square and at least 2 by 2"
@@ -134,10 +134,10 @@ def as_weights(weights: MatrixLike, d: int | None = None) -> Checked:
 
 
 def as_mask(mask: MatrixLike | None, d: int) -> Checked | None:
-    """Return a d by d matrix of truth values. Zeros and ones will do."""
+    """Return a d by d matrix of truth values. Zeros and ones are accepted too."""
     if mask is None:
         return None
-    mask = _concrete(mask)
+    mask = _as_array(mask)
     numeric = mask.dtype.kind in "bfiu"
     binary = numeric and (not isinstance(mask, np.ndarray) or np.isin(mask, (0, 1)).all())
     if mask.shape != (d, d) or not binary:
@@ -149,12 +149,12 @@ def as_mask(mask: MatrixLike | None, d: int) -> Checked | None:
 
 
 def as_bounds(bounds: object, d: int, edges: np.ndarray | bool) -> tuple[Checked, Checked]:
-    """Return the least and the greatest weights. They must not cross on the given `edges`."""
+    """Return the lower and the upper bounds, which must be in that order on the given `edges`."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high); got {bounds!r}.")
     low, high = (
-        _concrete(none if side is None else side)
-        for side, none in zip(bounds, (-np.inf, np.inf), strict=True)
+        _as_array(unbounded if side is None else side)
+        for side, unbounded in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     for side in (low, high):
         if side.shape not in ((), (d, d)) or side.dtype.kind not in "fiu":
@@ -189,18 +189,19 @@ def is_ordering(order: Array) -> Array:
 
 
 def usable(cov: Array, order: Array, mask: Array | None) -> tuple[Array, Array]:
-    """Return the covariance, or the identity if it has no fit, and whether it has one.
+    """Return the covariance and True, or the identity and False if the arguments allow no fit.
 
-    A NaN that is discarded only afterwards would still reach the gradients of a whole batch.
+    The replacement is made beforehand, because a NaN that is discarded only afterwards would still
+    spread to the gradients of a whole batch.
     """
-    valid = is_ordering(order) & jnp.isfinite(chart_of(lax.stop_gradient(cov), order, mask).rss)
+    valid = is_ordering(order) & jnp.isfinite(whitened_fit(lax.stop_gradient(cov), order, mask).rss)
     return jnp.where(valid, cov, jnp.eye(len(cov), dtype=cov.dtype)), valid
 
 
-def locate(order: Array, cause: Array, effect: Array) -> tuple[Array, Array, Array]:
+def pair_positions(order: Array, cause: Array, effect: Array) -> tuple[Array, Array, Array]:
     """Return the positions of the cause and the effect, and whether all three are valid."""
     d = len(order)
     i = jnp.sum(jnp.where(order == cause, jnp.arange(d), 0))
     j = jnp.sum(jnp.where(order == effect, jnp.arange(d), 0))
-    known = (cause >= 0) & (cause < d) & (effect >= 0) & (effect < d)
-    return i, j, known & (cause != effect) & is_ordering(order)
+    in_range = (cause >= 0) & (cause < d) & (effect >= 0) & (effect < d)
+    return i, j, in_range & (cause != effect) & is_ordering(order)

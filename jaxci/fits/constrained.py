@@ -1,4 +1,4 @@
-"""The least-squares fit of an ordering or graph under any smooth constraints, and its inverse."""
+"""The least-squares fit under any smooth constraints, and a target's range within an RSS limit."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from jaxci.fits import arguments
 from jaxci.fits.arguments import Checked, MatrixLike
 from jaxci.fits.numerics.compiling import compiled
-from jaxci.fits.numerics.fit import Fit, Status, outcome, spoil
-from jaxci.fits.numerics.whitening import Function, WhitenedFit, chart_of
+from jaxci.fits.numerics.fit import Fit, Status, fit_or_failure, nan_unless_valid
+from jaxci.fits.numerics.whitening import Function, WhitenedFit, whitened_fit
 from jaxci.fits.solver.box import Box
-from jaxci.fits.solver.constancy import generic_probe
+from jaxci.fits.solver.constancy import constancy_at_generic_points
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.solver.problems import Parametrisation
-from jaxci.fits.solver.solve import best_fit, constraints_on, extremes
+from jaxci.fits.solver.solve import best_fit, constraints_on, range_ends
 from jaxci.fits.targets.functions import (
     Functions,
     as_array_function,
@@ -65,8 +65,10 @@ def unrestricted_fit(cov: MatrixLike, order: MatrixLike, *, mask: MatrixLike | N
 def _regress(cov: Array, order: Array, mask: Array | None) -> Fit:
     (cov,) = arguments.in_one_type(cov)
     cov, valid = arguments.usable(cov, order, mask)
-    whitened = chart_of(cov, order, mask)
-    return spoil(Fit(whitened.centre, whitened.rss, jnp.array(True), jnp.int32(0)), valid)
+    whitened = whitened_fit(cov, order, mask)
+    return nan_unless_valid(
+        Fit(whitened.centre, whitened.rss, jnp.array(True), jnp.int32(0)), valid
+    )
 
 
 def constrained_fit(
@@ -100,12 +102,12 @@ def constrained_fit(
     mask : array of bool, shape (d, d), optional
         ``mask[j, i]`` is False where the edge i → j is absent.
     inequality : callable or list of callables, optional
-        Smooth JAX functions of the weights, whose values are all held at or above zero.
+        Smooth JAX functions of the weights, all of whose values must be at least zero.
     bounds : (low, high), optional
-        The least and the greatest weights, as numbers or in shape (d, d), with ±inf for no bound.
+        Lower and upper bounds on the weights, as numbers or in shape (d, d), with ±inf for none.
         They apply only to the edges that the ordering and the mask allow.
     equality : callable or list of callables, optional
-        Smooth JAX functions of the weights, whose values are all held at zero.
+        Smooth JAX functions of the weights, all of whose values must be zero.
 
     Returns
     -------
@@ -127,7 +129,7 @@ def constrained_fit(
     d = len(cov)
     order = arguments.as_orders(order, d, ndim=1)
     others = (bounds, inequality, equality)
-    if (target is None) != (psi is None) or all(one is None for one in (target, *others)):
+    if (target is None) != (psi is None) or all(given is None for given in (target, *others)):
         raise ValueError(
             "Give both target and psi, or None for both and an inequality, an equality or bounds. "
             "For a fit without constraints, use unrestricted_fit."
@@ -142,9 +144,10 @@ def constrained_fit(
                 f"The target returns {_in_words(shape)}, but psi is {_in_words(values.shape)}. "
                 "They must match. For many fits, use jax.vmap."
             )
-    stated = _checked(order, dtype, mask, *others)
-    fit = _fit if inequality is None and bounds is None else _hasty_fit
-    return fit(cov, order, function, values, stated)
+    other_constraints = _checked_constraints(order, dtype, mask, *others)
+    # Bounds and inequalities make a large program, so a single fit skips the optimising compiler.
+    fit = _fit if inequality is None and bounds is None else _unoptimised_fit
+    return fit(cov, order, function, values, other_constraints)
 
 
 class TargetRange(NamedTuple):
@@ -194,10 +197,10 @@ def constrained_interval(
     Returns
     -------
     TargetRange
-        A named tuple of `low`, `high` and `status`. Where the constraints cut the accepted fits
-        into pieces, the ends are the outermost ones. They are NaN if `status` is not
-        ``Status.CONVERGED``. ``INFEASIBLE`` says that no fit is within the limit, while
-        ``STALLED`` says nothing of the range.
+        A named tuple of `low`, `high` and `status`. If the constraints split the accepted fits
+        into several pieces, the range spans them all. The ends are NaN if `status` is not
+        ``Status.CONVERGED``. ``INFEASIBLE`` means that no fit is within the limit, whereas after
+        ``STALLED`` nothing is known about the range.
 
     Examples
     --------
@@ -211,11 +214,11 @@ def constrained_interval(
     order = arguments.as_orders(order, d, ndim=1)
     limit = arguments.as_limit(limit)
     dtype = arguments.float_type(cov, limit)
-    stated = _checked(order, dtype, mask, bounds, inequality, equality)
-    return _interval(cov, order, as_function(target, d, dtype), limit, stated)
+    other_constraints = _checked_constraints(order, dtype, mask, bounds, inequality, equality)
+    return _interval(cov, order, as_function(target, d, dtype), limit, other_constraints)
 
 
-class _Stated(NamedTuple):
+class _OtherConstraints(NamedTuple):
     """The constraints other than the target, once they are checked."""
 
     mask: Any  # None or an array, like each of the bounds
@@ -224,26 +227,28 @@ class _Stated(NamedTuple):
     equality: Function | None
 
 
-def _checked(
+def _checked_constraints(
     order: Checked,
     dtype: np.dtype,
     mask: MatrixLike | None,
     bounds: Bounds | None,
     inequality: Functions | None,
     equality: Functions | None,
-) -> _Stated:
+) -> _OtherConstraints:
     d = len(order)
     functions = [
-        None if one is None else as_array_function(one, role, d, dtype)[0]
-        for one, role in ((inequality, "inequality"), (equality, "equality"))
+        None if given is None else as_array_function(given, role, d, dtype)[0]
+        for given, role in ((inequality, "inequality"), (equality, "equality"))
     ]
     mask = arguments.as_mask(mask, d)
-    limits = None if bounds is None else arguments.as_bounds(bounds, d, _known_edges(order, mask))
-    return _Stated(mask, limits, *functions)
+    checked_bounds = (
+        None if bounds is None else arguments.as_bounds(bounds, d, _known_edges(order, mask))
+    )
+    return _OtherConstraints(mask, checked_bounds, *functions)
 
 
 def _known_edges(order: Checked, mask: Checked | None) -> np.ndarray | bool:
-    """Return the edges that the fit is sure to have. Of traced arguments nothing is known."""
+    """Return the edges that the fit is sure to have, or False if the arguments are traced."""
     if not isinstance(order, np.ndarray) or not isinstance(mask, np.ndarray | None):
         return False
     place = np.argsort(order)
@@ -254,68 +259,86 @@ def _in_words(shape: tuple[int, ...]) -> str:
     return f"an array of shape {shape}" if shape else "a scalar"
 
 
-def _space(
-    cov: Array, whitened: WhitenedFit, stated: _Stated
+def _parametrise(
+    cov: Array, whitened: WhitenedFit, other_constraints: _OtherConstraints
 ) -> tuple[Parametrisation, Function | None, Array]:
-    """Return the fits that the bounds allow, what is left of the inequality, and if none is NaN."""
-    mask, bounds, inequality, _ = stated
+    """Choose the parametrisation: a `Box` if there are bounds, and otherwise whitened coordinates.
+
+    An inequality that only bounds single weights is merged into the bounds. So also return the
+    inequality that remains, if any, and whether the bounds are free of NaN.
+    """
+    mask, bounds, inequality, _ = other_constraints
     if bounds is None and not states_bounds(inequality):
         return Dense(whitened), inequality, jnp.array(True)
     edges = whitened.place[:, None] > whitened.place[None, :]
     edges = edges if mask is None else edges & mask
     low, high = (
-        jnp.where(edges, jnp.asarray(side, cov.dtype), none)
-        for side, none in zip(bounds or (-np.inf, np.inf), (-np.inf, np.inf), strict=True)
+        jnp.where(edges, jnp.asarray(side, cov.dtype), unbounded)
+        for side, unbounded in zip(bounds or (-np.inf, np.inf), (-np.inf, np.inf), strict=True)
     )
     if inequality is not None and states_bounds(inequality):
         # Unlike `bounds`, an inequality must hold for the zeros of the absent edges too.
-        least, most = stated_bounds(inequality, whitened.centre)
-        low, high, inequality = jnp.maximum(low, least), jnp.minimum(high, most), None
+        stated_low, stated_high = stated_bounds(inequality, whitened.centre)
+        low, high, inequality = jnp.maximum(low, stated_low), jnp.minimum(high, stated_high), None
+    # An absent edge is fixed at zero. If its bounds exclude zero they cross, and no fit exists.
     low = jnp.where(edges, low, jnp.maximum(low, 0))
     high = jnp.where(edges, high, jnp.minimum(high, 0))
     box = Box((cov + cov.mT) / 2, whitened.centre, low, high, whitened.scale())
     return box, inequality, ~jnp.any(jnp.isnan(low) | jnp.isnan(high))
 
 
-def _solve(cov: Array, order: Array, target: Function | None, psi: Array, stated: _Stated) -> Fit:
+def _solve(
+    cov: Array,
+    order: Array,
+    target: Function | None,
+    psi: Array,
+    other_constraints: _OtherConstraints,
+) -> Fit:
     cov, psi = arguments.in_one_type(cov, psi)
-    cov, valid = arguments.usable(cov, order, stated.mask)
+    cov, valid = arguments.usable(cov, order, other_constraints.mask)
     valid &= jnp.all(jnp.isfinite(psi))
-    whitened = chart_of(cov, order, stated.mask)
-    space, inequality, has_bounds = _space(cov, whitened, stated)
+    whitened = whitened_fit(cov, order, other_constraints.mask)
+    parametrisation, inequality, bounds_are_valid = _parametrise(cov, whitened, other_constraints)
     psi = jnp.where(valid, psi, 0)
     constraints, possible, is_finite = constraints_on(
-        space, target, psi, stated.equality, inequality
+        parametrisation, target, psi, other_constraints.equality, inequality
     )
-    found = best_fit(space, constraints, possible & is_finite)
-    weights, rss = space.weights(found.point), whitened.rss + found.increase
-    fit = outcome(weights, rss, found.converged, found.stalled, found.iterations)
-    return spoil(fit, valid & has_bounds & is_finite)
+    best = best_fit(parametrisation, constraints, possible & is_finite)
+    weights, rss = parametrisation.weights(best.point), whitened.rss + best.increase
+    fit = fit_or_failure(weights, rss, best.converged, best.stalled, best.iterations)
+    return nan_unless_valid(fit, valid & bounds_are_valid & is_finite)
 
 
 _fit = compiled()(_solve)
-_hasty_fit = compiled(hasty=True)(_solve)
+_unoptimised_fit = compiled(unoptimised=True)(_solve)
 
 
 @compiled()
 def _interval(
-    cov: Array, order: Array, target: Function, limit: Array, stated: _Stated
+    cov: Array, order: Array, target: Function, limit: Array, other_constraints: _OtherConstraints
 ) -> TargetRange:
     cov, limit = arguments.in_one_type(cov, limit)
-    cov, valid = arguments.usable(cov, order, stated.mask)
-    whitened = chart_of(cov, order, stated.mask)
-    space, inequality, has_bounds = _space(cov, whitened, stated)
+    cov, valid = arguments.usable(cov, order, other_constraints.mask)
+    whitened = whitened_fit(cov, order, other_constraints.mask)
+    parametrisation, inequality, bounds_are_valid = _parametrise(cov, whitened, other_constraints)
     constraints, possible, is_finite = constraints_on(
-        space, None, jnp.zeros(0, cov.dtype), stated.equality, inequality
+        parametrisation, None, jnp.zeros(0, cov.dtype), other_constraints.equality, inequality
     )
-    at_estimate = generic_probe(*lax.stop_gradient((space, target)))
-    valid &= has_bounds & is_finite & jnp.isfinite(limit) & ~jnp.isnan(at_estimate.value)
-    best = best_fit(*lax.stop_gradient((space, constraints)), possible & valid)
+    constancy = constancy_at_generic_points(*lax.stop_gradient((parametrisation, target)))
+    valid &= bounds_are_valid & is_finite & jnp.isfinite(limit) & ~jnp.isnan(constancy.value)
+    best = best_fit(*lax.stop_gradient((parametrisation, constraints)), possible & valid)
     slack = jnp.where(valid, limit, 0) - whitened.rss
     has_fits = best.converged & (best.increase <= slack)
-    never = jnp.array([-np.inf, np.inf], cov.dtype)
-    ends, converged = extremes(
-        space, constraints, target, slack, best.point, never, has_fits, at_estimate.noise
+    no_early_stop = jnp.array([-np.inf, np.inf], cov.dtype)
+    ends, converged = range_ends(
+        parametrisation,
+        constraints,
+        target,
+        slack,
+        best.point,
+        no_early_stop,
+        has_fits,
+        constancy.noise,
     )
     codes = jnp.select(
         [~valid, has_fits & jnp.all(converged), has_fits | (~best.converged & best.stalled)],

@@ -10,23 +10,27 @@ from jax.scipy.sparse.linalg import cg
 
 Loss = Callable[[Array], Array]
 
-_HUBER = 1.345  # gives up 5% of the efficiency under Gaussian errors
+_HUBER_THRESHOLD = 1.345  # the usual threshold, with 95% efficiency under Gaussian errors
 _MAX_STEPS = 200
 
 
 def huber(u: Array) -> Array:
-    """Return Huber's loss, which is quadratic near zero and linear far out."""
-    return jnp.where(jnp.abs(u) <= _HUBER, u**2 / 2, _HUBER * (jnp.abs(u) - _HUBER / 2))
+    """Return Huber's loss, which is quadratic near zero and linear in the tails."""
+    return jnp.where(
+        jnp.abs(u) <= _HUBER_THRESHOLD,
+        u**2 / 2,
+        _HUBER_THRESHOLD * (jnp.abs(u) - _HUBER_THRESHOLD / 2),
+    )
 
 
 def derivatives(loss: Loss, u: Array) -> tuple[Array, Array, Array]:
     """Return the loss of each residual, and its first and second derivatives."""
 
-    def of_one(value: Array) -> Array:
+    def loss_at(value: Array) -> Array:
         return jnp.sum(loss(value[None]))  # so it does not matter if the loss sums or averages
 
-    first = jax.grad(of_one)
-    return jax.vmap(of_one)(u), jax.vmap(first)(u), jax.vmap(jax.grad(first))(u)
+    first = jax.grad(loss_at)
+    return jax.vmap(loss_at)(u), jax.vmap(first)(u), jax.vmap(jax.grad(first))(u)
 
 
 class MEstimate(NamedTuple):
@@ -39,12 +43,12 @@ class MEstimate(NamedTuple):
 
 
 def m_estimate(loss: Loss, columns: Array, weights: Array, span: Array, start: Array) -> MEstimate:
-    """Minimise Σ w loss(u), where u is `start` less a combination of `columns` within a span.
+    """Minimise Σ w loss(u), where u is `start` minus a linear combination of the regressors.
 
-    `columns` has one row a regressor, and is orthonormal in the mean under the weights. `span`
-    projects onto the combinations that the regression may use. Newton's steps are damped as
-    Levenberg and Marquardt's are, and found by conjugate gradients, since the Hessian is close to a
-    multiple of the identity.
+    `columns` has one row for each regressor, and these are orthonormal in the weighted mean. `span`
+    is the projection onto the combinations that the regression may use. The method is Newton's,
+    with Levenberg-Marquardt damping. Each step is solved by conjugate gradients, since the Hessian
+    is close to a multiple of the identity.
     """
     weights = weights / jnp.sum(weights)
     precision = jnp.finfo(start.dtype).eps
@@ -58,21 +62,22 @@ def m_estimate(loss: Loss, columns: Array, weights: Array, span: Array, start: A
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         u, value, first, second, damping, count = state
         curvature = jnp.maximum(second, 0)
-        # The slope over the residual is a curvature too, and one that does not vanish.
+        # The damping is scaled by mean |loss′(u)| / mean |u|. That has the units of a second
+        # derivative, and stays positive where the loss is linear.
         ridge = damping * jnp.sum(weights * jnp.abs(first)) / jnp.sum(weights * jnp.abs(u))
         move, _ = cg(
             lambda v: gradient(curvature * (v @ columns)) + ridge * v, gradient(first), tol=1e-4
         )
         trial = u - move @ columns
-        found = derivatives(loss, trial)
+        at_trial = derivatives(loss, trial)
         rounding = 100 * precision * jnp.sum(weights * jnp.abs(value))
-        better = jnp.sum(weights * (found[0] - value)) <= rounding
+        better = jnp.sum(weights * (at_trial[0] - value)) <= rounding
         kept = (
-            jnp.where(better, new, old) for new, old in zip((trial, *found), state, strict=False)
+            jnp.where(better, new, old) for new, old in zip((trial, *at_trial), state, strict=False)
         )
         return *kept, jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-3)), count + 1
 
-    def goes_on(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: tuple[Array, ...]) -> Array:
         return ~is_stationary(state[2]) & (state[-1] < _MAX_STEPS)
 
     state: tuple[Array, ...] = (
@@ -81,6 +86,6 @@ def m_estimate(loss: Loss, columns: Array, weights: Array, span: Array, start: A
         jnp.asarray(1e-2, start.dtype),
         jnp.asarray(0),
     )
-    u, value, first, second, *_ = jax.lax.while_loop(goes_on, step, state)
+    u, value, first, second, *_ = jax.lax.while_loop(unfinished, step, state)
     finite = jnp.isfinite(jnp.sum(weights * (value + first**2 + second)))
     return MEstimate(u, first, second, is_stationary(first) & finite)

@@ -51,7 +51,7 @@ def path_sum_objective(
 ) -> Array:
     """Return the RSS once the direct edge is set to make the total effect `psi`.
 
-    Weights against the ordering are ignored, and so is ``weights[effect, cause]``, which becomes
+    Edges that go against the ordering are ignored. So is ``weights[effect, cause]``, which becomes
     ψ − Σ_{m≥2} (B^m)[effect, cause]. The minimum over `weights` is `restricted_fit`'s RSS. So if
     the effect comes first in `order`, the result is infinite unless `psi` is 0.
 
@@ -78,7 +78,9 @@ def path_sum_objective(
     weights = arguments.as_weights(weights, d)
     order = arguments.as_orders(order, d, ndim=1)
     cause, effect = arguments.as_pair(cause, effect, d)
-    return _path_sum_objective(weights, cov, order, cause, effect, arguments.as_sizes(psi, 0))
+    return _path_sum_objective(
+        weights, cov, order, cause, effect, arguments.as_effect_sizes(psi, 0)
+    )
 
 
 def path_sum_weights(
@@ -106,7 +108,7 @@ def path_sum_weights(
 
     Examples
     --------
-    The path 0 → 1 → 2 carries 6, which leaves 4 to the direct edge.
+    The path 0 → 1 → 2 contributes 6 to the total effect, so the direct edge must be 4.
 
     >>> weights = [[0, 0, 0], [2, 0, 0], [0, 3, 0]]
     >>> path_sum_weights(weights, [0, 1, 2], cause=0, effect=2, psi=10.0).tolist()
@@ -116,7 +118,7 @@ def path_sum_weights(
     d = len(weights)
     order = arguments.as_orders(order, d, ndim=1)
     cause, effect = arguments.as_pair(cause, effect, d)
-    return _path_sum_weights(weights, order, cause, effect, arguments.as_sizes(psi, 0))
+    return _path_sum_weights(weights, order, cause, effect, arguments.as_effect_sizes(psi, 0))
 
 
 def _rss(weights: Array, cov: Array) -> Array:
@@ -126,21 +128,24 @@ def _rss(weights: Array, cov: Array) -> Array:
     return jnp.trace(residual @ cov @ residual.T)
 
 
-def _eliminate(
+def _set_direct_edge(
     weights: Array, order: Array, cause: Array, effect: Array, psi: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the weights, whether they give the effect, and whether the arguments are valid."""
+    """Set the direct edge so that the total effect is `psi`, and return the weights.
+
+    Also return whether the ordering allows that total effect, and whether the arguments are valid.
+    """
     place = places(order)
     variables = jnp.arange(len(order))
     direct = (variables == effect)[:, None] & (variables == cause)[None, :]
     weights = jnp.where((place[:, None] > place[None, :]) & ~direct, weights, 0)
 
-    def lengthen(paths: Array, _: None) -> tuple[Array, Array]:
+    def extend_paths(paths: Array, _: None) -> tuple[Array, Array]:
         paths = weights @ paths  # the cause's column of the next power of B
         return paths, paths[effect]
 
-    _, by_length = lax.scan(lengthen, weights[:, cause], length=len(order) - 2)
-    i, j, valid = arguments.locate(order, cause, effect)
+    _, by_length = lax.scan(extend_paths, weights[:, cause], length=len(order) - 2)
+    i, j, valid = arguments.pair_positions(order, cause, effect)
     weights = jnp.where(direct & (i < j), psi - jnp.sum(by_length), weights)
     return weights, (i < j) | (psi == 0), valid
 
@@ -151,7 +156,7 @@ def _path_sum_weights(
     weights: Array, order: Array, cause: Array, effect: Array, psi: Array
 ) -> Array:
     weights, psi = arguments.in_one_type(weights, psi)
-    weights, possible, valid = _eliminate(weights, order, cause, effect, psi)
+    weights, possible, valid = _set_direct_edge(weights, order, cause, effect, psi)
     return jnp.where(possible & valid, weights, jnp.nan)
 
 
@@ -161,5 +166,5 @@ def _path_sum_objective(
     weights: Array, cov: Array, order: Array, cause: Array, effect: Array, psi: Array
 ) -> Array:
     weights, cov, psi = arguments.in_one_type(weights, cov, psi)
-    weights, possible, valid = _eliminate(weights, order, cause, effect, psi)
+    weights, possible, valid = _set_direct_edge(weights, order, cause, effect, psi)
     return jnp.where(valid, jnp.where(possible, _rss(weights, cov), jnp.inf), jnp.nan)

@@ -15,18 +15,19 @@ from jaxci.fits import arguments
 from jaxci.fits.arguments import MatrixLike
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.descents import Optimizer, with_optimizer
-from jaxci.fits.numerics.fit import Fit, outcome, spoil
-from jaxci.fits.numerics.starts import Minimum, select, unsolved
+from jaxci.fits.numerics.fit import Fit, fit_or_failure, nan_unless_valid
+from jaxci.fits.numerics.minimum import Minimum, select, unsolved
 from jaxci.fits.numerics.whitening import (
     WhitenedFit,
-    cells,
-    chart_of,
-    complete_chart,
     factors_in_order,
+    triangle_indices,
+    whitened_complete_fit,
+    whitened_fit,
 )
 from jaxci.fits.solver.dense import Dense
-from jaxci.fits.solver.descent import AtStart, Descent, descend
-from jaxci.fits.solver.problems import Constraints, Problem
+from jaxci.fits.solver.descent import Descent, FirstIteration
+from jaxci.fits.solver.problems import Constraints, LeastRss
+from jaxci.fits.solver.search import SQP
 from jaxci.fits.solver.solve import best_fit
 from jaxci.fits.targets.built_in import total_effect
 from jaxci.fits.targets.functions import stack
@@ -39,7 +40,7 @@ _CHUNK_ENTRIES = 2**19
 
 
 def check_solver(solver: str) -> str:
-    """Return a solver's name."""
+    """Return the solver's name if it is known, and raise an error otherwise."""
     if not isinstance(solver, str) or solver not in SOLVERS:
         raise ValueError(f"Unknown solver {solver!r}. Use 'path_sum' or 'reduced'.")
     return solver
@@ -112,7 +113,7 @@ def restricted_fit(
     cov = arguments.as_covariance(cov)
     order = arguments.as_orders(order, len(cov), ndim=1)
     cause, effect = arguments.as_pair(cause, effect, len(cov))
-    psi = arguments.as_sizes(psi, 0)
+    psi = arguments.as_effect_sizes(psi, 0)
     mask = arguments.as_mask(mask, len(cov))
     _check_optimizer(optimizer, check_solver(solver))
     return _fit(cov, order, cause, effect, psi, mask, solver, optimizer)
@@ -157,7 +158,7 @@ def restricted_fit_grid(
     cov = arguments.as_covariance(cov)
     orders = arguments.as_orders(orders, len(cov), ndim=2)
     cause, effect = arguments.as_pair(cause, effect, len(cov))
-    psis = arguments.as_sizes(psis, 1)
+    psis = arguments.as_effect_sizes(psis, 1)
     mask = arguments.as_mask(mask, len(cov))
     _check_optimizer(optimizer, check_solver(solver))
     return _fit_grid(cov, orders, cause, effect, psis, mask, solver, optimizer)
@@ -174,26 +175,28 @@ def _one_fit(
     optimizer: Optimizer | None,
 ) -> Fit:
     cov, psi = arguments.in_one_type(cov, psi)
-    i, j, valid = arguments.locate(order, cause, effect)
+    i, j, valid = arguments.pair_positions(order, cause, effect)
     cov, usable = arguments.usable(cov, order, mask)
     valid &= usable & jnp.isfinite(psi)
     psi = jnp.where(valid, psi, 0)
     if mask is not None:
-        whitened = chart_of(cov, order, mask)
+        whitened = whitened_fit(cov, order, mask)
         fit = _fit_on_graph(whitened, mask, cause, effect, psi, optimizer)
-        return spoil(fit, valid)
+        return nan_unless_valid(fit, valid)
 
     factors = factors_in_order(cov, order)
-    whitened = complete_chart(factors, order)
-    # With the effect first there is nothing to solve. A trivial problem takes the lane, since
-    # a NaN there would reach the gradients of the others.
-    forward = i < j
-    segment = segment_of(factors.lower, jnp.where(forward, i, 0), jnp.where(forward, j, 1), psi)
-    segment = segment._replace(distance=jnp.where(forward, segment.distance, 0))
-    shift = reduced.solve(segment) if solver == "reduced" else path_sum.solve(segment, optimizer)
-    rss = jnp.where(forward | (psi == 0), whitened.rss + shift.increase, jnp.inf)
-    fit = Fit(whitened.weights(shift.change), rss, shift.converged, shift.iterations)
-    return spoil(fit, valid)
+    whitened = whitened_complete_fit(factors, order)
+    # With the effect first there is nothing to solve. A trivial problem is solved as a placeholder,
+    # since a NaN would spread to the gradients of a whole batch.
+    cause_first = i < j
+    segment = segment_of(
+        factors.lower, jnp.where(cause_first, i, 0), jnp.where(cause_first, j, 1), psi
+    )
+    segment = segment._replace(distance=jnp.where(cause_first, segment.distance, 0))
+    solution = reduced.solve(segment) if solver == "reduced" else path_sum.solve(segment, optimizer)
+    rss = jnp.where(cause_first | (psi == 0), whitened.rss + solution.increase, jnp.inf)
+    fit = Fit(whitened.weights(solution.change), rss, solution.converged, solution.iterations)
+    return nan_unless_valid(fit, valid)
 
 
 _fit = compiled(static=(6, 7))(_one_fit)
@@ -210,22 +213,22 @@ def _fit_grid(
     solver: str,
     optimizer: Optimizer | None,
 ) -> Fit:
-    def one(order: Array, psi: Array) -> Fit:
+    def one_fit(order: Array, psi: Array) -> Fit:
         return _one_fit(cov, order, cause, effect, psi, mask, solver, optimizer)
 
-    # What depends on the ordering alone, such as its Cholesky factor, is computed once a row.
-    block = jax.vmap(jax.vmap(one, (None, 0)), (0, None))
+    # What depends on the ordering alone, such as its Cholesky factor, is computed once for all ψ.
+    block = jax.vmap(jax.vmap(one_fit, (None, 0)), (0, None))
     shape = len(orders), len(psis)
-    most = max(1, min(_CHUNK_FITS, _CHUNK_ENTRIES // cov.size))
-    if shape[0] * shape[1] <= most:
+    max_size = max(1, min(_CHUNK_FITS, _CHUNK_ENTRIES // cov.size))
+    if shape[0] * shape[1] <= max_size:
         return block(orders, psis)
-    across, width = _even_chunks(shape[1], most)
-    down, height = _even_chunks(shape[0], most // width)
+    chunks_across, width = _even_chunks(shape[1], max_size)
+    chunks_down, height = _even_chunks(shape[0], max_size // width)
 
     def fill(k: Array, result: Fit) -> Fit:
         # The last chunk overlaps the one before it, so all have one shape and none is padded.
-        top = jnp.minimum(k // across * height, shape[0] - height)
-        left = jnp.minimum(k % across * width, shape[1] - width)
+        top = jnp.minimum(k // chunks_across * height, shape[0] - height)
+        left = jnp.minimum(k % chunks_across * width, shape[1] - width)
         part = block(
             lax.dynamic_slice_in_dim(orders, top, height),
             lax.dynamic_slice_in_dim(psis, left, width),
@@ -237,18 +240,18 @@ def _fit_grid(
         )
 
     dtype = arguments.float_type(cov, psis)
-    blank = Fit(
+    empty = Fit(
         weights=jnp.zeros(shape + cov.shape, dtype),
         rss=jnp.zeros(shape, dtype),
         converged=jnp.zeros(shape, bool),
         iterations=jnp.zeros(shape, jnp.int32),
     )
-    return lax.fori_loop(0, down * across, fill, blank)
+    return lax.fori_loop(0, chunks_down * chunks_across, fill, empty)
 
 
-def _even_chunks(total: int, most: int) -> tuple[int, int]:
+def _even_chunks(total: int, max_size: int) -> tuple[int, int]:
     """Return the number and the size of the fewest equal chunks that cover `total`."""
-    count = -(-total // most)
+    count = -(-total // max_size)
     return count, -(-total // count)
 
 
@@ -265,35 +268,44 @@ def _fit_on_graph(
     connected = total_effect(cause, effect, edges.astype(psi.dtype)) > 0
     value = jnp.where(connected, psi, 0)[None]
     target = stack(Partial(total_effect, cause, effect))
-    solver = descend if optimizer is None else partial(_by_path_sum, optimizer)
-    found = best_fit(
-        Dense(whitened), Constraints(target, value, jnp.zeros_like(value)), True, solver
+    local_solver = SQP
+    if optimizer is not None:
+        local_solver = Partial(partial(_by_path_sum, optimizer), cause)
+    constraints = Constraints(target, value, jnp.zeros_like(value))
+    best = best_fit(Dense(whitened), constraints, local_solver=local_solver)
+    rss = jnp.where(connected | (psi == 0), whitened.rss + best.increase, jnp.inf)
+    return fit_or_failure(
+        whitened.at(best.point), rss, best.converged, best.stalled, best.iterations
     )
-    rss = jnp.where(connected | (psi == 0), whitened.rss + found.increase, jnp.inf)
-    return outcome(whitened.at(found.point), rss, found.converged, found.stalled, found.iterations)
 
 
-def _by_path_sum(optimizer: Optimizer, problem: Problem, start: Array, known: Minimum) -> Descent:
-    """Eliminate the weights out of the cause, as `path_sum` does, and descend on the others."""
-    whitened = cast(Dense, problem.space).whitened
-    ((target,),) = cast(Partial, problem.constraints.function).args
-    cause, _ = target.args
-    outgoing = cells(len(whitened.place))[1] == whitened.place[cause]
+def _by_path_sum(
+    optimizer: Optimizer, cause: Array, problem: LeastRss, start: Array, known: Minimum
+) -> Descent:
+    """Solve for the cause's outgoing weights, as `path_sum` does, and optimise the others.
 
-    def completed(point: Array) -> Array:
+    With its first two arguments bound, this is a local solver for `best_fit`.
+    """
+    whitened = cast(Dense, problem.parametrisation).whitened
+    outgoing = triangle_indices(len(whitened.place))[1] == whitened.place[cause]
+
+    def with_outgoing(point: Array) -> Array:
         # The effect is linear in the outgoing entries, so one projection meets the constraint.
         point = jnp.where(outgoing, 0, point)
-        miss, gradient = jax.value_and_grad(lambda x: problem.values(x)[1][0])(point)
+        residual, gradient = jax.value_and_grad(lambda x: problem.values(x)[1][0])(point)
         sums = jnp.where(outgoing, gradient, 0)
-        return point - miss / jnp.where(miss == 0, 1, jnp.sum(sums**2)) * sums
+        return point - residual / jnp.where(residual == 0, 1, jnp.sum(sums**2)) * sums
 
-    linear = completed(start)
-    unit = jnp.fmin(jnp.linalg.norm(linear), whitened.scale())
-    found = with_optimizer(
-        optimizer, lambda x: jnp.sum((completed(unit * x) / unit) ** 2) / 2, start / unit
+    feasible_start = with_outgoing(start)
+    length = jnp.fmin(jnp.linalg.norm(feasible_start), whitened.scale())
+    minimum = with_optimizer(
+        optimizer, lambda x: jnp.sum((with_outgoing(length * x) / length) ** 2) / 2, start / length
     )
-    point = completed(unit * found.point)
-    found = found._replace(point=point, value=jnp.sum(point**2) / 2)
-    # If the unrestricted fit has the effect already, there is nothing to descend on.
-    found = select(unit == 0, unsolved(linear, settled=True), found)
-    return Descent(found, AtStart(unit, start, linear), found.point, unit, ~found.converged)
+    point = with_outgoing(length * minimum.point)
+    minimum = minimum._replace(point=point, value=jnp.sum(point**2) / 2)
+    # If the unrestricted fit has the required total effect, it is the solution.
+    minimum = select(length == 0, unsolved(feasible_start, is_optimal=True), minimum)
+    # A fit without bounds is judged only by its linearised solution. The target's value and the
+    # gradients are not used, so arrays of the right shapes stand in for them.
+    first_iteration = FirstIteration(length, start, feasible_start)
+    return Descent(minimum, first_iteration, minimum.point, length, ~minimum.converged)

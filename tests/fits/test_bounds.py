@@ -10,7 +10,7 @@ from jaxci import Status, constrained_fit
 from jaxci.fits.targets.functions import as_array_function, states_bounds
 from jaxci.targets import MediatedEffect, TotalEffect
 from tests.fits import test_oracle as oracle
-from tests.fits.solver.test_constraints import RUGGED, symmetric
+from tests.fits.solver.test_constraints import MULTIMODAL, symmetric
 
 ORDER = np.array([0, 2, 1, 3])
 EDGES = oracle.allowed_edges(ORDER)
@@ -110,7 +110,7 @@ def test_bounds_with_further_inequalities_agree_with_scipy():
             lambda b, psi=psi: np.linalg.inv(np.eye(4) - b)[3, 0] - psi,
             lambda b: budgets(b, 0.5, np)[:-1],
         )
-        # SciPy can miss a solution, so ours must prove itself.
+        # SciPy can miss a solution, so ours may be better, and is then checked directly.
         assert float(found.rss[k]) <= expected * (1 + 1e-7)
         if found.converged[k]:
             weights, edges = np.asarray(found.weights[k]), oracle.allowed_edges(order) & mask
@@ -139,7 +139,7 @@ def test_bounds_alone_give_bounded_least_squares_in_any_units(units):
 
 
 @pytest.mark.slow
-def test_a_vector_target_of_ones_own_with_and_without_a_further_inequality():
+def test_a_vector_target_of_the_user_with_and_without_a_further_inequality():
     def target(b, xp=jnp):
         total = xp.linalg.inv(xp.eye(4) - b)
         return xp.stack([total[3, 0], b[3, 1] * b[1, 0], total[0, 3]])  # the last is constant
@@ -153,8 +153,8 @@ def test_a_vector_target_of_ones_own_with_and_without_a_further_inequality():
 
 @pytest.mark.parametrize("name", ["steepens", "turns", "stalls"])
 @pytest.mark.slow
-def test_a_rugged_target_gets_its_best_fit(name):
-    target, psi, triangle = RUGGED[name]
+def test_a_target_with_several_local_optima_gets_its_best_fit(name):
+    target, psi, triangle = MULTIMODAL[name]
     cov, edges = symmetric(triangle), np.tri(4, k=-1) > 0
     expected = oracle.constrained_minimum(
         cov, edges, lambda b: oracle.rss_of(b, cov), lambda b: target(b, np) - psi, "eq", starts=40
@@ -164,7 +164,7 @@ def test_a_rugged_target_gets_its_best_fit(name):
 
 
 @pytest.mark.parametrize("psi", [0.001, 0.016])
-def test_a_long_path_is_not_lost_in_the_corner_where_it_is_flat(psi):
+def test_a_long_path_is_fitted_although_its_product_is_flat_at_the_bounds(psi):
     cov = symmetric([0.73, -0.16, 1.05, 0.74, -0.21, 2.22, -1.44, 1.22, -0.69, 5.14])
     chain = np.eye(4, k=-1, dtype=bool)
     expected = slsqp(cov, chain, 1e-4 * FULL, 9 * FULL, lambda b: np.log(b[chain].prod() / psi))

@@ -15,7 +15,8 @@ D = 4
 # For programs that a test jits itself: compiling takes far longer than running them.
 QUICK = {"xla_backend_optimization_level": 0}
 
-# BFGS from the unrestricted fit stops at `local_minimum` on these. The effect is of 0 on 1.
+# On these problems, BFGS from the unrestricted fit stops at `local_minimum`. ψ is the total effect
+# of variable 0 on variable 1.
 TRAP_ORDER = [0, 2, 3, 1]
 TRAPS = [
     {

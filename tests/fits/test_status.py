@@ -1,4 +1,4 @@
-"""Why a fit failed, and that a failed lane leaves the others alone."""
+"""Why a fit failed, and that a failure does not affect the other fits of a batch."""
 
 import pickle
 
@@ -24,7 +24,7 @@ FITS = {
 
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.slow
-def test_each_lane_has_its_status_and_keeps_to_itself(name):
+def test_each_fit_of_a_batch_has_its_own_status_and_gradient(name):
     covs = np.array([np.eye(3), np.eye(3), np.ones((3, 3)), np.eye(3), np.eye(3)])
     orders = np.array([ORDER, ORDER[::-1], ORDER, [0, 0, 2], ORDER])
     psis = np.array([0, 0.5, 0, 0, np.nan])
@@ -51,7 +51,7 @@ def test_a_fit_that_gives_up_is_not_called_infeasible(bounds):
     assert found.status is Status.STALLED and found.rss == np.inf and np.isnan(found.weights).all()
 
 
-def test_an_optimizer_that_does_not_settle():
+def test_an_optimizer_that_does_not_converge():
     found = jaxci.restricted_fit(
         oracle.random_cov(0), range(4), 0, 3, 2.0, optimizer=optax.sgd(0.0)
     )
@@ -59,7 +59,7 @@ def test_an_optimizer_that_does_not_settle():
 
 
 @pytest.mark.slow
-def test_an_invalid_covariance_leaves_the_other_gradients_of_the_remaining_functions():
+def test_an_invalid_covariance_puts_no_nan_into_the_gradient_of_a_batch():
     def free(cov):
         found = jaxci.unrestricted_fit(cov, ORDER, mask=np.ones((3, 3)))
         return jnp.where(found.converged, found.rss, 0)

@@ -1,7 +1,10 @@
-"""What all the solvers share.
+"""The numerical tools that all the solvers share.
 
-chart.py gives the coordinates of an ordering's fits, and fit.py their result. descents.py descends
-from one start, starts.py takes the best of several, and implicit.py differentiates the optimum.
-batched_loop.py and compiling.py keep this fast under `vmap` and `jit`. linear_algebra.py has loops
-in place of LAPACK, and tolerances.py says what counts as equal.
+Start with whitening.py, which parametrises an ordering's fits so that the RSS is a squared norm.
+fit.py defines the public result of a fit, and minimum.py the result of one descent. descents.py
+minimises without constraints, and implicit.py differentiates an optimum.
+
+batched_loop.py and compiling.py keep the solvers fast under `vmap` and `jit`, and chunks.py calls
+them from NumPy. linear_algebra.py replaces LAPACK by loops, and tolerances.py derives the
+tolerances from the floating-point type.
 """

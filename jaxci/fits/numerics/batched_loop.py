@@ -1,7 +1,8 @@
 """A loop in which, under `vmap`, hard problems do not hold up easy ones.
 
-A batched `lax.while_loop` runs every lane until the last one ends. This loop instead gathers the
-lanes that are still running into small groups, and steps those alone.
+A *lane* is one problem of a batch. A batched `lax.while_loop` computes every lane until the last
+one ends. This loop instead gathers the lanes that are still running into small groups, and
+advances only those.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +15,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-GROUP = 16  # lanes; fewer pay too often for a kernel's launch, and more wait for the slowest
+# Lanes in a group. Smaller groups spend more time on launching kernels, and larger ones on waiting
+# for their slowest lane.
+GROUP = 16
 
 
 class _Loop(Protocol):
@@ -30,7 +33,10 @@ Step = Callable[[Sequence[Array], State], State]
 def while_running(
     step: Callable[[Problem, State], State], problem: Problem, state: State, group: int = GROUP
 ) -> State:
-    """Apply `step` while ``state.running``. It must not close over a traced value."""
+    """Apply `step` while ``state.running``. It must not close over a traced value.
+
+    `group` is the number of lanes that advance together under `vmap`.
+    """
     leaves, structure = jax.tree.flatten(problem)
 
     # So that the step is traced once, however many times it is batched.
@@ -61,21 +67,23 @@ def _plain_loop(step: Step, leaves: Sequence[Array], state: State) -> State:
 
 def _with_axis(tree: Problem, batched: Problem, size: int) -> Problem:
     """Give the batch's axis to the leaves that lack it."""
-    return jax.tree.map(lambda x, has: x if has else lax.broadcast(x, (size,)), tree, batched)
+    return jax.tree.map(
+        lambda x, has_axis: x if has_axis else lax.broadcast(x, (size,)), tree, batched
+    )
 
 
 def _batch(
-    step: Step, group: int, own: Sequence[bool], leaves: Sequence[Array], state: State
+    step: Step, group: int, per_lane: Sequence[bool], leaves: Sequence[Array], state: State
 ) -> State:
-    """Run a batch. Leaves that are not each lane's `own` are shared, and have no batch axis."""
+    """Run a batch. The leaves that are not `per_lane` are shared, and have no batch axis."""
 
     @custom_vmap
     def flat(leaves: Sequence[Array], state: State) -> State:
-        return _in_groups(step, group, own, leaves, state)
+        return _in_groups(step, group, per_lane, leaves, state)
 
     @flat.def_vmap
     def _(size: int, batched: list, leaves: Sequence[Array], state: State) -> tuple[State, State]:
-        # One more `vmap` around this one: merge the two axes.
+        # Under a further `vmap`, merge the two batch axes into one.
         state = _with_axis(state, batched[1], size)
         shape = state.running.shape
 
@@ -88,8 +96,8 @@ def _batch(
                 shape[0] * shape[1], *x.shape[2:]
             )
 
-        either = [outer or inner for outer, inner in zip(batched[0], own, strict=True)]
-        merged = list(map(merge, leaves, batched[0], own))
+        either = [outer or inner for outer, inner in zip(batched[0], per_lane, strict=True)]
+        merged = list(map(merge, leaves, batched[0], per_lane))
         state = _batch(step, group, either, merged, jax.tree.map(merge, state))
         state = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), state)
         return state, jax.tree.map(lambda _: True, state)
@@ -98,58 +106,69 @@ def _batch(
 
 
 def _on_each_device(
-    run: Step, devices: int, own: Sequence[bool], leaves: Sequence[Array], state: State
+    run: Step, devices: int, per_lane: Sequence[bool], leaves: Sequence[Array], state: State
 ) -> State:
-    """Share out the lanes, so that each device gathers its own and waits for no other."""
+    """Split the lanes over the devices, so that each forms its own groups and runs on its own."""
     # The mesh gets a new name, since `shard_map` refuses an axis that `vmap` is mapping over.
     split = PartitionSpec("lanes")
-    specs = [split if has else PartitionSpec() for has in own], split
+    specs = [split if has_axis else PartitionSpec() for has_axis in per_lane], split
     with jax.sharding.use_abstract_mesh(AbstractMesh((devices,), ("lanes",), (AxisType.Auto,))):
-        spread = jax.shard_map(run, in_specs=specs, out_specs=split, check_vma=False)
-        return spread(list(leaves), state)
+        sharded_run = jax.shard_map(run, in_specs=specs, out_specs=split, check_vma=False)
+        return sharded_run(list(leaves), state)
 
 
-def _in_turn(step: Step, own: Sequence[bool], leaves: Sequence[Array], state: State) -> State:
+def _in_turn(step: Step, per_lane: Sequence[bool], leaves: Sequence[Array], state: State) -> State:
     """Run one lane after another. That is fastest where steps are large and vary in number."""
 
-    def one(lane: tuple[list[Array | None], State]) -> State:
+    def run_lane(lane: tuple[list[Array | None], State]) -> State:
         problem = [x if part is None else part for x, part in zip(leaves, lane[0], strict=True)]
         return _plain_loop(step, problem, lane[1])
 
-    return lax.map(one, ([x if has else None for x, has in zip(leaves, own, strict=True)], state))
+    return lax.map(
+        run_lane,
+        (
+            [x if has_axis else None for x, has_axis in zip(leaves, per_lane, strict=True)],
+            state,
+        ),
+    )
 
 
 def _in_groups(
-    step: Step, group: int, own: Sequence[bool], leaves: Sequence[Array], state: State
+    step: Step, group: int, per_lane: Sequence[bool], leaves: Sequence[Array], state: State
 ) -> State:
+    """Run a batch that has one axis, in the way that suits its size and the hardware."""
     size = len(state.running)
     mesh = jax.typeof(state.running).sharding.mesh
     if mesh.are_all_axes_auto and mesh.size > 1 and size % mesh.size == 0:
-        return _on_each_device(partial(_in_groups, step, group, own), mesh.size, own, leaves, state)
-    axes = [0 if has else None for has in own]
+        return _on_each_device(
+            partial(_in_groups, step, group, per_lane), mesh.size, per_lane, leaves, state
+        )
+    axes = [0 if has_axis else None for has_axis in per_lane]
     on_cpu = jax.default_backend() == "cpu"  # an accelerator has room for all the lanes at once
     if group == 1 and on_cpu:
-        return _in_turn(step, own, leaves, state)
+        return _in_turn(step, per_lane, leaves, state)
     if size <= max(group, 2 * GROUP) or not on_cpu:
         return jax.vmap(lambda *lane: _plain_loop(step, *lane), (axes, 0))(leaves, state)
 
     def one_pass(state: State) -> State:
         count = jnp.sum(state.running)
-        waiting = jnp.argsort(~state.running, stable=True)
+        running_first = jnp.argsort(~state.running, stable=True)
 
         def one_group(k: Array, state: State) -> State:
             # The last group is filled up with copies of its last lane.
-            lanes = waiting[jnp.minimum(k * group + jnp.arange(group), count - 1)]
+            lanes = running_first[jnp.minimum(k * group + jnp.arange(group), count - 1)]
 
-            def at(x: Array) -> Array:
+            def gather(x: Array) -> Array:
                 return x.at[lanes].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-            def put(x: Array, new: Array) -> Array:
+            def scatter(x: Array, new: Array) -> Array:
                 return x.at[lanes].set(new, mode="promise_in_bounds", wrap_negative_indices=False)
 
-            problems = [at(x) if has else x for x, has in zip(leaves, own, strict=True)]
-            stepped = jax.vmap(step, (axes, 0))(problems, jax.tree.map(at, state))
-            return jax.tree.map(put, state, stepped)
+            problems = [
+                gather(x) if has_axis else x for x, has_axis in zip(leaves, per_lane, strict=True)
+            ]
+            stepped = jax.vmap(step, (axes, 0))(problems, jax.tree.map(gather, state))
+            return jax.tree.map(scatter, state, stepped)
 
         return lax.fori_loop(0, (count + group - 1) // group, one_group, state)
 

@@ -8,18 +8,21 @@ import numpy as np
 from jax import Array
 
 Kernel = Callable[..., tuple[Array, ...]]
-_IN_FLIGHT = 16  # chunks sent ahead; an interrupt waits for no more than these
+_IN_FLIGHT = 16  # chunks that are dispatched without waiting, which bounds an interrupt's delay
 
 
 @contextmanager
 def analysis_settings() -> Iterator[None]:
-    """Compute in float64. NaN and ∞ are answers here, so a caller's traps for them are lifted."""
+    """Compute in float64, without JAX's checks for NaN and ∞, which are valid results here."""
     with jax.enable_x64(), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
 def in_chunks(kernel: Kernel, size: int, *arrays: np.ndarray | Array) -> list[np.ndarray]:
-    """Apply a batched kernel to the rows of non-empty arrays, and join each of its outputs."""
+    """Apply a batched kernel to the rows of non-empty arrays, and join each of its outputs.
+
+    The last chunk is padded with copies of the last row, so that only one shape is compiled.
+    """
     count = len(arrays[0])
     results = []
     with analysis_settings():

@@ -1,4 +1,4 @@
-"""`jax.jit` for the solvers: quick to compile, at home on a mesh, and keeping few programs."""
+"""`jax.jit` for the solvers: it compiles quickly, accepts sharded arrays and limits its cache."""
 
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, wraps
@@ -10,12 +10,12 @@ from jax.sharding import PartitionSpec
 Result = TypeVar("Result")
 
 # The solvers are many small loops. Further optimisation takes long and does not speed them up.
-_LEVEL = "xla_backend_optimization_level"
-OPTIONS: dict[str, Any] = {_LEVEL: 1}
+_OPTIMISATION_LEVEL = "xla_backend_optimization_level"
+OPTIONS: dict[str, Any] = {_OPTIMISATION_LEVEL: 1}
 if jax.__version_info__[:2] == (0, 10):
     # The older code generator takes half the time. Later versions refuse the option.
     OPTIONS["xla_cpu_use_fusion_emitters"] = False
-MAX_PROGRAMS = 16  # a function; each takes some megabytes
+MAX_PROGRAMS = 16  # kept for each function, since a program takes some megabytes
 
 
 @cache
@@ -40,25 +40,25 @@ def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def compiled(
     static: tuple[int, ...] = (),
-    hasty: bool = False,
+    unoptimised: bool = False,
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile a function of positional arguments, of which those in `static` are not arrays.
 
     Each new target or optimizer is a new program, and `jax.jit` would keep thousands of them.
     Here each has a `jit` of its own, and JAX frees the program when that is dropped.
 
-    A `hasty` function is not optimised at all for a single problem. That about halves the time to
-    compile, and doubles the millisecond or so that it runs.
+    If `unoptimised`, the compiler's optimisations are turned off unless the call is batched. That
+    about halves the time to compile, and doubles the run time of about a millisecond.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         @lru_cache(MAX_PROGRAMS)
         def program(key: Hashable, names: tuple[str, ...]) -> Callable[..., Result]:
-            own = wraps(function)(lambda *arguments: function(*arguments))
+            fresh_copy = wraps(function)(lambda *arguments: function(*arguments))
             options = {name: OPTIONS[name] for name in names}
-            if hasty and _LEVEL in options:
-                options[_LEVEL] = 0
-            return jax.jit(own, static_argnums=static, compiler_options=options)
+            if unoptimised and _OPTIMISATION_LEVEL in options:
+                options[_OPTIMISATION_LEVEL] = 0
+            return jax.jit(fresh_copy, static_argnums=static, compiler_options=options)
 
         @wraps(function)
         def call(*arguments: object) -> Result:
@@ -77,9 +77,9 @@ def _options_for(arrays: list[Any]) -> tuple[str, ...]:
     # JAX refuses options on an inner `jit`, where even a constant becomes a tracer.
     if any(map(_is_staged, (*arrays, jax.lax.stop_gradient(False)))):
         return ()
-    # A caller's batch can be large, and then repays the optimisation.
+    # A caller's batch can be large, so full optimisation is worth its compile time.
     batched = any(isinstance(array, jax.core.Tracer) for array in arrays)
-    return tuple(name for name in known_options() if not (batched and name == _LEVEL))
+    return tuple(name for name in known_options() if not (batched and name == _OPTIMISATION_LEVEL))
 
 
 def _is_staged(value: Any) -> bool:
@@ -92,11 +92,11 @@ def _is_staged(value: Any) -> bool:
 def mesh_aware(
     function: Callable[..., Result], static: tuple[int, ...] = ()
 ) -> Callable[..., Result]:
-    """Call a function on the mesh that any of its arrays is on. Those in `static` are no arrays.
+    """Call a function on the mesh that any of its arrays is on. `static` is as in `compiled`.
 
     This lets `vmap` run over a sharded array. `jax.make_mesh` makes the sharding part of each
     array's type, and JAX cannot infer that type for many operations of a batched solver. So the
-    compiler is left to place what lies between the function's arguments and its results.
+    compiler is left to choose the sharding of all intermediate values.
     """
 
     @wraps(function)
@@ -108,8 +108,10 @@ def mesh_aware(
             return function(*arguments)
 
         def on_arrays(*arrays: Any) -> Result:
-            supply = iter(arrays)
-            return function(*(x if k in static else next(supply) for k, x in enumerate(arguments)))
+            remaining = iter(arrays)
+            return function(
+                *(x if k in static else next(remaining) for k, x in enumerate(arguments))
+            )
 
         with jax.sharding.use_abstract_mesh(meshes[0]):
             return jax.sharding.auto_axes(on_arrays, out_sharding=PartitionSpec())(*arrays)

@@ -81,12 +81,15 @@ class Fit(NamedTuple):
         return codes if traced or codes.ndim else Status(int(codes))
 
 
-def outcome(weights: Array, rss: Array, converged: Array, stalled: Array, iterations: Array) -> Fit:
-    """Return the fit that a search under constraints found, or else say why it found none.
+def fit_or_failure(
+    weights: Array, rss: Array, converged: Array, stalled: Array, iterations: Array
+) -> Fit:
+    """Return the fit that a constrained search found, or one that records why it found none.
 
-    `Fit` is a tuple of four that users rebuild from its fields, so the reason must be in one of
-    them. Only an integer survives what is done to arrays with NaN. So the count of a failed search
-    is rounded up: to an odd number if it stalled, and to an even one if no fit exists.
+    Users unpack a `Fit` into its four fields and rebuild it from them, so the reason for a failure
+    must be stored in one of those. The floating-point fields will not do, since users clean them
+    with functions such as `nan_to_num`. So the iteration count of a failed search is rounded up: to
+    an odd number if it stalled, and to an even one if no fit exists. `Fit.status` reads that.
     """
     rounded = iterations + (iterations + stalled.astype(iterations.dtype)) % 2
     return Fit(
@@ -97,8 +100,8 @@ def outcome(weights: Array, rss: Array, converged: Array, stalled: Array, iterat
     )
 
 
-def spoil(fit: Fit, valid: Array) -> Fit:
-    """Replace a fit of invalid arguments by NaN."""
+def nan_unless_valid(fit: Fit, valid: Array) -> Fit:
+    """Return the fit, or one that is NaN and not converged if its arguments were invalid."""
     weights = jnp.where(valid, fit.weights, jnp.nan)
     rss = jnp.where(valid, fit.rss, jnp.nan)
     return Fit(weights, rss, fit.converged & valid, fit.iterations)

@@ -1,6 +1,6 @@
 """Derivatives of an optimum by the implicit function theorem.
 
-The solver is left as it is, and its conditions are differentiated: Blondel et al.,
+The optimality conditions are differentiated in place of the solver's iterations: Blondel et al.,
 arXiv:2105.15183.
 """
 
@@ -19,38 +19,44 @@ Problem = TypeVar("Problem")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_root(conditions: Callable[[Problem, Array], Array], problem: Problem, root: Array) -> Array:
+def differentiable_root(
+    conditions: Callable[[Problem, Array], Array], problem: Problem, root: Array
+) -> Array:
     """Return `root` with the derivatives that ``conditions(problem, root) = 0`` implies.
 
-    Find the root from the problem behind `lax.stop_gradient`, and pass the live problem here.
-    The iterations are then never differentiated, and a call that asks for no derivative pays
-    nothing. `conditions` must not close over a traced value.
+    Find the root for a copy of the problem behind `lax.stop_gradient`, and pass the original
+    problem here. The iterations are then never differentiated, and a call that asks for no
+    derivative does no extra work. `conditions` must not close over a traced value.
     """
     return root
 
 
-@partial(as_root.defjvp, symbolic_zeros=True)
-def _as_root_jvp(
+@partial(differentiable_root.defjvp, symbolic_zeros=True)
+def _differentiable_root_jvp(
     conditions: Callable[[Problem, Array], Array],
     primals: tuple[Problem, Array],
     tangents: tuple[Problem, Array],
 ) -> tuple[Array, Array]:
     problem, root = primals
-    root = as_root(conditions, problem, root)  # so that this rule can be differentiated in turn
+    # The root is passed through again, so that this rule can itself be differentiated.
+    root = differentiable_root(conditions, problem, root)
     leaves, structure = jax.tree.flatten(problem)
-    # Only what moves is differentiated: 0 times the derivative of x² in its exponent can be NaN.
-    moves = {
+    # Only the leaves that have a tangent are differentiated. Multiplying by a tangent of zero is
+    # not enough, since a derivative such as that of x² in its exponent can be NaN.
+    leaf_tangents = {
         k: tangent
         for k, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
-    if not moves:
+    if not leaf_tangents:
         return root, jnp.zeros_like(root)
 
-    def at_root(moved: dict[int, Array]) -> Array:
+    def at_root(varied: dict[int, Array]) -> Array:
         return conditions(
-            jax.tree.unflatten(structure, [moved.get(k, x) for k, x in enumerate(leaves)]), root
+            jax.tree.unflatten(structure, [varied.get(k, x) for k, x in enumerate(leaves)]), root
         )
 
-    _, push = jax.jvp(at_root, ({k: leaves[k] for k in moves},), (moves,))
-    return root, -invert(jax.jacfwd(conditions, 1)(problem, root)) @ push
+    _, conditions_tangent = jax.jvp(
+        at_root, ({k: leaves[k] for k in leaf_tangents},), (leaf_tangents,)
+    )
+    return root, -invert(jax.jacfwd(conditions, 1)(problem, root)) @ conditions_tangent

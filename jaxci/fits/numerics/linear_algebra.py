@@ -1,8 +1,7 @@
 """Linear algebra on small matrices, written as loops and with its own derivative rules.
 
-`jnp.linalg` calls LAPACK. On jaxlib 0.10 a batched LAPACK call shares out its work on the thread
-pool that runs it, so two such calls at once can wait for each other for ever. Nothing in `fits`
-may call it.
+`jnp.linalg` calls LAPACK. On jaxlib 0.10 a batched LAPACK call distributes its work over the thread
+pool that runs it, so two such calls at once can deadlock. Nothing in `fits` may call it.
 """
 
 from typing import NamedTuple
@@ -30,16 +29,16 @@ def factorise(matrix: Array) -> Factors:
     d = len(matrix)
     rows = jnp.arange(d)
 
-    def clear_column(k: Array, both: Array) -> Array:
-        pivot_row = entry(both, k)
-        shares = entry(both, k, axis=1) / entry(pivot_row, k)
-        return both - jnp.outer(jnp.where(rows > k, shares, 0), pivot_row)
+    def clear_column(k: Array, augmented: Array) -> Array:
+        pivot_row = entry(augmented, k)
+        multipliers = entry(augmented, k, axis=1) / entry(pivot_row, k)
+        return augmented - jnp.outer(jnp.where(rows > k, multipliers, 0), pivot_row)
 
     # Gaussian elimination turns [S | I] into diag(C) [Cᵀ | C⁻¹].
-    both = jnp.hstack([matrix, jnp.eye(d, dtype=matrix.dtype)])
-    both = lax.fori_loop(0, d - 1, clear_column, both)
-    both /= jnp.sqrt(diagonal(both[:, :d]))[:, None]
-    return Factors(jnp.tril(both[:, :d].T), both[:, d:])
+    augmented = jnp.hstack([matrix, jnp.eye(d, dtype=matrix.dtype)])
+    augmented = lax.fori_loop(0, d - 1, clear_column, augmented)
+    augmented /= jnp.sqrt(diagonal(augmented[:, :d]))[:, None]
+    return Factors(jnp.tril(augmented[:, :d].T), augmented[:, d:])
 
 
 @factorise.defjvp
@@ -47,8 +46,8 @@ def _factorise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Facto
     lower, inverse = factors = factorise(*primals)
     # C⁻¹ dS C⁻ᵀ = Φ + Φᵀ, where Φ = C⁻¹ dC is lower triangular.
     whitened = inverse @ tangents[0] @ inverse.T
-    growth = (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2
-    return factors, Factors(lower @ growth, -growth @ inverse)
+    phi = (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2
+    return factors, Factors(lower @ phi, -phi @ inverse)
 
 
 def diagonal(square: Array) -> Array:
@@ -58,21 +57,21 @@ def diagonal(square: Array) -> Array:
 
 @jax.custom_jvp
 def invert(matrix: Array) -> Array:
-    """Return the inverse of any regular matrix, by Gauss-Jordan elimination with pivoting."""
+    """Return the inverse of a nonsingular matrix, by Gauss-Jordan elimination with pivoting."""
     size = len(matrix)
     rows = jnp.arange(size)
 
-    def clear_column(k: Array, both: Array) -> Array:
-        column = entry(both, k, axis=1)
+    def clear_column(k: Array, augmented: Array) -> Array:
+        column = entry(augmented, k, axis=1)
         pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1))
-        pivot_row = entry(both, pivot) / entry(column, pivot)
+        pivot_row = entry(augmented, pivot) / entry(column, pivot)
         # Row k moves to the pivot's place, and the pivot's row to place k.
-        both = jnp.where((rows == pivot)[:, None], entry(both, k)[None, :], both)
-        cleared = both - jnp.outer(entry(both, k, axis=1), pivot_row)
+        augmented = jnp.where((rows == pivot)[:, None], entry(augmented, k)[None, :], augmented)
+        cleared = augmented - jnp.outer(entry(augmented, k, axis=1), pivot_row)
         return jnp.where((rows == k)[:, None], pivot_row[None, :], cleared)
 
-    both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return lax.fori_loop(0, size, clear_column, both)[:, size:]
+    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, clear_column, augmented)[:, size:]
 
 
 @invert.defjvp
@@ -81,7 +80,7 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-def substitute(upper: Array, right: Array) -> Array:
+def back_substitute(upper: Array, right: Array) -> Array:
     """Solve x = right + U x, for a strictly upper triangular U."""
     last = len(right) - 1
 
@@ -94,7 +93,7 @@ def substitute(upper: Array, right: Array) -> Array:
     def forwards(_: object, x: Array) -> Array:
         return lax.fori_loop(0, last, lambda k, x: x + entry(upper, k) * entry(x, k), x)
 
-    # A gradient then costs one more substitution, with the transpose, and stores no iterates.
+    # A gradient then takes one more substitution, with the transpose, and stores no iterates.
     return lax.custom_linear_solve(lambda x: x - times(upper, x), right, backwards, forwards)
 
 

@@ -9,13 +9,13 @@ from jax import Array
 class Tolerances(NamedTuple):
     """Relative errors, from the least to the greatest in float64."""
 
-    eps: float  # the last digit
-    rounding: float  # what a short chain of arithmetic leaves
-    tie: float  # two optima that are each right to rounding, and differ by less, are the same
-    feasible: float  # a point this near a constraint meets it
-    accuracy: float  # a point that moves by less has not moved, although it rounds differently
+    eps: float  # the machine precision
+    rounding: float  # the rounding error of a short computation
+    tie: float  # two optimal values that differ by less are treated as equal
+    feasible: float  # a point within this distance of a constraint meets it
+    accuracy: float  # a move of this size is negligible, but changes how the point rounds
     stationary: float  # a Gauss-Newton step this short ends the descent
-    half: float  # half the digits, which is what a nearly singular system leaves
+    sqrt_eps: float  # half the digits, which is the accuracy of a nearly singular system
 
 
 def tolerances(like: Array) -> Tolerances:
@@ -28,5 +28,5 @@ def tolerances(like: Array) -> Tolerances:
         feasible=eps**0.75,
         accuracy=eps**0.65,
         stationary=eps**0.6,
-        half=eps**0.5,
+        sqrt_eps=eps**0.5,
     )

@@ -1,4 +1,4 @@
-"""Whitened coordinates for the fits of one ordering or graph.
+"""The whitened parametrisation of the fits of one ordering or graph.
 
 Permute S by the ordering and write S = CCᵀ with C lower triangular. The unrestricted fit B̂ has
 I − B̂ = diag(C) C⁻¹, and any other fit is
@@ -26,12 +26,12 @@ Function = Callable[[Array], Array]
 class WhitenedFit(NamedTuple):
     """The unrestricted fit of an ordering, and the map from a change to its weights.
 
-    The `basis` takes X to the move M = B − B̂, whose rows are in position order and whose columns
-    are in the covariance's order. It need be neither triangular nor of full rank.
+    The `basis` takes X to the difference M = B − B̂, whose rows are in position order and whose
+    columns are in the covariance's order. It need be neither triangular nor of full rank.
 
     - Shape (d, d), shared by all equations: M[r, c] = Σ_m X[r, m] basis[m, c].
     - Shape (d, d, d), one for each equation: M[r, c] = Σ_m X[r, m] basis[r, m, c].
-    - Shape (d, d, d, d), which couples them: M[r, c] = Σ_km X[k, m] basis[k, m, r, c].
+    - Shape (d, d, d, d), which couples the equations: M[r, c] = Σ_km X[k, m] basis[k, m, r, c].
     """
 
     centre: Array  # B̂, (d, d), in the covariance's own order
@@ -42,29 +42,30 @@ class WhitenedFit(NamedTuple):
     def weights(self, change: Array) -> Array:
         """Return B for the change X."""
         if self.basis.ndim == 4:
-            moved = jnp.tensordot(change, self.basis, 2)
+            difference = jnp.tensordot(change, self.basis, 2)
         elif self.basis.ndim == 3:
-            moved = jnp.sum(change[:, :, None] * self.basis, axis=1)
+            difference = jnp.sum(change[:, :, None] * self.basis, axis=1)
         else:
-            moved = change @ self.basis
-        return self.centre + _permutation(self.place, moved) @ moved
+            difference = change @ self.basis
+        return self.centre + _permutation(self.place, difference) @ difference
 
     def at(self, point: Array) -> Array:
         """Return B at a point."""
         return self.weights(unpack(point, len(self.place)))
 
     def direction(self, amounts: Array) -> Array:
-        """Return the sum of the unit vectors along which the weights grow fastest, times `amounts`.
+        """Return a point that moves each weight by about its amount, in standardised units.
 
-        The amounts have the shape of B. Those of absent edges have no effect.
+        For each weight, take the unit vector along which it grows fastest. The point is the sum of
+        those vectors, times `amounts`, which has the shape of B. Absent edges are ignored.
         """
         squares = jnp.sum(self.basis**2, axis=(0, 1) if self.basis.ndim == 4 else -2)
         edges = self.place[:, None] > self.place[None, :]
         if self.basis.ndim == 2:
             # Each row has only the part of the basis before its position.
             squares = jnp.cumsum(self.basis**2, axis=0) - self.basis**2
-        errors = jnp.sqrt(jnp.abs(_permutation(self.place, squares) @ squares))
-        scaled = jnp.where(edges & (errors > 0), amounts / errors, 0)
+        gradient_norms = jnp.sqrt(jnp.abs(_permutation(self.place, squares) @ squares))
+        scaled = jnp.where(edges & (gradient_norms > 0), amounts / gradient_norms, 0)
         return jax.vjp(self.at, self.origin())[1](scaled)[0]
 
     def origin(self) -> Array:
@@ -102,50 +103,52 @@ def factors_in_order(cov: Array, order: Array) -> Factors:
     return factorise(reorder((cov + cov.T) / 2, order))
 
 
-def complete_chart(factors: Factors, order: Array) -> WhitenedFit:
-    """Return the chart of an ordering with all its edges."""
+def whitened_complete_fit(factors: Factors, order: Array) -> WhitenedFit:
+    """Return the whitened fit of an ordering with all its edges."""
     scales = diagonal(factors.lower)
     place = places(order)
     centre = jnp.tril(-scales[:, None] * factors.inverse, -1)
     return WhitenedFit(reorder(centre, place), factors.inverse[:, place], place, jnp.sum(scales**2))
 
 
-def chart_of(cov: Array, order: Array, mask: Array | None) -> WhitenedFit:
-    """Return the chart of an ordering, without the edges where `mask` is False.
+def whitened_fit(cov: Array, order: Array, mask: Array | None) -> WhitenedFit:
+    """Return the whitened fit of an ordering, without the edges where `mask` is False.
 
     `cov` can hold one matrix for each variable's equation.
     """
     if mask is None and cov.ndim == 2:
-        return complete_chart(factors_in_order(cov, order), order)
+        return whitened_complete_fit(factors_in_order(cov, order), order)
     d = len(order)
     mask = jnp.ones((d, d), bool) if mask is None else mask
     covs = jnp.broadcast_to((cov + cov.mT) / 2, (d, d, d))
     covs = jax.vmap(reorder, (0, None))(covs.at[order].get(mode="clip"), order)
     identity = jnp.eye(d, dtype=cov.dtype)
 
-    def regress(parents: Array, cov: Array, own: Array) -> tuple[Array, Array, Array]:
-        # The identity stands in for the variables that are no parents, and is then taken out.
-        among = parents[:, None] & parents[None, :]
-        basis = jnp.where(among, factorise(jnp.where(among, cov, identity)).inverse, 0)
-        covariances = times(cov, own)
+    def regress(parents: Array, cov: Array, is_response: Array) -> tuple[Array, Array, Array]:
+        # The rows and columns of non-parents are replaced by the identity's for the factorisation,
+        # and are set to zero afterwards.
+        among_parents = parents[:, None] & parents[None, :]
+        inverse = factorise(jnp.where(among_parents, cov, identity)).inverse
+        basis = jnp.where(among_parents, inverse, 0)
+        covariances = times(cov, is_response)
         loadings = times(basis, covariances)
-        return loadings @ basis, basis, jnp.sum(own * covariances) - jnp.sum(loadings**2)
+        return loadings @ basis, basis, jnp.sum(is_response * covariances) - jnp.sum(loadings**2)
 
     parents = jnp.tril(reorder(mask, order), -1)
     centre, bases, variances = jax.vmap(regress)(parents, covs, identity)
     place = places(order)
-    rss = jnp.sum(jnp.where(variances > 0, variances, jnp.nan))  # unless S is positive definite
+    rss = jnp.sum(jnp.where(variances > 0, variances, jnp.nan))  # NaN unless S is positive definite
     return WhitenedFit(reorder(centre, place), bases[:, :, place], place, rss)
 
 
 def unpack(point: Array, d: int) -> Array:
-    """Lay d(d − 1)/2 numbers into a strictly lower triangle, by reshaping alone."""
+    """Arrange d(d − 1)/2 numbers in a strictly lower triangle, by reshaping alone."""
     square = jnp.concatenate([point[d - 1 :], point[::-1]]).reshape(d - 1, d - 1)
     return jnp.pad(jnp.tril(square), ((1, 0), (0, 1)))
 
 
-def cells(d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row and the column in which `unpack` lays each entry of a point."""
+def triangle_indices(d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the column in which `unpack` puts each entry of a point."""
     entries = np.arange(d * (d - 1) // 2)
     square = np.concatenate([entries[d - 1 :], entries[::-1]]).reshape(d - 1, d - 1)
     rows, columns = np.tril_indices(d - 1)

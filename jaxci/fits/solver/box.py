@@ -1,13 +1,17 @@
-"""The quadratic step within bounds on the weights. Its points are the weights themselves.
+"""The parametrisation under bounds on the weights, and its solver for the quadratic subproblem.
 
-The RSS is a sum over the rows of B, and so are the bounds. Only the constraints couple the rows,
-through their multipliers. So each row keeps the covariance matrix swept on its free weights
-(Goodnight, 1979, doi:10.1080/00031305.1979.10482685), and freeing or holding one weight in every
-row is one sweep, of d³ operations in all.
+A point is the weight matrix B itself. The RSS is a sum over the rows of B, and the bounds apply to
+single entries. Only the other constraints couple the rows, through their Lagrange multipliers.
 
-The exchanges are the block principal pivoting of Júdice and Pires (1994),
-doi:10.1016/0305-0548(94)90036-1. If they go on for long, only the first weight in need is exchanged
-at a time, which cannot cycle. Once no weight is in need, inequalities are taken up or released.
+The solver is an active-set method, in which each weight is either free or held at a bound. Each
+row of B keeps a copy of the covariance matrix to which the sweep operator has been applied for its
+free weights (Goodnight, 1979, doi:10.1080/00031305.1979.10482685). An *exchange* frees or holds one
+weight in every row. That is one sweep a row, or d³ operations in all.
+
+The exchanges follow the block principal pivoting of Júdice and Pires (1994),
+doi:10.1016/0305-0548(94)90036-1. If they go on for long, only the first weight that violates the
+optimality conditions is exchanged at a time, which cannot cycle. Once no weight violates them,
+inequalities enter or leave the active set.
 """
 
 from typing import NamedTuple
@@ -19,22 +23,22 @@ from jax import Array, lax
 
 from jaxci.fits.numerics.linear_algebra import diagonal, invert, times
 from jaxci.fits.numerics.tolerances import tolerances
-from jaxci.fits.solver.step import ActiveSet, Step, combine, lengths_of
+from jaxci.fits.solver.step import ActiveSet, QuadraticStep, combine, norms_of
 
 _BLOCK_EXCHANGES = 3  # times d; a row has fewer than d weights to free, and as many to hold
-_MAX_EXCHANGES = 12  # times d
+_MAX_EXCHANGES = 12  # times the number of variables and inequalities
 
 
-class Face(NamedTuple):
-    """Which weights are held, and each row's covariance matrix swept on the others."""
+class ActiveBounds(NamedTuple):
+    """Which weights are held fixed, and each row's covariance matrix swept on its free weights."""
 
     swept: Array  # (d, d, d)
-    held: Array
-    side: Array  # −1 if held at the lower bound, +1 at the upper, and else 0
+    held: Array  # (d, d)
+    side: Array  # (d, d): −1 if held at the lower bound, +1 at the upper, and otherwise 0
 
 
 class Box(NamedTuple):
-    """The fits of one ordering with ``low <= B <= high``. Both are 0 for an absent edge."""
+    """The fits of one ordering with ``low <= B <= high``. Both bounds are 0 for an absent edge."""
 
     cov: Array  # (d, d), or (d, d, d) with one matrix for each row of B
     centre: Array  # the unrestricted fit B̂
@@ -49,7 +53,10 @@ class Box(NamedTuple):
 
     @property
     def deviations(self) -> Array:
-        """What turns a change in each weight into about its length: (1, d) or (d, d)."""
+        """The standard deviation of each weight's regressor, in shape (1, d) or (d, d).
+
+        A change in one weight, times this, is the length of that change.
+        """
         if self.cov.ndim == 2:
             return jnp.sqrt(diagonal(self.cov))[None, :]
         return jnp.sqrt(self.cov.reshape(self.d, -1)[:, :: self.d + 1])
@@ -59,10 +66,10 @@ class Box(NamedTuple):
         return point
 
     def clip(self, weights: Array) -> Array:
-        """Return the weights, moved into the box."""
+        """Return the weights, moved within the bounds."""
         return jnp.clip(weights, self.low, self.high)
 
-    def slope(self, weights: Array) -> Array:
+    def half_rss_gradient(self, weights: Array) -> Array:
         """Return half the gradient of the RSS."""
         if self.cov.ndim == 2:
             return (weights - self.centre) @ self.cov
@@ -70,148 +77,178 @@ class Box(NamedTuple):
 
     def increase(self, weights: Array) -> Array:
         """Return what the weights add to the RSS of the unrestricted fit."""
-        return jnp.sum(self.slope(weights) * (weights - self.centre))
+        return jnp.sum(self.half_rss_gradient(weights) * (weights - self.centre))
 
-    def square(self, change: Array) -> Array:
-        """Return about the squared length of a change, ignoring the correlations."""
+    def squared_norm(self, change: Array) -> Array:
+        """Return the approximate squared length of a change, ignoring the correlations."""
         return jnp.sum((change * self.deviations) ** 2)
 
-    def steepness(self, gradients: Array) -> tuple[Array, Array]:
-        """Return some gradients without the weights that cannot move, and about their lengths."""
+    def free_gradients(self, gradients: Array) -> tuple[Array, Array]:
+        """Return the gradients with 0 for weights that cannot move, and their approximate norms."""
         gradients = jnp.where((self.low < self.high)[None], gradients, 0)
-        return gradients, lengths_of(gradients / self.deviations[None])
+        return gradients, norms_of(gradients / self.deviations[None])
 
-    def towards(self, amounts: Array) -> Array:
-        """Return a change that moves each weight by about so many of its standard errors."""
+    def standardised_change(self, amounts: Array) -> Array:
+        """Return a change that moves each weight by its amount, in standardised units."""
         return jnp.where(self.low < self.high, amounts, 0) / self.deviations
 
-    def nearby(self, changes: np.ndarray) -> Array:
-        """Return B after each of some changes to the unrestricted fit, in units of the scale."""
+    def weights_after(self, changes: np.ndarray) -> Array:
+        """Return B after each of the changes to the unrestricted fit, given in units of `scale`."""
         centre = jnp.where(self.low < self.high, self.centre, self.clip(0 * self.centre))
-        return centre[None] + self.scale * jax.vmap(self.towards)(jnp.asarray(changes))
+        return centre[None] + self.scale * jax.vmap(self.standardised_change)(jnp.asarray(changes))
 
-    def best(self, face: Face | None = None) -> tuple[Array, Face]:
-        """Return the best fit in the box, and its face. The search starts from the given one."""
-        zero = self.clip(jnp.zeros_like(self.low))
-        if face is None:  # nothing is swept, so the search begins by freeing each weight
+    def relaxed_fit(self, guess: ActiveBounds | None = None) -> tuple[Array, ActiveBounds]:
+        """Return the best fit under the bounds alone and its active bounds, starting at `guess`."""
+        start = self.clip(jnp.zeros_like(self.low))
+        if guess is None:  # nothing is swept yet, so the first exchanges free each weight in turn
             swept = jnp.broadcast_to(self.cov, 3 * (self.d,))
-            face = Face(swept, jnp.ones(zero.shape, bool), jnp.zeros_like(zero))
-        none = jnp.zeros((0, *zero.shape), zero.dtype)
-        active = ActiveSet(jnp.zeros(0, bool), face)
-        found = self.step(active, zero, self.slope(zero), none, none[:, 0, 0], none[:, 0, 0])
-        return self.clip(zero + found.change), found.active.face
+            guess = ActiveBounds(swept, jnp.ones(start.shape, bool), jnp.zeros_like(start))
+        empty = jnp.zeros((0, *start.shape), start.dtype)  # there are no other constraints
+        active = ActiveSet(jnp.zeros(0, bool), guess)
+        gradient = self.half_rss_gradient(start)
+        step = self.step(active, start, gradient, empty, empty[:, 0, 0], empty[:, 0, 0])
+        return self.clip(start + step.change), step.active.bounds
 
     def step(
         self,
         active: ActiveSet,
         weights: Array,
-        slope: Array,
+        gradient: Array,
         normals: Array,
-        misses: Array,
+        distances: Array,
         allowed: Array,
-    ) -> Step:
-        """Solve the problem of step.py. The `normals` have about unit length.
+    ) -> QuadraticStep:
+        """Solve the subproblem of step.py within the bounds. Only `Dense` uses `allowed`.
 
-        If the constraints cannot be met in the box, the multipliers are huge.
+        If the constraints cannot be met within the bounds, the multipliers are huge.
         """
 
-        def exchange(state: tuple[Step, Array]) -> tuple[Step, Array]:
+        def exchange(state: tuple[QuadraticStep, Array]) -> tuple[QuadraticStep, Array]:
             last, count = state
-            step, need, wrong = _on_face(self, last.active, weights, slope, normals, misses)
+            step, violations, to_switch = _solve_for_active_set(
+                self, last.active, weights, gradient, normals, distances
+            )
             singly = count >= _BLOCK_EXCHANGES * self.d
             above = weights + step.change > self.high
-            settled = jnp.all(need == 0)
-            released, face, _ = last.active
-            face = lax.cond(settled, lambda face, *_: face, _exchanged, face, need, above, singly)
-            if len(wrong):
-                released ^= wrong & settled & (~singly | (jnp.cumsum(wrong) == 1))
-            return step._replace(active=ActiveSet(released, face)), count + 1
+            bounds_settled = jnp.all(violations == 0)
+            inactive, bounds, _ = last.active
+            bounds = lax.cond(
+                bounds_settled, lambda same, *_: same, _exchange, bounds, violations, above, singly
+            )
+            if len(to_switch):
+                inactive ^= to_switch & bounds_settled & (~singly | (jnp.cumsum(to_switch) == 1))
+            return step._replace(active=ActiveSet(inactive, bounds)), count + 1
 
-        def unfinished(state: tuple[Step, Array]) -> Array:
-            most = _MAX_EXCHANGES * (self.d + len(active.released))
-            return ~state[0].solved & (state[1] < most)
+        def unfinished(state: tuple[QuadraticStep, Array]) -> Array:
+            max_exchanges = _MAX_EXCHANGES * (self.d + len(active.inactive))
+            return ~state[0].solved & (state[1] < max_exchanges)
 
-        stiffness = jnp.zeros(2 * misses.shape, misses.dtype)
-        blank = Step(weights, self.scale, misses, stiffness, active, jnp.array(False))
-        return lax.while_loop(unfinished, exchange, (blank, jnp.int32(0)))[0]
+        # Only the active set and the flag of the initial step are read. The rest gives the shapes.
+        sensitivity = jnp.zeros(2 * distances.shape, distances.dtype)
+        initial = QuadraticStep(
+            weights, self.scale, distances, sensitivity, active, jnp.array(False)
+        )
+        return lax.while_loop(unfinished, exchange, (initial, jnp.int32(0)))[0]
 
 
-def _on_face(
-    box: Box, active: ActiveSet, weights: Array, slope: Array, normals: Array, misses: Array
-) -> tuple[Step, Array, Array]:
-    """Solve with the held weights at their bounds.
+def _solve_for_active_set(
+    box: Box, active: ActiveSet, weights: Array, gradient: Array, normals: Array, distances: Array
+) -> tuple[QuadraticStep, Array, Array]:
+    """Solve the subproblem with the active bounds and inequalities treated as equalities.
 
-    Return too how badly each weight needs an exchange, and which inequalities need one.
+    Also return by how much each weight violates the optimality conditions, and which inequalities
+    should enter or leave the active set. A free weight violates them if it lies outside its bounds,
+    and a held weight if moving it inwards would lower the objective.
     """
     tol = tolerances(weights)
-    swept, held, side = active.face
+    swept, held, side = active.bounds
     to_bound = jnp.where(side == 0, 0, jnp.where(side < 0, box.low, box.high) - weights)
-    # A swept matrix takes the force on the free weights and the change in the held ones to minus
-    # the change in the free ones and the force on the held ones.
+    # For a change Δ in a row, a swept matrix maps ΔS at the free weights and Δ at the held ones to
+    # −Δ at the free weights and ΔS at the held ones. This is solved once for the objective, and
+    # once for each constraint's normal. The step is a linear combination of the results.
     given = jnp.concatenate(
-        [jnp.where(held, to_bound, -slope)[None], jnp.where(held[None], 0, normals)]
+        [jnp.where(held, to_bound, -gradient)[None], jnp.where(held[None], 0, normals)]
     )
-    found = jnp.sum(swept[None] * given[:, :, None, :], axis=3)
-    changes = jnp.where(held[None], given, -found)
-    effects = jnp.sum(normals[:, None] * changes[None], axis=(2, 3))
-    stiffness, multipliers, wrong = _multipliers(
-        active, effects[:, 1:], misses + effects[:, 0], tol.feasible * box.scale
+    mapped = jnp.sum(swept[None] * given[:, :, None, :], axis=3)
+    changes = jnp.where(held[None], given, -mapped)
+    distance_changes = jnp.sum(normals[:, None] * changes[None], axis=(2, 3))
+    sensitivity, multipliers, to_switch = _solve_multipliers(
+        active,
+        distance_changes[:, 1:],
+        distances + distance_changes[:, 0],
+        tol.feasible * box.scale,
     )
 
-    shares = jnp.concatenate([jnp.ones(1, weights.dtype), multipliers])
-    change = combine(shares, changes)
-    force = combine(shares, jnp.where(held[None], found, given))
-    pull = combine(multipliers, normals)
+    coefficients = jnp.concatenate([jnp.ones(1, weights.dtype), multipliers])
+    change = combine(coefficients, changes)
+    gradient_change = combine(coefficients, jnp.where(held[None], mapped, given))  # ΔS
+    constraint_gradient = combine(multipliers, normals)
     moved = weights + change
     outside = jnp.maximum(box.low - moved, moved - box.high) * box.deviations
-    inwards = side * (force + slope - pull) - tol.rounding * (jnp.abs(pull) + jnp.abs(slope))
-    need = jnp.where(held, jnp.where(side == 0, jnp.inf, inwards / box.deviations), outside)
-    need = jnp.where((~held | (box.low < box.high)) & (need > tol.feasible * box.scale), need, 0)
-    solved = jnp.all(need == 0) & ~jnp.any(wrong)
-    square = jnp.sum(change * force)
-    return Step(change, square, multipliers, stiffness, active, solved), need, wrong
+    inward_gain = side * (gradient_change + gradient - constraint_gradient)
+    inward_gain -= tol.rounding * (jnp.abs(constraint_gradient) + jnp.abs(gradient))
+    # A weight that is held at neither bound has not been swept yet, and is freed first.
+    violations = jnp.where(
+        held, jnp.where(side == 0, jnp.inf, inward_gain / box.deviations), outside
+    )
+    can_exchange = ~held | (box.low < box.high)
+    violations = jnp.where(can_exchange & (violations > tol.feasible * box.scale), violations, 0)
+    solved = jnp.all(violations == 0) & ~jnp.any(to_switch)
+    squared_norm = jnp.sum(change * gradient_change)
+    step = QuadraticStep(change, squared_norm, multipliers, sensitivity, active, solved)
+    return step, violations, to_switch
 
 
-def _multipliers(
-    active: ActiveSet, response: Array, misses: Array, tolerance: Array
+def _solve_multipliers(
+    active: ActiveSet, schur: Array, distances: Array, tolerance: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the stiffness, the multipliers, and the inequalities to take up or to release."""
-    if not len(active.released):
-        stiffness = _inverse(response)
-        return stiffness, -times(stiffness, misses), active.released
-    idle = active.idle(len(misses))
-    identity = jnp.eye(len(idle), dtype=response.dtype)
-    stiffness = _inverse(jnp.where(idle[:, None] | idle[None, :], identity, response))
-    multipliers = -times(stiffness, jnp.where(idle, 0, misses))
-    room = jnp.where(idle, misses + times(response, multipliers), multipliers)
-    return stiffness, multipliers, room[-len(active.released) :] < -tolerance
+    """Return the multipliers' sensitivity, the multipliers, and the inequalities to switch.
+
+    `schur` is the Schur complement: the change in each distance for a unit of each multiplier. An
+    inactive inequality is switched if it is violated, and an active one if its multiplier is
+    negative.
+    """
+    if not len(active.inactive):
+        sensitivity = _ridge_inverse(schur)
+        return sensitivity, -times(sensitivity, distances), active.inactive
+    inactive = active.inactive_among(len(distances))
+    identity = jnp.eye(len(inactive), dtype=schur.dtype)
+    sensitivity = _ridge_inverse(jnp.where(inactive[:, None] | inactive[None, :], identity, schur))
+    multipliers = -times(sensitivity, jnp.where(inactive, 0, distances))
+    margins = jnp.where(inactive, distances + times(schur, multipliers), multipliers)
+    return sensitivity, multipliers, margins[-len(active.inactive) :] < -tolerance
 
 
-def _inverse(response: Array) -> Array:
-    """Invert the constraints' response to their multipliers, which is singular if none is free."""
-    ridge = tolerances(response).rounding
-    regular = response + ridge * jnp.eye(len(response), dtype=response.dtype)
-    if len(response) <= 1:
-        return (1 + ridge / regular) / regular
-    inverse = invert(regular)
-    # The second term takes the ridge's effect back, to first order.
+def _ridge_inverse(schur: Array) -> Array:
+    """Invert the Schur complement, which is singular if a constraint depends on no free weight."""
+    ridge = tolerances(schur).rounding
+    regularised = schur + ridge * jnp.eye(len(schur), dtype=schur.dtype)
+    if len(schur) <= 1:
+        return (1 + ridge / regularised) / regularised
+    inverse = invert(regularised)
+    # The second term removes the bias of the ridge, to first order.
     return inverse + ridge * inverse @ inverse
 
 
-def _exchanged(face: Face, need: Array, above: Array, singly: Array) -> Face:
-    """Free or hold the weight in most need in each row, or if `singly` the first of all."""
-    swept, held, side = face
+def _exchange(bounds: ActiveBounds, violations: Array, above: Array, singly: Array) -> ActiveBounds:
+    """Free or hold the weight with the largest violation in each row.
+
+    If `singly`, exchange only the first weight of the whole matrix that has a violation. `above`
+    marks the weights that have passed their upper bound.
+    """
+    swept, held, side = bounds
     rows = jnp.arange(len(held), dtype=jnp.int32)
-    index = lax.argmax(jnp.where(singly, jnp.sign(need), need), 1, jnp.int32)
-    first = lax.argmax(need.ravel() > 0, 0, jnp.int32) // len(held)
-    chosen = (need > 0) & (rows[None, :] == index[:, None]) & (~singly | (rows == first))[:, None]
+    index = lax.argmax(jnp.where(singly, jnp.sign(violations), violations), 1, jnp.int32)
+    first_row = lax.argmax(violations.ravel() > 0, 0, jnp.int32) // len(held)
+    chosen = (violations > 0) & (rows[None, :] == index[:, None])
+    chosen &= (~singly | (rows == first_row))[:, None]
     column = swept.at[rows, index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     pivot = jnp.sum(jnp.where(chosen, column, 0), axis=1, keepdims=True)
     scaled = jnp.where(pivot == 0, 0, column / pivot)
-    # The pivot is positive if the weight is being freed, and negative if that is being undone.
-    cross = jnp.where(chosen, -1 / pivot, jnp.sign(pivot) * scaled)
+    # The pivot is positive for a sweep that frees the weight, and negative for the reverse sweep.
+    new_column = jnp.where(chosen, -1 / pivot, jnp.sign(pivot) * scaled)
     swept = swept - scaled[:, :, None] * column[:, None, :]
-    swept = jnp.where(chosen[:, :, None], cross[:, None, :], swept)
-    swept = jnp.where(chosen[:, None, :], cross[:, :, None], swept)
-    reached = jnp.where(held, 0, jnp.where(above, 1, -jnp.ones_like(side)))
-    return Face(swept, held ^ chosen, jnp.where(chosen, reached, side))
+    swept = jnp.where(chosen[:, :, None], new_column[:, None, :], swept)
+    swept = jnp.where(chosen[:, None, :], new_column[:, :, None], swept)
+    new_side = jnp.where(held, 0, jnp.where(above, 1, -jnp.ones_like(side)))
+    return ActiveBounds(swept, held ^ chosen, jnp.where(chosen, new_side, side))

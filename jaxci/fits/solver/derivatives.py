@@ -1,4 +1,4 @@
-"""Derivatives of a solution, from its Karush-Kuhn-Tucker conditions."""
+"""Derivatives of a solution, by implicit differentiation of its Karush-Kuhn-Tucker conditions."""
 
 from typing import NamedTuple
 
@@ -6,81 +6,103 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxci.fits.numerics.implicit import as_root
-from jaxci.fits.numerics.starts import Minimum, select
+from jaxci.fits.numerics.implicit import differentiable_root
+from jaxci.fits.numerics.minimum import Minimum, select
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.solver.box import Box
-from jaxci.fits.solver.problems import Extreme, Problem, Tangent
-from jaxci.fits.solver.step import Step, products
+from jaxci.fits.solver.problems import Linearisation, SolverProblem, TargetExtremum
+from jaxci.fits.solver.step import QuadraticStep, inner_products
 
 
-class _Optimum(NamedTuple):
-    """The live problem, and what stays fixed while its solution is differentiated."""
+class _SolvedProblem(NamedTuple):
+    """A problem and its solution. Only the first field is differentiated."""
 
-    live: Problem
-    fixed: Problem
+    problem: SolverProblem
+    fixed: SolverProblem  # the same problem behind `lax.stop_gradient`
     point: Array
-    found: Array
+    converged: Array
 
 
-def differentiable(live: Problem, fixed: Problem, found: Minimum) -> Array:
-    """Return the point that was found for `fixed`, with its derivatives in the `live` problem."""
-    # A failed lane has no derivative to give, and it must not give a NaN.
-    point = jnp.where(found.converged, found.point, jnp.nan_to_num(fixed.base, posinf=0, neginf=0))
-    rows = len(fixed.constraints.psi) + len(fixed.released().released)
-    unknowns = jnp.pad(point.ravel(), (0, rows))
-    root = as_root(_conditions, _Optimum(live, fixed, point, found.converged), unknowns)
+def with_derivatives(problem: SolverProblem, fixed: SolverProblem, optimum: Minimum) -> Array:
+    """Return the optimum's point, with its derivatives with respect to the arrays in `problem`.
+
+    `fixed` is the copy of the problem behind `lax.stop_gradient`, for which the optimum was found.
+    """
+    # A failed search has no derivative. It gets a finite point, so that it puts no NaN into the
+    # gradients of a batch.
+    point = jnp.where(
+        optimum.converged, optimum.point, jnp.nan_to_num(fixed.relaxed_fit, posinf=0, neginf=0)
+    )
+    multiplier_count = len(fixed.constraints.psi) + len(fixed.initial_active_set().inactive)
+    unknowns = jnp.pad(point.ravel(), (0, multiplier_count))
+    solved = _SolvedProblem(problem, fixed, point, optimum.converged)
+    root = differentiable_root(_kkt_conditions, solved, unknowns)
     return root[: point.size].reshape(point.shape)
 
 
-def _conditions(optimum: _Optimum, unknowns: Array) -> Array:
-    """Return the conditions on the point, and on the changes in the multipliers."""
-    fixed, solution = lax.stop_gradient((optimum.fixed, optimum.point))
-    here = fixed.tangent(solution)
-    unit = jnp.ones_like(here.increase)
-    if isinstance(fixed, Extreme):  # so that its Lagrangian has about the curvature of the RSS
-        unit = jnp.where(optimum.found & (here.steepness > 0), fixed.radius / here.steepness, 1)
-    step = _last_step(fixed, solution, here, unit * here.gradient)
-    binds = optimum.found & ~step.active.idle(len(here.scales))
-    scales, multipliers = (jnp.where(binds, x, 0) for x in (here.scales, step.multipliers))
+def _kkt_conditions(solved: _SolvedProblem, unknowns: Array) -> Array:
+    """Return the conditions, which are zero at the solution.
+
+    The unknowns are the point, followed by the multipliers' changes from their values there.
+    """
+    fixed, solution = lax.stop_gradient((solved.fixed, solved.point))
+    here = fixed.linearise(solution)
+    objective_scale = jnp.ones_like(here.increase)
+    if isinstance(fixed, TargetExtremum):  # gives the Lagrangian about the curvature of the RSS
+        objective_scale = jnp.where(
+            solved.converged & (here.gradient_norm > 0), fixed.radius / here.gradient_norm, 1
+        )
+    step = _step_at_solution(fixed, solution, here, objective_scale * here.gradient)
+    is_active = solved.converged & ~step.active.inactive_among(len(here.inverse_norms))
+    inverse_norms, multipliers = (
+        jnp.where(is_active, x, 0) for x in (here.inverse_norms, step.multipliers)
+    )
 
     point, changes = unknowns[: solution.size].reshape(solution.shape), unknowns[solution.size :]
-    (_, residuals), pull_back = jax.vjp(optimum.live.values, point)
-    (stationarity,) = pull_back((unit, -(multipliers + changes) * scales))
-    if isinstance(fixed, Extreme):
-        # Within the limit, many points can be optimal. The nearest one stands for them.
-        is_within = multipliers[-1] <= tolerances(point).half * fixed.radius
-        stationarity += jnp.where(is_within, point - solution, 0)
-    space = optimum.live.space
-    if isinstance(space, Box):
-        face = step.active.face
-        off_bound = point - jnp.where(face.side > 0, space.high, space.low)
-        stationarity = jnp.where(face.held, off_bound, stationarity)
-    # A multiplier is open if no free weight moves its row, or if rows repeat. A ridge pins it.
-    misses = residuals * scales + tolerances(point).rounding * changes
-    return jnp.where(optimum.found, jnp.append(stationarity, misses), unknowns)
+    (_, residuals), pull_back = jax.vjp(solved.problem.values, point)
+    (stationarity,) = pull_back((objective_scale, -(multipliers + changes) * inverse_norms))
+    if isinstance(fixed, TargetExtremum):
+        # If the limit is not binding, many points can be optimal. A proximal term picks one.
+        limit_is_inactive = multipliers[-1] <= tolerances(point).sqrt_eps * fixed.radius
+        stationarity += jnp.where(limit_is_inactive, point - solution, 0)
+    parametrisation = solved.problem.parametrisation
+    if isinstance(parametrisation, Box):
+        bounds = step.active.bounds
+        off_bound = point - jnp.where(bounds.side > 0, parametrisation.high, parametrisation.low)
+        stationarity = jnp.where(bounds.held, off_bound, stationarity)
+    # A multiplier is not unique if its constraint depends on no free weight, or if constraints
+    # repeat. A small ridge term makes it unique.
+    feasibility = residuals * inverse_norms + tolerances(point).rounding * changes
+    return jnp.where(solved.converged, jnp.append(stationarity, feasibility), unknowns)
 
 
-def _last_step(problem: Problem, solution: Array, here: Tangent, gradient: Array) -> Step:
-    """Return the step at the solution, which has no length, for its multipliers and active set.
+def _step_at_solution(
+    problem: SolverProblem, solution: Array, here: Linearisation, gradient: Array
+) -> QuadraticStep:
+    """Solve the quadratic subproblem at the solution, to obtain its multipliers and active set.
 
-    At an end of a target's feasible range, many multipliers meet the conditions. The step is asked
-    to move the target a little inwards, which picks the one that is the one-sided slope.
+    At an end of the target's feasible range under bounds, many multipliers meet the conditions.
+    So the step is asked to move the target slightly, in whichever direction is feasible. That
+    selects the multiplier which equals the one-sided derivative.
     """
-    space, active, tol = problem.space, problem.released(), tolerances(solution)
-    rows = jnp.arange(len(here.scales))
-    room = jnp.where(active.idle(len(rows)), jnp.maximum(here.residuals * here.scales, 0), 0)
-    allowed = tol.feasible * jnp.sqrt(here.increase) + here.rounding
+    parametrisation, tol = problem.parametrisation, tolerances(solution)
+    active = problem.initial_active_set()
+    indices = jnp.arange(len(here.inverse_norms))
+    margins = jnp.where(
+        active.inactive_among(len(indices)), jnp.maximum(here.residuals * here.inverse_norms, 0), 0
+    )
+    allowed = tol.feasible * jnp.sqrt(here.increase) + here.distance_error
 
-    def step(nudge: Array) -> tuple[Step, Array]:
-        misses = jnp.where((rows == 0) & ~active.idle(len(rows)), nudge, room)
-        found = space.step(active, solution, gradient, here.normals, misses, allowed)
-        left = found.active.misses(misses + products(here.normals, found.change))
-        return found, jnp.sum(jnp.abs(left))
+    def step_and_violation(offset: Array) -> tuple[QuadraticStep, Array]:
+        is_target = (indices == 0) & ~active.inactive_among(len(indices))
+        distances = jnp.where(is_target, offset, margins)
+        step = parametrisation.step(active, solution, gradient, here.normals, distances, allowed)
+        remaining = step.active.violations(distances + inner_products(here.normals, step.change))
+        return step, jnp.sum(jnp.abs(remaining))
 
-    if not isinstance(space, Box) or not len(problem.constraints.psi):
-        return step(jnp.zeros_like(here.increase))[0]
-    nudge = 100 * tol.feasible * space.scale
-    both, left = lax.map(step, jnp.stack([-nudge, nudge]))
-    upwards, downwards = (jax.tree.map(lambda x, k=k: x[k], both) for k in range(2))
-    return select(left[0] <= nudge / 2, upwards, downwards)
+    if not isinstance(parametrisation, Box) or not len(problem.constraints.psi):
+        return step_and_violation(jnp.zeros_like(here.increase))[0]
+    offset = 100 * tol.feasible * parametrisation.scale
+    steps, violations = lax.map(step_and_violation, jnp.stack([-offset, offset]))
+    upwards, downwards = (jax.tree.map(lambda x, k=k: x[k], steps) for k in range(2))
+    return select(violations[0] <= offset / 2, upwards, downwards)

@@ -1,9 +1,11 @@
-"""A descent from one start: linearise the problem, take its quadratic step, and repeat.
+"""A descent from one starting point, by sequential quadratic programming.
 
-This is sequential quadratic programming. Without bounds, hessian.py estimates its Hessian. Within
-bounds it is that of the RSS, times the curvature that the last step met (Barzilai and Borwein,
-1988, doi:10.1093/imanum/8.1.141). A step that raises an augmented Lagrangian is shortened, and
-tried again. Every point lies within the bounds, and for a range within the limit.
+Each iteration linearises the problem and solves the quadratic subproblem of step.py. Without
+bounds, the subproblem's Hessian is the estimate of hessian.py. With bounds it is the Hessian of
+the RSS, times the curvature observed along the last step (Barzilai and Borwein, 1988,
+doi:10.1093/imanum/8.1.141). A backtracking line search shortens the step until it lowers an
+augmented Lagrangian, the merit function. Every point lies within the bounds, and for a range also
+within the limit on the RSS.
 
 Where the linearised constraints contradict one another, the step reduces their violation instead.
 If it cannot, the constraints are infeasible near that point, and the descent ends.
@@ -17,239 +19,285 @@ from jax import Array, lax
 
 from jaxci.fits.numerics.descents import SUFFICIENT_DECREASE
 from jaxci.fits.numerics.linear_algebra import times
-from jaxci.fits.numerics.starts import Minimum, select, unsolved
+from jaxci.fits.numerics.minimum import Minimum, select, unsolved
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.solver.hessian import identity_like
-from jaxci.fits.solver.problems import Curvature, Problem, Tangent
-from jaxci.fits.solver.step import ActiveSet, combine, products
+from jaxci.fits.solver.problems import Curvature, Linearisation, SolverProblem
+from jaxci.fits.solver.step import ActiveSet, combine, inner_products
 
-_MANY_ITERATIONS = 80  # 5 to 15 are usual, and 45 where the gradient vanishes at the solution
-_MAX_ITERATIONS = 400  # for a descent that has come within `_NEAR` of the constraints by then
-_NEAR = 0.01  # relative to the point's distance from the unrestricted fit
-_MERGED = 0.01  # a start that comes this near a known solution, relatively, is heading there
-_PENALTY = 4.0  # of the merit function; any positive value makes the step a descent
-_STRICTER = 4  # the factor by which the penalty is raised
-_MAX_CONTRADICTIONS = 8  # points at which the linearised constraints can hardly be approached
+# 5 to 15 iterations are usual, and 45 where the gradient vanishes at the solution.
+_MAX_INFEASIBLE_ITERATIONS = 80
+_MAX_ITERATIONS = 400  # for a descent that is nearly feasible by then
+_NEARLY_FEASIBLE = 0.01  # a violation, relative to the point's distance from the unrestricted fit
+_SAME_OPTIMUM = 0.01  # a descent within this relative distance of a known optimum will end there
+_PENALTY = 4.0  # of the merit function; any positive value makes the step a descent direction
+_PENALTY_GROWTH = 4  # the factor by which the penalty is raised
+_MAX_INCONSISTENT = 8  # iterations whose step can hardly reduce the linearised violation
 
 
-class AtStart(NamedTuple):
-    """What the first iteration found."""
+class FirstIteration(NamedTuple):
+    """What a descent computed at its starting point."""
 
-    value: Array  # of the target; NaN if the problem is not finite there
-    gradient: Array  # a multiple of the target's
-    solution: Array  # of the linearised problem
+    target_value: Array  # NaN if the problem is not finite there
+    target_gradient: Array  # up to a factor
+    linearised_solution: Array  # the point after the first full step
 
 
 class Descent(NamedTuple):
-    """Where a descent ended, and what it saw on the way."""
+    """The result of a descent, and what search.py needs to judge the problem's difficulty."""
 
-    found: Minimum  # its value is the objective; infinite unless the point is feasible
-    at_start: AtStart
+    optimum: Minimum  # its value is the objective, or infinite if the point is not feasible
+    first_iteration: FirstIteration
     gradient: Array  # of the objective, at the end
-    steepness: Array  # about its length; the greatest since the point came near the constraints
-    stalled: Array  # whether it ended at neither a solution nor the least violation nearby
+    gradient_norm: Array  # approximate; the largest since the point became nearly feasible
+    stalled: Array  # whether it ended at neither a solution nor a local minimum of the violation
 
 
-class _Merit(NamedTuple):
-    """An augmented Lagrangian, with the multipliers and scales of the last accepted point."""
+class _MeritFunction(NamedTuple):
+    """An augmented Lagrangian, with the multipliers and the scaling of the last accepted point."""
 
     multipliers: Array
-    scales: Array  # from the residuals to distances
-    penalty: Array  # a matrix
+    inverse_norms: Array  # turn the constraints' residuals into distances
+    penalty: Array  # the matrix of the quadratic penalty on those distances
 
-    def at(self, objective: Array, misses: Array) -> Array:
-        distances = self.scales * misses
-        pulls = times(self.penalty, distances) / 2 - self.multipliers
-        return objective + jnp.sum(distances * pulls)
+    def at(self, objective: Array, violations: Array) -> Array:
+        distances = self.inverse_norms * violations
+        coefficients = times(self.penalty, distances) / 2 - self.multipliers
+        return objective + jnp.sum(distances * coefficients)
 
 
-class _Plan(NamedTuple):
-    """The step from the last accepted point."""
+class _SearchDirection(NamedTuple):
+    """The full step from the last accepted point, along which the line search runs."""
 
     change: Array
-    square: Array  # its squared length
-    decrease: Array  # of the merit along it, to first order
+    squared_norm: Array
+    predicted_decrease: Array  # of the merit function, to first order
     active: ActiveSet
     curvature: Curvature
-    pull: Array  # of the rows on the point: their gradients times their multipliers
+    constraint_gradient: Array  # the sum of the constraints' gradients times their multipliers
 
 
 class _State(NamedTuple):
-    found: Minimum  # the last accepted point; its value is the merit there
-    objective: Array  # there, if it is feasible
+    """The last accepted point, and the line search from there."""
+
+    accepted: Minimum  # its value is the merit function's
+    objective: Array  # infinite if the point is not feasible
     gradient: Array
     residuals: Array
-    steepness: Array
-    miss: Array  # the distance from the constraints, relative to that from the unrestricted fit
-    merit: _Merit
-    strictness: Array  # the factor on its penalty
-    plan: _Plan
-    share: Array  # of the plan's change, to be tried next
-    at_start: AtStart
-    contradictions: Array
+    gradient_norm: Array  # the largest since the point became nearly feasible
+    # The distance from the constraints, relative to that from the unrestricted fit. It is infinite
+    # if the linearised constraints cannot be met.
+    relative_violation: Array
+    merit: _MeritFunction
+    penalty_factor: Array
+    direction: _SearchDirection
+    step_size: Array  # the fraction of the full step that is tried next
+    first_iteration: FirstIteration
+    inconsistent_iterations: Array  # counts towards `_MAX_INCONSISTENT`
     infeasible: Array
     ended: Array
 
 
-def descend(problem: Problem, start: Array, known: Minimum) -> Descent:
-    """Descend to a local optimum, or return `known` if the descent heads there."""
-    space = problem.space
-    reach = space.square(known.point - problem.base)
+def descend(problem: SolverProblem, start: Array, known: Minimum) -> Descent:
+    """Descend to a local optimum. A descent that comes near the `known` optimum returns that."""
+    squared_norm = problem.parametrisation.squared_norm
+    squared_distance = squared_norm(known.point - problem.relaxed_fit)
 
-    def heads_for(point: Array) -> Array:
-        return known.converged & (space.square(point - known.point) <= _MERGED**2 * reach)
+    def is_near_known(point: Array) -> Array:
+        return known.converged & (
+            squared_norm(point - known.point) <= _SAME_OPTIMUM**2 * squared_distance
+        )
 
     def unfinished(state: _State) -> Array:
-        found = state.found
-        merges = (found.iterations > 0) & heads_for(found.point)
-        most = jnp.where(state.miss <= _NEAR, _MAX_ITERATIONS, _MANY_ITERATIONS).astype(jnp.int32)
-        return ~state.ended & ~merges & (found.iterations < most)
+        accepted = state.accepted
+        repeats_known = (accepted.iterations > 0) & is_near_known(accepted.point)
+        max_iterations = jnp.where(
+            state.relative_violation <= _NEARLY_FEASIBLE,
+            _MAX_ITERATIONS,
+            _MAX_INFEASIBLE_ITERATIONS,
+        ).astype(jnp.int32)
+        return ~state.ended & ~repeats_known & (accepted.iterations < max_iterations)
 
-    end = lax.while_loop(unfinished, partial(_iterate, problem), _before(problem, start))
-    found = end.found._replace(value=end.objective)
-    merged = ~found.converged & heads_for(found.point)
-    found = select(merged, known._replace(iterations=found.iterations), found)
-    stalled = ~found.converged & ~end.infeasible
-    return Descent(found, end.at_start, end.gradient, end.steepness, stalled)
+    end = lax.while_loop(unfinished, partial(_iterate, problem), _initial_state(problem, start))
+    optimum = end.accepted._replace(value=end.objective)
+    repeats_known = ~optimum.converged & is_near_known(optimum.point)
+    optimum = select(repeats_known, known._replace(iterations=optimum.iterations), optimum)
+    stalled = ~optimum.converged & ~end.infeasible
+    return Descent(optimum, end.first_iteration, end.gradient, end.gradient_norm, stalled)
 
 
-def _before(problem: Problem, start: Array) -> _State:
-    """Return the state before the first iteration, whose step leads to the start itself."""
-    zeros, zero, no = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.array(False)
-    active = problem.released()
-    if isinstance(problem.space, Dense):
+def _initial_state(problem: SolverProblem, start: Array) -> _State:
+    """Return a state with a step of zero, so that the first iteration evaluates the start."""
+    zeros, zero, false = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.array(False)
+    active = problem.initial_active_set()
+    if isinstance(problem.parametrisation, Dense):
         active = active._replace(hessian=identity_like(start))
-    rows = jnp.zeros(len(problem.constraints.psi) + len(active.released), start.dtype)
+    residuals = jnp.zeros(len(problem.constraints.psi) + len(active.inactive), start.dtype)
     return _State(
-        found=unsolved(start),
+        accepted=unsolved(start),
         objective=zero + jnp.inf,
         gradient=zeros,
-        residuals=rows,
-        steepness=zero,
-        miss=zero,
-        merit=_Merit(rows, rows, jnp.outer(rows, rows)),
-        strictness=zero + 1,
-        plan=_Plan(zeros, zero, zero, active, Curvature(zero, zero), zeros),
-        share=zero,
-        at_start=AtStart(zero + jnp.nan, zeros, start),
-        contradictions=jnp.int32(0),
-        infeasible=no,
-        ended=no,
+        residuals=residuals,
+        gradient_norm=zero,
+        relative_violation=zero,
+        merit=_MeritFunction(residuals, residuals, jnp.outer(residuals, residuals)),
+        penalty_factor=zero + 1,
+        direction=_SearchDirection(zeros, zero, zero, active, Curvature(zero, zero), zeros),
+        step_size=zero,
+        first_iteration=FirstIteration(zero + jnp.nan, zeros, start),
+        inconsistent_iterations=jnp.int32(0),
+        infeasible=false,
+        ended=false,
     )
 
 
-def _iterate(problem: Problem, state: _State) -> _State:
-    """Try the pending step. Plan the next one if it is accepted, and else shorten it."""
-    last = state.found
-    point = problem.admitted(last.point + state.share * state.plan.change)
-    here = problem.tangent(point)
+def _iterate(problem: SolverProblem, state: _State) -> _State:
+    """Try the pending step. If it is accepted, compute the next one, and otherwise shorten it."""
+    last = state.accepted
+    point = problem.project(last.point + state.step_size * state.direction.change)
+    here = problem.linearise(point)
     state = lax.cond(
-        _is_accepted(state, here),
-        lambda: _accepted(problem, state, point, here),
-        lambda: state._replace(share=state.share / 3, ended=state.share < tolerances(point).eps),
+        _passes_line_search(state, here),
+        lambda: _accept(problem, state, point, here),
+        lambda: state._replace(
+            step_size=state.step_size / 3, ended=state.step_size < tolerances(point).eps
+        ),
     )
-    return state._replace(found=state.found._replace(iterations=last.iterations + 1))
+    return state._replace(accepted=state.accepted._replace(iterations=last.iterations + 1))
 
 
-def _is_accepted(state: _State, here: Tangent) -> Array:
-    """The line search: whether the pending step has lowered the merit by enough."""
-    merit = state.merit
-    misses = state.plan.active.misses(here.residuals)
-    # The merit carries the rounding error of the objective, and that of each row times its pull.
-    pulls = jnp.abs(merit.multipliers) + jnp.abs(times(merit.penalty, misses * here.scales))
-    error = here.error + jnp.sum(pulls * here.rounding)
-    allowed = state.found.value - SUFFICIENT_DECREASE * state.share * state.plan.decrease + error
-    # A product of weights is flat where two of them are held at zero, and there is no way back.
-    # So a step may end there only if it has come nearer to ψ, and not passed it.
-    is_trap = (here.scales == 0) & (misses * (misses - state.residuals) > here.noise**2)
-    is_better = (merit.at(here.objective, misses) <= allowed) & ~jnp.any(is_trap)
-    is_finite = jnp.isfinite(here.error + jnp.sum(here.residuals))
-    return is_finite & (is_better | (state.found.iterations == 0))
+def _passes_line_search(state: _State, here: Linearisation) -> Array:
+    """Armijo's condition: whether the pending step has lowered the merit function by enough."""
+    merit, direction = state.merit, state.direction
+    violations = direction.active.violations(here.residuals)
+    # The merit function carries the rounding error of the objective, and that of each distance
+    # times the merit function's slope in that distance.
+    slopes = jnp.abs(merit.multipliers)
+    slopes += jnp.abs(times(merit.penalty, violations * here.inverse_norms))
+    error = here.objective_error + jnp.sum(slopes * here.distance_error)
+    required_decrease = SUFFICIENT_DECREASE * state.step_size * direction.predicted_decrease
+    max_merit = state.accepted.value - required_decrease + error
+    # A product of weights is flat where two of them are zero, and a descent cannot leave such a
+    # point. So a step may end there only if it has come nearer to ψ without passing it.
+    is_trapped = (here.inverse_norms == 0) & (
+        violations * (violations - state.residuals) > here.residual_error**2
+    )
+    is_better = (merit.at(here.objective, violations) <= max_merit) & ~jnp.any(is_trapped)
+    is_finite = jnp.isfinite(here.objective_error + jnp.sum(here.residuals))
+    return is_finite & (is_better | (state.accepted.iterations == 0))
 
 
-def _learnt(problem: Problem, state: _State, here: Tangent) -> tuple[Curvature, ActiveSet]:
-    """Return the curvature that the step met, from the change in the Lagrangian's gradient."""
-    plan, step = state.plan, state.share * state.plan.change
-    multipliers = state.merit.multipliers * state.merit.scales
-    shares = jnp.where(here.scales > 0, multipliers / here.scales, 0)
-    before = state.gradient - plan.pull
-    change = here.gradient - combine(shares, here.normals) - before
-    # Far from the constraints, the multipliers say little of those at the solution.
-    seen = jnp.sum(change * step) / (state.share**2 * plan.square)
-    seen = jnp.where((plan.square > 0) & (state.miss < 1), seen, jnp.nan)
-    curvature = problem.curvature(here, step, seen, plan.curvature, multipliers)
-    hessian = plan.active.hessian
+def _update_curvature(
+    problem: SolverProblem, state: _State, here: Linearisation
+) -> tuple[Curvature, ActiveSet]:
+    """Update the curvature and any BFGS estimate, from the change in the Lagrangian's gradient."""
+    direction, step = state.direction, state.step_size * state.direction.change
+    multipliers = state.merit.multipliers * state.merit.inverse_norms
+    normal_multipliers = jnp.where(here.inverse_norms > 0, multipliers / here.inverse_norms, 0)
+    old_gradient = state.gradient - direction.constraint_gradient
+    change = here.gradient - combine(normal_multipliers, here.normals) - old_gradient
+    observed = jnp.sum(change * step) / (state.step_size**2 * direction.squared_norm)
+    # Far from the constraints, the multipliers are poor estimates of those at the solution.
+    is_reliable = (direction.squared_norm > 0) & (state.relative_violation < 1)
+    observed = jnp.where(is_reliable, observed, jnp.nan)
+    curvature = problem.curvature(here, step, observed, direction.curvature, multipliers)
+    hessian = direction.active.hessian
     if hessian is None:
-        return curvature, plan.active
-    expected = jnp.where(state.miss == jnp.inf, 0, -state.share * before / plan.curvature.seen)
-    hessian = hessian.updated(step, change / curvature.usual, expected)
-    return curvature._replace(seen=curvature.usual), plan.active._replace(hessian=hessian)
-
-
-def _accepted(problem: Problem, state: _State, point: Array, here: Tangent) -> _State:
-    """Return the state at an accepted point, with the next step."""
-    space, tol = problem.space, tolerances(point)
-    is_first = state.found.iterations == 0
-    length = jnp.sqrt(here.increase)
-    noise = jnp.max(here.rounding, initial=8 * tol.eps * space.scale)
-    allowed = tol.feasible * length + here.rounding
-
-    # 1. The quadratic step.
-    curvature, active = _learnt(problem, state, here)
-    distances = here.residuals * here.scales
-    step = space.step(
-        active, point, here.gradient / curvature.seen, here.normals, distances, allowed
+        return curvature, direction.active
+    expected_change = jnp.where(
+        state.relative_violation == jnp.inf,
+        0,
+        -state.step_size * old_gradient / direction.curvature.observed,
     )
-    multipliers = step.multipliers * curvature.seen
-    size = jnp.sqrt(jnp.abs(step.square))
-    gains = products(here.normals, step.change)
+    hessian = hessian.updated(step, change / curvature.nominal, expected_change)
+    return curvature._replace(observed=curvature.nominal), direction.active._replace(
+        hessian=hessian
+    )
 
-    # 2. Whether the point is a solution. A row that binds must be met, and the others must hold.
-    residuals, misses = step.active.misses(here.residuals), step.active.misses(distances)
-    is_stuck = jnp.any((here.scales == 0) & (jnp.abs(residuals) > here.noise))
-    is_feasible = jnp.all(jnp.abs(problem.released().misses(distances)) <= allowed) & ~is_stuck
-    is_met = jnp.all(jnp.abs(misses) <= allowed) & ~is_stuck
-    miss = jnp.sqrt(jnp.sum(misses**2))
-    steepness = jnp.maximum(jnp.where(miss <= _NEAR * length, state.steepness, 0), here.steepness)
-    is_stationary = size <= problem.stationary(point) * steepness / curvature.seen + noise
-    # A step that the bounds cut short says little of the gradient, so its gain must be small too.
-    negligible = problem.stationary(point) * steepness * problem.longest_step(here) + here.error
+
+def _accept(problem: SolverProblem, state: _State, point: Array, here: Linearisation) -> _State:
+    """Return the state at an accepted point, with the next search direction."""
+    parametrisation, tol = problem.parametrisation, tolerances(point)
+    is_first = state.accepted.iterations == 0
+    length = jnp.sqrt(here.increase)  # the distance from the unrestricted fit
+    noise = jnp.max(here.distance_error, initial=8 * tol.eps * parametrisation.scale)
+    allowed = tol.feasible * length + here.distance_error  # the violation of each constraint
+
+    # 1. Solve the quadratic subproblem.
+    curvature, active = _update_curvature(problem, state, here)
+    distances = here.residuals * here.inverse_norms
+    step = parametrisation.step(
+        active, point, here.gradient / curvature.observed, here.normals, distances, allowed
+    )
+    multipliers = step.multipliers * curvature.observed
+    step_length = jnp.sqrt(jnp.abs(step.squared_norm))
+    distance_changes = inner_products(here.normals, step.change)
+
+    # 2. Test for a solution: the active constraints hold with equality, the others hold, and the
+    # step is negligible.
+    residuals = step.active.violations(here.residuals)
+    violations = step.active.violations(distances)
+    violates_flat = jnp.any((here.inverse_norms == 0) & (jnp.abs(residuals) > here.residual_error))
+    is_feasible = jnp.all(jnp.abs(problem.initial_active_set().violations(distances)) <= allowed)
+    is_feasible &= ~violates_flat
+    meets_active_set = jnp.all(jnp.abs(violations) <= allowed) & ~violates_flat
+    violation = jnp.sqrt(jnp.sum(violations**2))
+    gradient_norm = jnp.maximum(
+        jnp.where(violation <= _NEARLY_FEASIBLE * length, state.gradient_norm, 0),
+        here.gradient_norm,
+    )
+    tolerance = problem.gradient_tolerance(point)
+    is_stationary = step_length <= tolerance * gradient_norm / curvature.observed + noise
+    # A step that the bounds cut short can be short despite a large gradient, so the decrease in
+    # the objective must be negligible too.
+    negligible = tolerance * gradient_norm * problem.max_step_length(here) + here.objective_error
     is_stationary &= -jnp.sum(here.gradient * step.change) <= negligible
-    converged = is_met & step.solved & is_stationary
-    converged |= is_feasible & problem.suffices(here.objective)
+    converged = meets_active_set & step.solved & is_stationary
+    converged |= is_feasible & problem.can_stop_at(here.objective)
 
-    # 3. Whether there is no solution nearby, since the step cannot meet the constraints.
-    left = jnp.sqrt(jnp.sum(step.active.misses(distances + gains) ** 2))
-    is_blocked = left > tol.half * miss + tol.feasible * length + noise
-    contradictions = state.contradictions + (is_blocked & (left > 0.9 * miss)).astype(jnp.int32)
-    is_hopeless = (miss - left <= tol.half * miss) | (contradictions >= _MAX_CONTRADICTIONS)
-    infeasible = ~is_met & step.solved & (is_hopeless | is_stuck)
+    # 3. Test for local infeasibility: the step cannot reduce the linearised violation.
+    remaining = jnp.sqrt(jnp.sum(step.active.violations(distances + distance_changes) ** 2))
+    is_inconsistent = remaining > tol.sqrt_eps * violation + tol.feasible * length + noise
+    hardly_improves = is_inconsistent & (remaining > 0.9 * violation)
+    inconsistent_iterations = state.inconsistent_iterations + hardly_improves.astype(jnp.int32)
+    cannot_improve = violation - remaining <= tol.sqrt_eps * violation
+    cannot_improve |= inconsistent_iterations >= _MAX_INCONSISTENT
+    infeasible = ~meets_active_set & step.solved & (cannot_improve | violates_flat)
 
-    # 4. The merit function. It changes with each point, so a descent could cycle, as around a
-    # product of two weights that are held at zero. Leaving the constraints raises the penalty.
-    has_left = ~is_first & (miss > length * jnp.maximum(_NEAR, 2 * state.miss))
-    strictness = jnp.where(has_left, _STRICTER, 1) * state.strictness
-    penalty = _PENALTY * strictness * curvature.usual * step.stiffness
-    merit = _Merit(multipliers, here.scales, penalty)
-    decrease = jnp.where(is_blocked, jnp.sum(multipliers * gains), size**2 * curvature.seen)
+    # 4. Set up the merit function. It changes with each point, so a descent could cycle, for
+    # instance around a product of two weights that are at a bound of zero. To prevent that, the
+    # penalty is raised whenever the violation has grown markedly.
+    violation_grew = ~is_first & (
+        violation > length * jnp.maximum(_NEARLY_FEASIBLE, 2 * state.relative_violation)
+    )
+    penalty_factor = jnp.where(violation_grew, _PENALTY_GROWTH, 1) * state.penalty_factor
+    penalty = _PENALTY * penalty_factor * curvature.nominal * step.sensitivity
+    merit = _MeritFunction(multipliers, here.inverse_norms, penalty)
+    decrease = jnp.where(
+        is_inconsistent,
+        jnp.sum(multipliers * distance_changes),
+        step_length**2 * curvature.observed,
+    )
 
-    change = space.clip(point + step.change) - point
-    pull = combine(multipliers, here.normals)
-    at_start = AtStart(*problem.target_at(here), point + step.change)
+    change = parametrisation.clip(point + step.change) - point
+    constraint_gradient = combine(multipliers, here.normals)
+    first_iteration = FirstIteration(*problem.target_at(here), point + step.change)
     return _State(
-        found=Minimum(point, merit.at(here.objective, residuals), converged, jnp.int32(0)),
+        accepted=Minimum(point, merit.at(here.objective, residuals), converged, jnp.int32(0)),
         objective=jnp.where(is_feasible, here.objective, jnp.inf),
         gradient=here.gradient,
         residuals=here.residuals,
-        steepness=steepness,
-        miss=jnp.where(is_blocked | is_stuck, jnp.inf, miss / length),
+        gradient_norm=gradient_norm,
+        relative_violation=jnp.where(is_inconsistent | violates_flat, jnp.inf, violation / length),
         merit=merit,
-        strictness=strictness,
-        plan=_Plan(change, size**2, decrease, step.active, curvature, pull),
-        share=jnp.minimum(1, problem.longest_step(here) / size),
-        at_start=select(is_first, at_start, state.at_start),
-        contradictions=contradictions,
+        penalty_factor=penalty_factor,
+        direction=_SearchDirection(
+            change, step_length**2, decrease, step.active, curvature, constraint_gradient
+        ),
+        step_size=jnp.minimum(1, problem.max_step_length(here) / step_length),
+        first_iteration=select(is_first, first_iteration, state.first_iteration),
+        inconsistent_iterations=inconsistent_iterations,
         infeasible=infeasible,
         ended=converged | infeasible,
     )

@@ -1,8 +1,13 @@
-"""The solver's two problems, which are each other's inverse.
+"""The solver's two optimisation problems, which are each other's inverse.
 
-`LeastRss` minimises the RSS with a target fixed. `Extreme` maximises a target with a limit on the
-RSS. Each has an objective and some rows, of which the first are equalities and the others are at
-least zero. A point's *cost* is what it adds to the RSS of the unrestricted fit.
+`LeastRss` minimises the RSS with a target fixed. `TargetExtremum` minimises or maximises a target
+with a limit on the RSS. Each has an objective to minimise and a vector of constraints, in which
+the equalities come first and the inequalities (≥ 0) last. The two classes have the same methods,
+so descent.py serves both.
+
+A *point* holds the weights in the coordinates of a `Parametrisation`. Its *increase* is what it
+adds to the RSS of the unrestricted fit, and distances are measured so that the increase is the
+squared distance from that fit. The *relaxed fit* is the best fit under the bounds alone.
 """
 
 from typing import Any, NamedTuple
@@ -22,236 +27,264 @@ from jaxci.fits.targets.functions import may_be_rugged, stack
 
 Parametrisation = Box | Dense
 
-_MIN_CURVATURE = 0.25  # of the Lagrangian along a step, as a share of that of the RSS alone
+# Limits on the Lagrangian's curvature along a step, as multiples of that of the RSS alone.
+_MIN_CURVATURE = 0.25
 _MAX_CURVATURE = 1000.0
-_LONG_STEP = 0.3  # of the radius; its ends are too far apart to show the curvature
-_MAX_GROWTH = 4.0  # of a step, relative to the point's distance from the unrestricted fit
+_LONG_STEP = 0.3  # a step over this fraction of the radius is too long to show the local curvature
+_MAX_GROWTH = 4.0  # limits a step, relative to the point's distance from the unrestricted fit
 
 
 class Constraints(NamedTuple):
-    """``function(B)`` equals `psi` in its first rows, and is at least 0 in the others."""
+    """The first values of ``function(B)`` must equal `psi`, and the others must be at least 0."""
 
     function: Function
     psi: Array
-    noise: Array  # the rounding error of the rows that are constant, and zero for the others
+    noise: Array  # for each constraint, its rounding error if it is constant, and otherwise zero
 
     @property
-    def levels(self) -> Array:
-        """What each row is compared with."""
+    def right_sides(self) -> Array:
+        """The value that each constraint is compared with."""
         return jnp.pad(self.psi, (0, len(self.noise) - len(self.psi)))
 
     def residuals(self, weights: Array) -> Array:
-        """Return the rows, less their levels."""
-        return self.function(weights) - self.levels
+        """Return the function's values minus their right-hand sides."""
+        return self.function(weights) - self.right_sides
 
 
 def rows_of(*equalities: Function | None, inequality: Function | None) -> Partial:
-    """Return one function of B with the values of those that are given, as a vector."""
+    """Join the functions that are not None into one vector function of B, equalities first."""
     margins = () if inequality is None else (Partial(_margins, inequality),)
-    return stack(*(one for one in equalities if one is not None), *margins)
+    return stack(*(equality for equality in equalities if equality is not None), *margins)
 
 
 def _margins(inequality: Function, weights: Array) -> Array:
-    """Return by how much the constraints hold. An infinite margin is a constant of its sign."""
+    """Return the inequality's values, with each infinite one replaced by the constant ±1."""
     margins = inequality(weights)
     return jnp.where(jnp.isinf(margins), jnp.sign(margins), margins)
 
 
-class Tangent(NamedTuple):
-    """A problem near a point, to first order. Each row is divided by its gradient's length."""
+class Linearisation(NamedTuple):
+    """The objective and the constraints near a point, to first order.
+
+    A constraint's residual, divided by the norm of its gradient, is its signed *distance* from the
+    point. A constraint is *flat* at the point if its gradient is zero up to rounding error.
+    """
 
     objective: Array
-    error: Array  # the objective's rounding error
-    gradient: Array
-    steepness: Array  # about the gradient's length
+    objective_error: Array  # its rounding error
+    gradient: Array  # of the objective
+    gradient_norm: Array  # approximate
     increase: Array
-    slope: Array  # half the gradient of the cost
-    residuals: Array  # of the rows, as they are
-    normals: Array  # their gradients at about unit length; zero for a flat row
-    scales: Array  # from the residuals to distances; zero for a flat row
-    noise: Array  # the rounding error of a flat row's residual
-    rounding: Array  # and that of the other rows' distances
+    half_rss_gradient: Array
+    # The remaining fields have one entry for each constraint.
+    residuals: Array
+    normals: Array  # the gradients at about unit length, or zero if flat
+    inverse_norms: Array  # the factors that turn residuals into distances, or zero if flat
+    residual_error: Array  # the rounding error of the residuals, used if flat
+    distance_error: Array  # the rounding error of the distances, used if not flat
 
 
 class Curvature(NamedTuple):
-    """Of the Lagrangian, relative to half the squared length of a step."""
+    """The Lagrangian's curvature, as a multiple of that of half the squared length of a step."""
 
-    usual: Array  # if the target and the constraints were linear
-    seen: Array  # along the last step, as far as that can be trusted
+    nominal: Array  # what it would be if the target and the constraints were linear
+    observed: Array  # along the last step, limited to the range in which it can be trusted
 
 
 class LeastRss(NamedTuple):
-    """Minimise half the cost under the constraints, of which a fixed target is the first."""
+    """Minimise half the increase in the RSS under the constraints. A fixed target is the first."""
 
-    space: Parametrisation
+    parametrisation: Parametrisation
     constraints: Constraints
-    base: Array  # the best fit within the bounds alone
-    face: Any  # of that fit
+    relaxed_fit: Array  # the best point under the bounds alone
+    active_bounds: Any  # the `ActiveBounds` at that point, if there are bounds
 
     @property
-    def first(self) -> Array:
-        """The first start."""
-        return self.base
+    def first_start(self) -> Array:
+        """The first starting point."""
+        return self.relaxed_fit
 
     @property
-    def is_rugged(self) -> bool:
-        """Whether some function can be flat in one place and steep in another."""
+    def may_have_plateaus(self) -> bool:
+        """Whether some function may be flat in one place and steep in another."""
         return may_be_rugged(self.constraints.function)
 
-    def released(self) -> ActiveSet:
-        """Return the active set of the base, where no inequality binds."""
+    def initial_active_set(self) -> ActiveSet:
+        """Return the active set of the relaxed fit, in which no inequality is binding."""
         _, psi, noise = self.constraints
-        return ActiveSet(jnp.ones(len(noise) - len(psi), bool), self.face)
+        return ActiveSet(jnp.ones(len(noise) - len(psi), bool), self.active_bounds)
 
-    def admitted(self, point: Array) -> Array:
-        """Return the point, moved to where a descent may evaluate it."""
-        return self.space.clip(point)
+    def project(self, point: Array) -> Array:
+        """Return the point, moved within the bounds."""
+        return self.parametrisation.clip(point)
 
     def values(self, point: Array) -> tuple[Array, Array]:
-        """Return the objective and the residuals."""
-        return self.space.increase(point) / 2, self.constraints.residuals(self.space.weights(point))
+        """Return the objective and the constraints' residuals."""
+        objective = self.parametrisation.increase(point) / 2
+        return objective, self.constraints.residuals(self.parametrisation.weights(point))
 
-    def tangent(self, point: Array) -> Tangent:
-        """Linearise the problem."""
-        space, constraints = self.space, self.constraints
+    def linearise(self, point: Array) -> Linearisation:
+        """Linearise the problem at a point."""
+        parametrisation, constraints = self.parametrisation, self.constraints
         tol = tolerances(point)
-        residuals, jacobian = _linearised(lambda x: self.values(x)[1], point)
-        rows = _scaled(space, residuals, jacobian, constraints.levels, constraints.noise)
-        increase = space.increase(point)
+        residuals, jacobian = _value_and_jacobian(lambda x: self.values(x)[1], point)
+        normalised = _normalise_constraints(
+            parametrisation, residuals, jacobian, constraints.right_sides, constraints.noise
+        )
+        increase = parametrisation.increase(point)
         length = jnp.sqrt(increase)
-        error = length * (tol.rounding * length + jnp.max(rows[-1], initial=0))
-        slope = space.slope(point)
-        return Tangent(increase / 2, error, slope, length, increase, slope, *rows)
+        error = length * (tol.rounding * length + jnp.max(normalised[-1], initial=0))
+        gradient = parametrisation.half_rss_gradient(point)
+        return Linearisation(increase / 2, error, gradient, length, increase, gradient, *normalised)
 
     def curvature(
-        self, here: Tangent, step: Array, seen: Array, last: Curvature, multipliers: Array
+        self, here: Linearisation, step: Array, observed: Array, last: Curvature, multipliers: Array
     ) -> Curvature:
-        """Return the curvature, from what the last step has `seen`; that is NaN at a start."""
-        seen = jnp.where(jnp.isnan(seen), 1, jnp.clip(seen, _MIN_CURVATURE, _MAX_CURVATURE))
-        return Curvature(jnp.ones_like(seen), seen)
+        """Return the curvature for the next step. `observed` is NaN if the last showed none."""
+        observed = jnp.where(
+            jnp.isnan(observed), 1, jnp.clip(observed, _MIN_CURVATURE, _MAX_CURVATURE)
+        )
+        return Curvature(jnp.ones_like(observed), observed)
 
-    def longest_step(self, here: Tangent) -> Array:
+    def max_step_length(self, here: Linearisation) -> Array:
         """Return how far one step may go."""
-        return _MAX_GROWTH * (jnp.sqrt(here.increase) + self.space.scale)
+        return _MAX_GROWTH * (jnp.sqrt(here.increase) + self.parametrisation.scale)
 
-    def stationary(self, like: Array) -> float:
-        """Return the share of the gradient that may be left at a solution."""
+    def gradient_tolerance(self, like: Array) -> float:
+        """Return the fraction of the objective's gradient that may remain at a solution."""
         return tolerances(like).stationary
 
-    def suffices(self, objective: Array) -> Array:
-        """Whether a search can end at a feasible point, although it is not optimal."""
+    def can_stop_at(self, objective: Array) -> Array:
+        """Whether a feasible point with this objective is good enough without being optimal."""
         return jnp.array(False)
 
-    def target_at(self, here: Tangent) -> tuple[Array, Array]:
+    def target_at(self, here: Linearisation) -> tuple[Array, Array]:
         """Return the target's value, and a multiple of its gradient."""
-        return here.residuals[0] + self.constraints.levels[0], here.normals[0]
+        return here.residuals[0] + self.constraints.right_sides[0], here.normals[0]
 
 
-class Extreme(NamedTuple):
-    """Maximise `side` times the target under the constraints, at a cost of at most `limit`."""
+class TargetExtremum(NamedTuple):
+    """Maximise `side` times the target under the constraints, with an increase of at most `limit`.
 
-    space: Parametrisation
+    The objective is the negative of that product. The limit is appended to the constraints as a
+    last inequality.
+    """
+
+    parametrisation: Parametrisation
     constraints: Constraints
-    base: Array  # the best fit within the bounds alone
-    face: Any  # of that fit
-    first: Array  # the best fit under all the constraints, which is the first start
+    relaxed_fit: Array  # the best point under the bounds alone
+    active_bounds: Any  # the `ActiveBounds` at that point, if there are bounds
+    first_start: Array  # the best point under all the constraints
     target: Function
     limit: Array
-    radius: Array  # the root of what is left of the limit at the base
-    noise: Array  # the target's rounding error if it is constant, and else zero
+    radius: Array  # the square root of the relaxed fit's slack
+    noise: Array  # the target's rounding error if it is constant, and otherwise zero
     side: Array  # −1 for the least value, and 1 for the greatest
-    stop_beyond: Array  # a value of the target at which the search can end
+    stop_beyond: Array  # the search can end once the target has passed this value
 
     @property
-    def is_rugged(self) -> bool:
-        """Whether some function can be flat in one place and steep in another."""
+    def may_have_plateaus(self) -> bool:
+        """Whether some function may be flat in one place and steep in another."""
         return may_be_rugged((self.target, self.constraints.function))
 
-    def released(self) -> ActiveSet:
-        """Return the active set of the base, where no inequality binds. The limit is the last."""
+    def initial_active_set(self) -> ActiveSet:
+        """Return the active set of the relaxed fit: no inequality is binding, nor is the limit."""
         _, psi, noise = self.constraints
-        return ActiveSet(jnp.ones(len(noise) - len(psi) + 1, bool), self.face)
+        return ActiveSet(jnp.ones(len(noise) - len(psi) + 1, bool), self.active_bounds)
 
-    def admitted(self, point: Array) -> Array:
-        """Return the point, moved into the bounds, and towards the best fit to meet the limit.
+    def project(self, point: Array) -> Array:
+        """Return the point, moved within the bounds and then towards the best fit up to the limit.
 
-        So a pole beyond the limit attracts no descent, and one within it is sure to be noticed.
+        A descent therefore never evaluates the target beyond the limit. It cannot be drawn to a
+        pole that lies there, and any pole that it meets belongs to an accepted fit.
         """
-        space, first = self.space, self.first
-        point = space.clip(point)
-        room = jnp.maximum(self.limit - space.increase(first), 0)
-        along = jnp.sum(space.slope(first) * (point - first))
-        square = jnp.sum((space.slope(point) - space.slope(first)) * (point - first))
-        share = room / (along + jnp.sqrt(along**2 + square * room))
-        return jnp.where((share >= 0) & (share < 1), first + share * (point - first), point)
+        parametrisation, best = self.parametrisation, self.first_start
+        half_gradient = parametrisation.half_rss_gradient
+        point = parametrisation.clip(point)
+        # The increase is quadratic along the line from the best fit to the point.
+        slack = jnp.maximum(self.limit - parametrisation.increase(best), 0)
+        linear = jnp.sum(half_gradient(best) * (point - best))
+        quadratic = jnp.sum((half_gradient(point) - half_gradient(best)) * (point - best))
+        fraction = slack / (linear + jnp.sqrt(linear**2 + quadratic * slack))
+        return jnp.where((fraction >= 0) & (fraction < 1), best + fraction * (point - best), point)
 
     def values(self, point: Array) -> tuple[Array, Array]:
-        """Return the objective and the residuals."""
-        values = self._functions(point)
-        return values[0], jnp.append(values[1:], (self.limit - self.space.increase(point)) / 2)
+        """Return the objective and the constraints' residuals."""
+        values = self._objective_and_residuals(point)
+        return values[0], jnp.append(
+            values[1:], (self.limit - self.parametrisation.increase(point)) / 2
+        )
 
-    def tangent(self, point: Array) -> Tangent:
-        """Linearise the problem."""
-        space, constraints = self.space, self.constraints
-        values, jacobian = _linearised(self._functions, point)
-        (gradient,), (steepness,) = space.steepness(jacobian[:1])
-        is_flat = steepness * space.scale <= self.noise
-        gradient, steepness = jnp.where(is_flat, 0, gradient), jnp.where(is_flat, 0, steepness)
-        increase, slope = space.increase(point), space.slope(point)
-        rows = _scaled(
-            space,
+    def linearise(self, point: Array) -> Linearisation:
+        """Linearise the problem at a point."""
+        parametrisation, constraints = self.parametrisation, self.constraints
+        values, jacobian = _value_and_jacobian(self._objective_and_residuals, point)
+        (gradient,), (norm,) = parametrisation.free_gradients(jacobian[:1])
+        is_flat = norm * parametrisation.scale <= self.noise
+        gradient, norm = jnp.where(is_flat, 0, gradient), jnp.where(is_flat, 0, norm)
+        increase = parametrisation.increase(point)
+        half_gradient = parametrisation.half_rss_gradient(point)
+        normalised = _normalise_constraints(
+            parametrisation,
             jnp.append(values[1:], (self.limit - increase) / 2),
-            jnp.concatenate([jacobian[1:], -slope[None]]),
-            jnp.append(constraints.levels, self.limit),
+            jnp.concatenate([jacobian[1:], -half_gradient[None]]),
+            jnp.append(constraints.right_sides, self.limit),
             jnp.pad(constraints.noise, (0, 1)),
         )
-        error = 16 * tolerances(point).eps * (jnp.abs(values[0]) + steepness * space.scale)
-        return Tangent(values[0], error, gradient, steepness, increase, slope, *rows)
+        error = 16 * tolerances(point).eps * (jnp.abs(values[0]) + norm * parametrisation.scale)
+        return Linearisation(values[0], error, gradient, norm, increase, half_gradient, *normalised)
 
     def curvature(
-        self, here: Tangent, step: Array, seen: Array, last: Curvature, multipliers: Array
+        self, here: Linearisation, step: Array, observed: Array, last: Curvature, multipliers: Array
     ) -> Curvature:
-        """Return the curvature, from what the last step has `seen`; that is NaN at a start.
+        """Return the curvature for the next step. `observed` is NaN if the last showed none.
 
-        The usual curvature is the multiplier of the limit. Within the limit there is only the
-        target's own, and steps grow until they meet some. At a start and after a long step, the
-        next step is as long as the radius, which would solve the problem for a linear target.
+        The nominal curvature is the Lagrange multiplier of the limit. Where the limit is not
+        binding, only the target has curvature, and the steps grow until they observe some. At a
+        start and after a long step, the curvature is chosen to make the next step as long as the
+        radius, which would solve the problem for a linear target.
         """
-        linear = jnp.where(here.steepness > 0, here.steepness, 1) / self.radius
-        is_far = (last.seen == 0) | (self.space.square(step) > (_LONG_STEP * self.radius) ** 2)
-        usual = jnp.where(multipliers[-1] > 0, multipliers[-1], last.seen)
-        usual = jnp.where(is_far, linear, usual)
-        seen = jnp.where(is_far | jnp.isnan(seen), usual, seen)
-        # Along a nearly level ridge, each step can be a few times as long as the last.
-        least = _MIN_CURVATURE * jnp.where(is_far, usual, jnp.minimum(usual, last.seen))
-        return Curvature(usual, jnp.maximum(seen, least))
+        if_linear = jnp.where(here.gradient_norm > 0, here.gradient_norm, 1) / self.radius
+        restarts = (last.observed == 0) | (
+            self.parametrisation.squared_norm(step) > (_LONG_STEP * self.radius) ** 2
+        )
+        nominal = jnp.where(multipliers[-1] > 0, multipliers[-1], last.observed)
+        nominal = jnp.where(restarts, if_linear, nominal)
+        observed = jnp.where(restarts | jnp.isnan(observed), nominal, observed)
+        # Along a nearly level ridge, this lets each step be a few times as long as the last.
+        floor = _MIN_CURVATURE * jnp.where(restarts, nominal, jnp.minimum(nominal, last.observed))
+        return Curvature(nominal, jnp.maximum(observed, floor))
 
-    def longest_step(self, here: Tangent) -> Array:
+    def max_step_length(self, here: Linearisation) -> Array:
         """Return how far one step may go."""
         return jnp.maximum(self.radius, jnp.sqrt(here.increase))
 
-    def stationary(self, like: Array) -> float:
-        """Return the share of the gradient that may be left. The value's error is its square."""
+    def gradient_tolerance(self, like: Array) -> float:
+        """Return the fraction of the objective's gradient that may remain at a solution.
+
+        The relative error of the target's value is then about the square of this.
+        """
         return tolerances(like).rounding ** 0.5
 
-    def suffices(self, objective: Array) -> Array:
-        """Whether a search can end at a feasible point, although it is not optimal."""
+    def can_stop_at(self, objective: Array) -> Array:
+        """Whether a feasible point with this objective is good enough without being optimal."""
         return objective <= -self.side * self.stop_beyond
 
-    def target_at(self, here: Tangent) -> tuple[Array, Array]:
+    def target_at(self, here: Linearisation) -> tuple[Array, Array]:
         """Return the target's value, and a multiple of its gradient."""
         return -self.side * here.objective, here.gradient
 
-    def _functions(self, point: Array) -> Array:
-        weights = self.space.weights(point)
+    def _objective_and_residuals(self, point: Array) -> Array:
+        """Return both as one vector, without the limit."""
+        weights = self.parametrisation.weights(point)
         return jnp.append(-self.side * self.target(weights), self.constraints.residuals(weights))
 
 
-Problem = LeastRss | Extreme
+SolverProblem = LeastRss | TargetExtremum
 
 
-def _linearised(function: Function, point: Array) -> tuple[Array, Array]:
-    """Return a vector's value and its Jacobian, by one reverse pass for each row."""
+def _value_and_jacobian(function: Function, point: Array) -> tuple[Array, Array]:
+    """Return a vector function's value and Jacobian, by one reverse pass for each component."""
     values, pull_back = jax.vjp(function, point)
     identity = np.eye(len(values), dtype=point.dtype)
     if len(values) == 1:
@@ -259,18 +292,23 @@ def _linearised(function: Function, point: Array) -> tuple[Array, Array]:
     return values, jax.vmap(pull_back)(identity)[0]
 
 
-def _scaled(
-    space: Parametrisation, residuals: Array, jacobian: Array, levels: Array, noise: Array
+def _normalise_constraints(
+    parametrisation: Parametrisation,
+    residuals: Array,
+    jacobian: Array,
+    right_sides: Array,
+    noise: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the fields of a `Tangent` that describe the rows."""
+    """Return the fields of a `Linearisation` that describe the constraints."""
     tol = tolerances(residuals)
-    jacobian, lengths = space.steepness(jacobian)
-    # A row that even a large change would move by rounding error alone is flat here. The direction
-    # of its gradient is noise.
-    scales = jnp.where(lengths * space.scale <= noise, 0, 1 / lengths)
-    # Where a gradient is infinite, the distance to the row's surface would only look like zero.
-    residuals = jnp.where(jnp.isfinite(lengths), residuals, jnp.nan)
-    normals = jacobian * jnp.expand_dims(scales, range(1, jacobian.ndim))
-    # The distances carry the rounding error of the levels, and that of the weights B̂.
-    rounding = 8 * tol.eps * (jnp.abs(levels) * scales + space.scale)
-    return residuals, normals, scales, noise + tol.rounding * jnp.abs(levels), rounding
+    jacobian, norms = parametrisation.free_gradients(jacobian)
+    # A constraint is flat if even a large step would change it by no more than its rounding error.
+    # The direction of its gradient is then meaningless.
+    inverse_norms = jnp.where(norms * parametrisation.scale <= noise, 0, 1 / norms)
+    # An infinite gradient would make the distance zero, and the constraint would seem to be met.
+    residuals = jnp.where(jnp.isfinite(norms), residuals, jnp.nan)
+    normals = jacobian * jnp.expand_dims(inverse_norms, range(1, jacobian.ndim))
+    # The distances carry the rounding error of the right-hand sides, and that of the weights B̂.
+    distance_error = 8 * tol.eps * (jnp.abs(right_sides) * inverse_norms + parametrisation.scale)
+    residual_error = noise + tol.rounding * jnp.abs(right_sides)
+    return residuals, normals, inverse_norms, residual_error, distance_error

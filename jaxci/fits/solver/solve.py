@@ -1,4 +1,8 @@
-"""The solver's two answers: the best fit under constraints, and a target's range within a limit."""
+"""The solver's entry points: the best fit under constraints, and a target's range within a limit.
+
+`constraints_on` turns functions of the weights into the `Constraints` that both take. The terms
+*point*, *increase* and *relaxed fit* are defined in problems.py.
+"""
 
 from typing import NamedTuple
 
@@ -6,16 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxci.fits.numerics.starts import Minimum
+from jaxci.fits.numerics.minimum import Minimum
 from jaxci.fits.numerics.tolerances import tolerances
 from jaxci.fits.numerics.whitening import Function
 from jaxci.fits.solver.box import Box
-from jaxci.fits.solver.constancy import generic_probe
-from jaxci.fits.solver.derivatives import differentiable
-from jaxci.fits.solver.descent import descend
-from jaxci.fits.solver.problems import Constraints, Extreme, LeastRss, Parametrisation, rows_of
-from jaxci.fits.solver.search import LocalSolver, search
+from jaxci.fits.solver.constancy import constancy_at_generic_points
+from jaxci.fits.solver.derivatives import with_derivatives
+from jaxci.fits.solver.problems import (
+    Constraints,
+    LeastRss,
+    Parametrisation,
+    TargetExtremum,
+    rows_of,
+)
+from jaxci.fits.solver.search import SQP, multistart
 from jaxci.fits.targets.functions import is_built_in
 
 
@@ -25,101 +35,131 @@ class BestFit(NamedTuple):
     point: Array
     increase: Array  # what it adds to the RSS of the unrestricted fit
     converged: Array
-    stalled: Array  # if it has not converged: whether the solver gave up, or no fit exists
+    stalled: Array  # if not converged: True if the solver gave up, and False if no fit exists
     iterations: Array
 
 
 def constraints_on(
-    space: Parametrisation,
+    parametrisation: Parametrisation,
     target: Function | None,
     psi: Array,
     equality: Function | None,
     inequality: Function | None,
 ) -> tuple[Constraints, Array, Array]:
-    """Return ``target == psi``, ``equality == 0`` and ``inequality >= 0`` as the solver's rows.
+    """Stack ``target == psi``, ``equality == 0`` and ``inequality >= 0`` into one `Constraints`.
 
-    Also return False if the space is sure to have no such fit, and False if a function is not
-    finite at the unrestricted fit.
+    Two flags are returned with it. The first is False if the constraints certainly cannot be met,
+    because one of them is constant and violated. The second is False if a function is not finite
+    at the unrestricted fit.
     """
-    weights = jax.ShapeDtypeStruct((space.d, space.d), psi.dtype)
+    weights = jax.ShapeDtypeStruct((parametrisation.d, parametrisation.d), psi.dtype)
     function = rows_of(target, equality, inequality=inequality)
-    zeros = 0 if equality is None else jax.eval_shape(equality, weights).size
-    psi = jnp.pad(psi.ravel(), (0, zeros))
+    equalities = 0 if equality is None else jax.eval_shape(equality, weights).size
+    psi = jnp.pad(psi.ravel(), (0, equalities))
     if target is None and equality is None and inequality is None:
         return Constraints(function, psi, psi), jnp.array(True), jnp.array(True)
-    probe = generic_probe(*lax.stop_gradient((space, function)))
-    constraints = Constraints(function, psi, probe.noise)
-    levels = lax.stop_gradient(constraints.levels)
-    residuals = probe.value - levels
-    misses = jnp.where(np.arange(len(levels)) < len(psi), jnp.abs(residuals), -residuals)
-    fails = probe.constant & (misses > probe.noise + tolerances(psi).rounding * jnp.abs(levels))
-    # Only a built-in target that looks constant is sure to be so.
-    parts = [one for one in (target, equality, inequality) if one is not None]
-    sizes = [jax.eval_shape(one, weights).size for one in parts]
-    is_sure = np.repeat(np.array([*map(is_built_in, parts)], bool), sizes)
-    return constraints, ~jnp.any(fails & is_sure), jnp.all(jnp.isfinite(residuals))
+    constancy = constancy_at_generic_points(*lax.stop_gradient((parametrisation, function)))
+    constraints = Constraints(function, psi, constancy.noise)
+    right_sides = lax.stop_gradient(constraints.right_sides)
+    residuals = constancy.value - right_sides
+    violations = jnp.where(np.arange(len(right_sides)) < len(psi), jnp.abs(residuals), -residuals)
+    errors = constancy.noise + tolerances(psi).rounding * jnp.abs(right_sides)
+    fails = constancy.constant & (violations > errors)
+    # The check of constancy is conclusive only for built-in targets.
+    parts = [part for part in (target, equality, inequality) if part is not None]
+    sizes = [jax.eval_shape(part, weights).size for part in parts]
+    is_conclusive = np.repeat(np.array([*map(is_built_in, parts)], bool), sizes)
+    return constraints, ~jnp.any(fails & is_conclusive), jnp.all(jnp.isfinite(residuals))
 
 
 def best_fit(
-    space: Parametrisation,
+    parametrisation: Parametrisation,
     constraints: Constraints,
     possible: Array | bool = True,
-    solver: LocalSolver = descend,
+    local_solver: Partial = SQP,
 ) -> BestFit:
-    """Minimise the RSS, with implicit derivatives. No start is made unless a fit is `possible`."""
-    fixed_space, fixed_constraints = lax.stop_gradient((space, constraints))
-    base, face = fixed_space.best()
-    needed = _has_points(fixed_space) & possible
-    fixed = LeastRss(fixed_space, fixed_constraints, base, face)
+    """Minimise the RSS under the constraints, with implicit derivatives.
+
+    If `possible` is False, the search is skipped and the fit is reported as infeasible.
+    `local_solver` is as in `multistart`.
+    """
+    # The search runs on a fixed copy of the problem, so its iterations are never differentiated.
+    fixed_parametrisation, fixed_constraints = lax.stop_gradient((parametrisation, constraints))
+    relaxed_fit, active_bounds = fixed_parametrisation.relaxed_fit()
+    needed = _bounds_are_feasible(fixed_parametrisation) & possible
+    fixed = LeastRss(fixed_parametrisation, fixed_constraints, relaxed_fit, active_bounds)
     if len(constraints.noise):
-        starts = search(fixed, needed, solver)
-        found, stalled = starts.best, starts.stalled
-    else:  # within bounds alone the problem is convex, and solved
-        found = Minimum(base, fixed_space.increase(base), needed, jnp.int32(1))
+        search = multistart(fixed, needed, local_solver)
+        minimum, stalled = search.best, search.stalled
+    else:  # with bounds alone the problem is convex, and the relaxed fit is its solution
+        increase = fixed_parametrisation.increase(relaxed_fit)
+        minimum = Minimum(relaxed_fit, increase, needed, jnp.int32(1))
         stalled = jnp.array(False)
-    point = differentiable(fixed._replace(space=space, constraints=constraints), fixed, found)
-    return BestFit(point, space.increase(point), found.converged, stalled, found.iterations)
+    problem = fixed._replace(parametrisation=parametrisation, constraints=constraints)
+    point = with_derivatives(problem, fixed, minimum)
+    increase = parametrisation.increase(point)
+    return BestFit(point, increase, minimum.converged, stalled, minimum.iterations)
 
 
-def extremes(
-    space: Parametrisation,
+def range_ends(
+    parametrisation: Parametrisation,
     constraints: Constraints,
     target: Function,
     limit: Array,
-    first: Array | None,
+    best_point: Array | None,
     stop_beyond: Array,
     needed: Array,
     noise: Array | float = 0.0,
 ) -> tuple[Array, Array]:
-    """Return the target's least and greatest value within a limit on the cost, with derivatives.
+    """Return the target's least and greatest value, and whether each search converged.
 
-    Also return whether each converged. Some fit must be within the limit. `first` is the best one,
-    and can be None without constraints other than bounds. A search ends once it has passed the
-    value that is `stop_beyond` on its side. `noise` is the rounding error of a constant target.
+    The values are over the fits that meet the constraints with an increase of at most `limit`, and
+    they have implicit derivatives. Some such fit must exist. `best_point` is the best of them, and
+    can be None if the only constraints are bounds.
+
+    `stop_beyond` holds a low and a high value, and each search ends once it has passed its own.
+    If `needed` is False, both are skipped. `noise` is the rounding error of a constant target.
     """
-    fixed_space = lax.stop_gradient(space)
-    base, face = fixed_space.best()
-    room = lax.stop_gradient(limit) - fixed_space.increase(base)
-    radius = jnp.sqrt(jnp.maximum(room, (tolerances(base).eps * fixed_space.scale) ** 2))
-    first = base if first is None else first
-    noise = jnp.asarray(noise, base.dtype)
+    fixed_parametrisation = lax.stop_gradient(parametrisation)
+    relaxed_fit, active_bounds = fixed_parametrisation.relaxed_fit()
+    slack = lax.stop_gradient(limit) - fixed_parametrisation.increase(relaxed_fit)
+    min_radius = tolerances(relaxed_fit).eps * fixed_parametrisation.scale
+    radius = jnp.sqrt(jnp.maximum(slack, min_radius**2))
+    first_start = relaxed_fit if best_point is None else best_point
+    noise = jnp.asarray(noise, relaxed_fit.dtype)
 
-    def end(goal: tuple[Array, Array]) -> tuple[Array, Array]:
-        live = Extreme(space, constraints, base, face, first, target, limit, radius, noise, *goal)
-        fixed = lax.stop_gradient(live)
-        found = search(fixed, needed & (room > 0)).best
-        found = found._replace(converged=found.converged | (needed & (room <= 0)))
-        return target(space.weights(differentiable(live, fixed, found))), found.converged
+    def one_end(side_and_stop: tuple[Array, Array]) -> tuple[Array, Array]:
+        problem = TargetExtremum(
+            parametrisation,
+            constraints,
+            relaxed_fit,
+            active_bounds,
+            first_start,
+            target,
+            limit,
+            radius,
+            noise,
+            *side_and_stop,
+        )
+        fixed = lax.stop_gradient(problem)
+        optimum = multistart(fixed, needed & (slack > 0)).best
+        # Without slack, the first start is the only fit within the limit.
+        optimum = optimum._replace(converged=optimum.converged | (needed & (slack <= 0)))
+        point = with_derivatives(problem, fixed, optimum)
+        return target(parametrisation.weights(point)), optimum.converged
 
-    sides = jnp.array([-1, 1], base.dtype)
-    ends, converged = lax.map(end, (sides, stop_beyond))
-    # A product or a square is flat at zero, so a descent stops just short of that value.
+    sides = jnp.array([-1, 1], relaxed_fit.dtype)
+    ends, converged = lax.map(one_end, (sides, stop_beyond))
+    # A product or a square of weights is flat at zero, so a descent stops just short of that
+    # value. Such an end is rounded outwards to zero.
     shortfall = -sides * ends
-    is_zero = (shortfall > 0) & (shortfall <= tolerances(ends).half ** 0.75 * (ends[1] - ends[0]))
+    tolerance = tolerances(ends).sqrt_eps ** 0.75
+    is_zero = (shortfall > 0) & (shortfall <= tolerance * (ends[1] - ends[0]))
     return jnp.where(is_zero, 0, ends), converged
 
 
-def _has_points(space: Parametrisation) -> Array:
-    if not isinstance(space, Box):
+def _bounds_are_feasible(parametrisation: Parametrisation) -> Array:
+    if not isinstance(parametrisation, Box):
         return jnp.array(True)
-    return jnp.all((space.low <= space.high) & (space.low < jnp.inf) & (space.high > -jnp.inf))
+    low, high = parametrisation.low, parametrisation.high
+    return jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf))

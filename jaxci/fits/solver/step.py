@@ -1,8 +1,10 @@
-"""The quadratic step, which box.py and dense.py each solve in their own coordinates.
+"""The quadratic subproblem, which box.py and dense.py each solve in their own coordinates.
 
-From a point, the step Δ minimises slope · Δ + ½ ‖Δ‖² subject to ``normals · Δ == −misses``. The
-length is the one whose square is the increase in the RSS. The last rows are inequalities, for which
-``>=`` is enough. If the rows cannot all be met, the step comes as near as it can.
+From a point, the step Δ minimises gradient · Δ + ½ ‖Δ‖² subject to ``normals · Δ == −distances``.
+The norm is the one whose square is the increase in the RSS. Each constraint has one normal, which
+is its gradient scaled to about unit length, and one signed distance. The last constraints are
+inequalities, for which ``>=`` is enough. If the constraints cannot all be met, the step comes as
+near as it can.
 """
 
 from typing import Any, NamedTuple
@@ -10,34 +12,34 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxci.fits.solver.hessian import Hessian
+from jaxci.fits.solver.hessian import BfgsHessian
 
 
 class ActiveSet(NamedTuple):
-    """What held the last step back. The next step starts its search from there."""
+    """The constraints that were binding in the last step. The next step starts from this set."""
 
-    released: Array  # which inequalities do not bind
-    face: Any = None  # in a box, which weights are held at their bounds
-    hessian: Hessian | None = None  # without bounds, one to use in place of the identity
+    inactive: Array  # for each inequality, whether it is not binding
+    bounds: Any = None  # the `ActiveBounds`, if there are bounds
+    hessian: BfgsHessian | None = None  # replaces the identity, if there are no bounds
 
-    def idle(self, rows: int) -> Array:
-        """Return which of so many rows have no multiplier."""
-        return jnp.pad(self.released, (rows - len(self.released), 0))
+    def inactive_among(self, count: int) -> Array:
+        """Return which of all `count` constraints are inactive. An equality never is."""
+        return jnp.pad(self.inactive, (count - len(self.inactive), 0))
 
-    def misses(self, values: Array) -> Array:
-        """Return the rows' values, with 0 for the released inequalities that hold."""
-        if not len(self.released):
-            return values
-        return jnp.where(self.idle(len(values)), jnp.minimum(values, 0), values)
+    def violations(self, residuals: Array) -> Array:
+        """Return the constraints' residuals, with 0 for the inactive inequalities that hold."""
+        if not len(self.inactive):
+            return residuals
+        return jnp.where(self.inactive_among(len(residuals)), jnp.minimum(residuals, 0), residuals)
 
 
-class Step(NamedTuple):
-    """The solution of the quadratic problem."""
+class QuadraticStep(NamedTuple):
+    """The solution of the quadratic subproblem."""
 
     change: Array
-    square: Array  # its squared length
-    multipliers: Array
-    stiffness: Array  # (rows, rows): how the multipliers grow with the misses
+    squared_norm: Array  # of the change
+    multipliers: Array  # the Lagrange multipliers
+    sensitivity: Array  # (constraints, constraints): how the multipliers grow with the violations
     active: ActiveSet
     solved: Array
 
@@ -47,13 +49,13 @@ def combine(coefficients: Array, vectors: Array) -> Array:
     return jnp.sum(jnp.expand_dims(coefficients, range(1, vectors.ndim)) * vectors, axis=0)
 
 
-def products(vectors: Array, other: Array) -> Array:
+def inner_products(vectors: Array, other: Array) -> Array:
     """Return the inner product of each vector along the first axis with the other."""
     return jnp.sum(vectors * other[None], axis=range(1, vectors.ndim))
 
 
-def lengths_of(vectors: Array) -> Array:
-    """Return the length of each vector along the first axis, however tiny or huge it is."""
+def norms_of(vectors: Array) -> Array:
+    """Return the norm of each vector along the first axis, without overflow or underflow."""
     axes = tuple(range(1, vectors.ndim))
     largest = jnp.max(jnp.abs(vectors), axis=axes, keepdims=True)
     scaled = vectors / jnp.where(largest > 0, largest, 1)

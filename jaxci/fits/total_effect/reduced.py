@@ -1,10 +1,13 @@
-"""The restricted fit in one unknown a variable, and the differentiable ends of an interval.
+"""The restricted fit with one unknown for each variable, and the ends of an ordering's interval.
 
 Let C be the Cholesky factor of the covariance in a given ordering, and let k run over the
 positions after the cause i, up to and including the effect j. With D_k = C_kk² and c_k = |C_jk|,
-moving the effect by δ/√D_i from its estimate costs
+moving the total effect by δ/√D_i from its estimate increases the RSS by
 
     min Σ D_k z_k²   subject to   F(z) = δ,   F(z) = Σ_k c_k z_k Π_{l<k} √(1 + z_l²).
+
+δ is called the *distance*, and Σ D_k z_k² the *increase*. `cheapest` minimises the increase at a
+given distance, and `widest` maximises the distance at a given increase.
 
 The `loadings` c, the `variances` D and z all have shape (m,). A position that is not in use has
 loading 0 and `active` False. docs/algorithm.md derives the form and the iteration.
@@ -18,19 +21,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxci.fits.numerics.implicit import as_root
+from jaxci.fits.numerics.implicit import differentiable_root
 from jaxci.fits.numerics.tolerances import tolerances
-from jaxci.fits.total_effect.segment import Segment, Shift, segment_of
+from jaxci.fits.total_effect.segment import Segment, WhitenedChange, segment_of
 
-MAX_ITERATIONS = 2000  # a start; about 5 are usual, and hundreds where two maxima merge
-# F can have several local maxima only where it grows faster than the cost, which takes a cost
-# of several times the least variance: 4.7 times is the least seen in problems built to have two.
-# Beyond this multiple, each term of F gets its own start.
+MAX_ITERATIONS = 2000  # for each start; about 5 are usual, and hundreds where two maxima merge
+# F can have several local maxima only where it grows faster than the increase. That needs an
+# increase of several times the least variance: 4.7 times is the least seen in problems that were
+# built to have two maxima. Beyond the multiple below, each term of F gets its own start.
 SINGLE_START_INCREASE = 2.0
 
 
-class Solution(NamedTuple):
-    """A point with the least `increase` for its `reach` F(z)."""
+class ReducedSolution(NamedTuple):
+    """An optimal z, with its distance F(z) and its increase in the RSS."""
 
     z: Array
     reach: Array
@@ -43,37 +46,37 @@ class _Problem(NamedTuple):
     loadings: Array
     variances: Array  # 1 where not active
     active: Array
-    place: Array  # counts the active positions, from 1
-    least: Array  # the least active variance
-    sensitivity: Array  # Σ c²/D: near z = 0, the largest F² for each unit of cost
+    rank: Array  # numbers the active positions, from 1
+    least_variance: Array  # among the active positions
+    sensitivity: Array  # Σ c²/D: near z = 0, the largest ratio of F² to the increase
 
     @property
     def length(self) -> Array:
         """The number of active positions."""
-        return self.place[-1]
+        return self.rank[-1]
 
 
-class _Newton(NamedTuple):
-    """A step along the ellipsoid of constant cost, and what it found where it began."""
+class _NewtonStep(NamedTuple):
+    """A step along the ellipsoid of constant increase. The other fields describe its origin."""
 
-    moved: Array
-    reach: Array
-    elasticity: Array  # of F in the length of z
+    next_z: Array
+    reach: Array  # F(z)
+    elasticity: Array  # the derivative of log F in the logarithm of z's length
     error: Array  # Newton's decrement, which estimates F's relative shortfall
 
 
-class _Verdict(NamedTuple):
-    """What one of the two problems makes of a Newton step."""
+class _Assessment(NamedTuple):
+    """How `widest` or `cheapest` rates the point at which a Newton step began."""
 
     converged: Array
     score: Array  # positive, and larger for a better point
-    next_increase: Array
+    next_increase: Array  # the ellipsoid for the next step
 
 
 class _State(NamedTuple):
-    z: Array  # the direction of the current start
-    increase: Array  # the ellipsoid that it is on
-    start: Array  # its number; −1 when all is done
+    z: Array  # the current point, up to a factor
+    increase: Array  # determines that factor
+    start: Array  # the number of the current start, or −1 after the last
     iterations: Array
     best_z: Array
     best_score: Array
@@ -85,124 +88,149 @@ def _terms(loadings: Array, z: Array) -> Array:
     return loadings * z * _products(z)
 
 
-def widest(loadings: Array, variances: Array, active: Array, slack: Array) -> Solution:
-    """Maximise F at a cost of `slack`. This gives the half-width of an ordering's interval."""
+def widest(loadings: Array, variances: Array, active: Array, slack: Array) -> ReducedSolution:
+    """Maximise F at an increase of `slack`. This gives the half-width of an ordering's interval."""
     problem = _prepare(loadings, variances, active)
-    tol = tolerances(problem.least)
-    slack = jnp.asarray(slack, problem.least.dtype)
+    tol = tolerances(problem.least_variance)
+    slack = jnp.asarray(slack, problem.least_variance.dtype)
 
-    def judge(step: _Newton, increase: Array) -> _Verdict:
-        # If this F overflows, so does the best.
-        return _Verdict((step.error <= tol.eps) | (step.reach == jnp.inf), step.reach, increase)
+    def assess(step: _NewtonStep, increase: Array) -> _Assessment:
+        # If F overflows here, so does its maximum.
+        return _Assessment((step.error <= tol.eps) | (step.reach == jnp.inf), step.reach, increase)
 
     size = jnp.sqrt(slack) / jnp.sqrt(problem.sensitivity)
-    linear = _linearised(problem, jnp.where((slack <= 0) | (problem.sensitivity == 0), 0, size))
-    end = _ascend(problem, linear, linear.reach, slack, judge, lambda reach: slack)
+    linear = _linearised_solution(
+        problem, jnp.where((slack <= 0) | (problem.sensitivity == 0), 0, size)
+    )
+    end = _maximise_from_starts(problem, linear, linear.reach, slack, assess, lambda reach: slack)
     increase = jnp.where(linear.converged, linear.increase, slack)
-    return Solution(end.best_z, end.best_score, increase, end.best_converged, end.iterations)
+    return ReducedSolution(end.best_z, end.best_score, increase, end.best_converged, end.iterations)
 
 
-def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) -> Solution:
-    """Minimise the cost at F = `distance`, which must not be negative.
+def cheapest(loadings: Array, variances: Array, active: Array, distance: Array) -> ReducedSolution:
+    """Minimise the increase subject to F = `distance`, which must not be negative.
 
-    This is `widest` again, while a second Newton iteration moves the cost to where F is right.
+    The steps are those of `widest`. At the same time, a second Newton iteration adjusts the
+    increase until F equals the distance.
     """
     problem = _prepare(loadings, variances, active)
-    tol = tolerances(problem.least)
-    distance = jnp.asarray(distance, problem.least.dtype)
+    tol = tolerances(problem.least_variance)
+    distance = jnp.asarray(distance, problem.least_variance.dtype)
 
-    def judge(step: _Newton, increase: Array) -> _Verdict:
-        # log F is convex in the log of z's length: a long step outwards could overflow.
-        gap = jnp.log(distance / step.reach)
-        miss = jnp.minimum(gap / step.elasticity, jnp.maximum(gap / problem.length, 0.5))
-        # Both terms are squared errors in z, which is then right to eps^0.7.
-        return _Verdict(
-            step.error + miss**2 <= tol.eps**1.4, 1 / increase, increase * jnp.exp(2 * miss)
+    def assess(step: _NewtonStep, increase: Array) -> _Assessment:
+        # log F is convex in the logarithm of z's length, so a full Newton step outwards overshoots
+        # and could overflow. Such a step is limited.
+        log_ratio = jnp.log(distance / step.reach)
+        log_rescaling = jnp.minimum(
+            log_ratio / step.elasticity, jnp.maximum(log_ratio / problem.length, 0.5)
+        )
+        # Both terms are squared errors in z, whose relative error is then at most eps^0.7.
+        return _Assessment(
+            step.error + log_rescaling**2 <= tol.eps**1.4,
+            1 / increase,
+            increase * jnp.exp(2 * log_rescaling),
         )
 
-    linear = _linearised(problem, jnp.where(distance <= 0, 0, distance / problem.sensitivity))
-    # Far out, the linearised cost is so much too large that F would overflow at the start.
+    linear = _linearised_solution(
+        problem, jnp.where(distance <= 0, 0, distance / problem.sensitivity)
+    )
+    # At a large distance, the linearised problem overstates the increase so much that F would
+    # overflow at the start.
     increase = jnp.minimum(linear.increase, jnp.sum(jnp.where(active, problem.variances, 0)))
     increase = jnp.where(jnp.isfinite(distance), increase, jnp.nan)
-    end = _ascend(problem, linear, 1 / linear.increase, increase, judge, lambda score: 1 / score)
-    return Solution(end.best_z, distance, 1 / end.best_score, end.best_converged, end.iterations)
+    end = _maximise_from_starts(
+        problem, linear, 1 / linear.increase, increase, assess, lambda score: 1 / score
+    )
+    return ReducedSolution(
+        end.best_z, distance, 1 / end.best_score, end.best_converged, end.iterations
+    )
 
 
-def solve(segment: Segment) -> Shift:
-    """Return the least change to the unrestricted fit that gives the wanted effect."""
+def solve(segment: Segment) -> WhitenedChange:
+    """Return the least change to the unrestricted fit that gives the required total effect."""
     fixed = lax.stop_gradient(segment)
     c = fixed.loadings
-    goal = fixed.distance
-    found = cheapest(jnp.abs(c), fixed.scales**2, fixed.active, jnp.abs(goal))
-    z = jnp.where(c < 0, -found.z, found.z) * jnp.sign(goal)
+    distance = fixed.distance
+    solution = cheapest(jnp.abs(c), fixed.scales**2, fixed.active, jnp.abs(distance))
+    z = jnp.where(c < 0, -solution.z, solution.z) * jnp.sign(distance)
     # Multiply the first-order condition by z to get the Lagrange multiplier.
-    rate = jnp.vdot(z, _slope(c, z))
-    multiplier = found.increase / jnp.where(rate == 0, 1, rate)
-    z = as_root(_cheapest_conditions, segment, jnp.append(z, multiplier))[:-1]
+    radial_slope = jnp.vdot(z, _gradient(c, z))
+    multiplier = solution.increase / jnp.where(radial_slope == 0, 1, radial_slope)
+    z = differentiable_root(_cheapest_conditions, segment, jnp.append(z, multiplier))[:-1]
     z = jnp.where(segment.active, z, 0)
 
-    # y is the whitened column of the cause's total effects; each row moves along it.
+    # y is the whitened column of the cause's total effects. Each row's change is parallel to it.
     norms = _products(z)
-    y = jnp.where(segment.first, 1, z * norms)
+    y = jnp.where(segment.is_cause, 1, z * norms)
     change = jnp.tril(jnp.outer(segment.scales * z / norms, y), -1)
-    return Shift(change, jnp.sum((segment.scales * z) ** 2), found.converged, found.iterations)
+    return WhitenedChange(
+        change, jnp.sum((segment.scales * z) ** 2), solution.converged, solution.iterations
+    )
 
 
-def _slope(loadings: Array, z: Array) -> Array:
+def _gradient(loadings: Array, z: Array) -> Array:
     """Return the gradient of F."""
     return jax.grad(lambda z: jnp.sum(_terms(loadings, z)))(z)
 
 
 def _cheapest_conditions(segment: Segment, unknowns: Array) -> Array:
-    """Return what vanishes at the cheapest z and its Lagrange multiplier."""
+    """Return the optimality conditions of `cheapest`. The unknowns are z and the multiplier."""
     z = unknowns[:-1]
     multiplier = unknowns[-1]
-    used = jnp.where(segment.active, z, 0)
-    pull = jnp.where(segment.active, multiplier * _slope(segment.loadings, used), 0)
-    miss = jnp.sum(_terms(segment.loadings, used)) - segment.distance
-    return jnp.append(segment.scales**2 * z - pull, miss)
+    active_z = jnp.where(segment.active, z, 0)
+    constraint_gradient = jnp.where(
+        segment.active, multiplier * _gradient(segment.loadings, active_z), 0
+    )
+    violation = jnp.sum(_terms(segment.loadings, active_z)) - segment.distance
+    return jnp.append(segment.scales**2 * z - constraint_gradient, violation)
 
 
 def _products(z: Array) -> Array:
     """Return Π_{l<k} √(1 + z_l²) for each k."""
-    return jnp.exp(_running(jnp.log(1 + z * z), np.tri(len(z), k=-1).T / 2))
+    return jnp.exp(_cumulative_sums(jnp.log(1 + z * z), np.tri(len(z), k=-1).T / 2))
 
 
-def _running(values: Array, triangle: np.ndarray) -> Array:
-    """Return running sums as a product with a triangle, which compiles faster than a scan."""
+def _cumulative_sums(values: Array, triangle: np.ndarray) -> Array:
+    """Return cumulative sums as a product with a triangular matrix, which compiles quickly."""
     return jnp.dot(values, triangle.astype(values.dtype), precision="highest")
 
 
 def _prepare(loadings: Array, variances: Array, active: Array) -> _Problem:
     loadings = jnp.where(active, loadings, 0)
     variances = jnp.where(active, variances, 1)
-    place = _running(jnp.asarray(active, variances.dtype), np.tri(len(active)).T)
-    least = jnp.min(jnp.where(active, variances, jnp.inf))
-    return _Problem(loadings, variances, active, place, least, jnp.sum(loadings**2 / variances))
+    rank = _cumulative_sums(jnp.asarray(active, variances.dtype), np.tri(len(active)).T)
+    least_variance = jnp.min(jnp.where(active, variances, jnp.inf))
+    return _Problem(
+        loadings, variances, active, rank, least_variance, jnp.sum(loadings**2 / variances)
+    )
 
 
-def _linearised(problem: _Problem, size: Array) -> Solution:
-    """Return z = size · c / D, the optimum if F were linear. At a tiny cost it is, to rounding."""
+def _linearised_solution(problem: _Problem, size: Array) -> ReducedSolution:
+    """Return z = size · c / D, which would be optimal if F were linear.
+
+    It counts as converged if the increase is so small that F is linear up to rounding error.
+    """
     reach = size * problem.sensitivity
     increase = reach * size
-    exact = increase <= tolerances(increase).eps * problem.least
-    return Solution(
+    exact = increase <= tolerances(increase).eps * problem.least_variance
+    return ReducedSolution(
         size * problem.loadings / problem.variances, reach, increase, exact, jnp.int32(0)
     )
 
 
-def _ascend(
+def _maximise_from_starts(
     problem: _Problem,
-    linear: Solution,
+    linear: ReducedSolution,
     linear_score: Array,
     increase: Array,
-    judge: Callable[[_Newton, Array], _Verdict],
+    assess: Callable[[_NewtonStep, Array], _Assessment],
     increase_of: Callable[[Array], Array],
 ) -> _State:
-    """Take Newton steps from the ellipsoid at `increase`, until `judge` is content with each start.
+    """Take Newton steps from each start in turn, until `assess` reports convergence.
 
-    `increase_of` gives the cost of a point from its score. All the starts run in one loop, so that in
-    a batch no lane waits for another's start to end.
+    The first start lies on the ellipsoid of `increase`. `increase_of` gives a point's increase from
+    its score. All the starts run in one loop, so that no problem in a batch has to wait for another
+    to finish a start.
     """
     tol = tolerances(increase)
     variances = problem.variances
@@ -210,37 +238,38 @@ def _ascend(
     def advance(state: _State) -> _State:
         z = state.z * jnp.sqrt(state.increase / jnp.sum(variances * state.z**2))
         step = _newton_step(problem.loadings, variances, z, state.increase)
-        verdict = judge(step, state.increase)
-        spent = state.iterations >= MAX_ITERATIONS * (state.start + 1)
-        ended = verdict.converged | spent | ~jnp.isfinite(step.reach)
+        assessment = assess(step, state.increase)
+        out_of_iterations = state.iterations >= MAX_ITERATIONS * (state.start + 1)
+        ended = assessment.converged | out_of_iterations | ~jnp.isfinite(step.reach)
 
-        # In a tie the earlier start stays, unless only the later one converged.
-        margin = jnp.where(verdict.converged & ~state.best_converged, -tol.tie, tol.tie)
-        better = ended & ((state.start == 0) | (verdict.score > state.best_score * (1 + margin)))
-        best_score = jnp.where(better, verdict.score, state.best_score)
-        best_converged = jnp.where(better, verdict.converged, state.best_converged)
-
-        far = (increase_of(best_score) > SINGLE_START_INCREASE * problem.least) & (
-            problem.length > 2
+        # In a tie the earlier start is kept, unless only the later one converged.
+        tie_margin = jnp.where(assessment.converged & ~state.best_converged, -tol.tie, tol.tie)
+        better = ended & (
+            (state.start == 0) | (assessment.score > state.best_score * (1 + tie_margin))
         )
-        following = (state.start + 1).astype(increase.dtype)
-        another = (following <= problem.length) & (far | ~best_converged)
+        best_score = jnp.where(better, assessment.score, state.best_score)
+        best_converged = jnp.where(better, assessment.converged, state.best_converged)
+
+        may_be_local = increase_of(best_score) > SINGLE_START_INCREASE * problem.least_variance
+        may_be_local &= problem.length > 2
+        next_start = (state.start + 1).astype(increase.dtype)
+        continues = (next_start <= problem.length) & (may_be_local | ~best_converged)
         return _State(
-            z=jnp.where(ended, _spread(problem, following), step.moved),
-            increase=jnp.where(ended, increase_of(best_score), verdict.next_increase),
-            start=jnp.where(ended, jnp.where(another, state.start + 1, -1), state.start),
+            z=jnp.where(ended, _later_start(problem, next_start), step.next_z),
+            increase=jnp.where(ended, increase_of(best_score), assessment.next_increase),
+            start=jnp.where(ended, jnp.where(continues, state.start + 1, -1), state.start),
             iterations=state.iterations + 1,
             best_z=jnp.where(better, z, state.best_z),
             best_score=best_score,
             best_converged=best_converged,
         )
 
-    # z_k = 0 is a saddle point if c_k = 0 and the cost exceeds D_k: start away from it.
+    # z_k = 0 is a saddle point if c_k = 0 and the increase exceeds D_k, so start away from it.
     floor = jnp.sqrt(jnp.maximum(increase / variances - 0.5, 0) / problem.length)
-    first = problem.loadings / variances * jnp.sqrt(increase / problem.sensitivity)
+    first_start = problem.loadings / variances * jnp.sqrt(increase / problem.sensitivity)
     needed = ~linear.converged & jnp.isfinite(increase) & (problem.sensitivity > 0)
-    blank = _State(
-        z=jnp.where(problem.active, jnp.maximum(first, floor), 0),
+    initial = _State(
+        z=jnp.where(problem.active, jnp.maximum(first_start, floor), 0),
         increase=increase,
         start=jnp.where(needed, 0, -1).astype(jnp.int32),
         iterations=linear.iterations,
@@ -248,40 +277,49 @@ def _ascend(
         best_score=linear_score,
         best_converged=linear.converged,
     )
-    return lax.while_loop(lambda state: state.start >= 0, advance, blank)
+    return lax.while_loop(lambda state: state.start >= 0, advance, initial)
 
 
-def _spread(problem: _Problem, k: Array) -> Array:
-    """Return start k > 0. It spreads the cost over the first k positions, as suits term k of F."""
-    even = jnp.where(problem.active, jnp.sqrt(problem.least / problem.variances), 0)
-    return jnp.where(problem.place <= k, even, 1e-2 * even)
+def _later_start(problem: _Problem, k: Array) -> Array:
+    """Return start k > 0. It divides the increase among the first k positions, to suit term k."""
+    equal_shares = jnp.where(
+        problem.active, jnp.sqrt(problem.least_variance / problem.variances), 0
+    )
+    return jnp.where(problem.rank <= k, equal_shares, 1e-2 * equal_shares)
 
 
-def _newton_step(c: Array, variances: Array, z: Array, increase: Array) -> _Newton:
-    """Take a diagonal Newton step. All is relative: shares of F and the cost, steps in log z."""
+def _newton_step(c: Array, variances: Array, z: Array, increase: Array) -> _NewtonStep:
+    """Take a Newton step in log z with a diagonal Hessian, keeping the increase constant.
+
+    All quantities are relative, as shares of F or of the increase.
+    """
     term = jnp.where(c == 0, 0, _terms(c, z))
     reach = jnp.sum(term)
-    own = term / reach
-    after = _running(own, np.tri(len(z), k=-1))
-    # z_k multiplies its own term, and through √(1 + z_k²) all later ones, with this elasticity.
-    bend = z * z / (1 + z * z)
-    gain = own + after * bend
-    elasticity = 1 + jnp.sum(after * bend)
-    share = variances * z * z / increase
-    # At the optimum each position's gain is in proportion to its share of the cost.
-    residual = gain - elasticity * share
+    term_share = term / reach
+    later_share = _cumulative_sums(term_share, np.tri(len(z), k=-1))
+    # z_k multiplies its own term, and √(1 + z_k²) multiplies all later ones. An elasticity is the
+    # derivative of a logarithm in log z_k.
+    norm_elasticity = z * z / (1 + z * z)
+    partial_elasticity = term_share + later_share * norm_elasticity
+    elasticity = 1 + jnp.sum(later_share * norm_elasticity)
+    increase_share = variances * z * z / increase
+    # At the optimum F's elasticity in each z_k is proportional to that z_k's share of the increase.
+    residual = partial_elasticity - elasticity * increase_share
     # Two forms of the curvature that agree at the optimum. The first is never negative.
-    curvature = jnp.maximum(own + after * bend**2, elasticity * share - after * bend * (1 - bend))
-    inverse = 1 / (curvature + bend * gain + tolerances(z).eps ** 2)
-    # Take out of the step what would change the cost.
-    drift = jnp.sum(residual * share * inverse) / jnp.sum(share**2 * inverse)
-    move = (residual - drift * share) * inverse
+    curvature = jnp.maximum(
+        term_share + later_share * norm_elasticity**2,
+        elasticity * increase_share - later_share * norm_elasticity * (1 - norm_elasticity),
+    )
+    inverse = 1 / (curvature + norm_elasticity * partial_elasticity + tolerances(z).eps ** 2)
+    # Project out the part of the step that would change the increase.
+    correction = jnp.sum(residual * increase_share * inverse) / jnp.sum(increase_share**2 * inverse)
+    log_step = (residual - correction * increase_share) * inverse
     error = jnp.sum(residual**2 * inverse)
-    return _Newton(z * jnp.clip(1 + move, 1e-2, 4), reach, elasticity, error)
+    return _NewtonStep(z * jnp.clip(1 + log_step, 1e-2, 4), reach, elasticity, error)
 
 
 class RadiusProblem(NamedTuple):
-    """The problem `widest` for one ordering. Its interval is centre ± F / scale."""
+    """The arguments of `widest` for one ordering, whose interval is centre ± F / scale."""
 
     loadings: Array
     variances: Array
@@ -290,29 +328,31 @@ class RadiusProblem(NamedTuple):
     centre: Array  # ψ̂
     scale: Array  # C_ii
 
-    def solve(self) -> Solution:
+    def solve(self) -> ReducedSolution:
         """Maximise F, without derivatives."""
         fixed = lax.stop_gradient(self)
         return widest(fixed.loadings, fixed.variances, fixed.active, fixed.slack)
 
     def endpoint(self, z: Array, side: Array) -> Array:
-        """Return the low (`side` −1) or high (1) end, given the maximum z.
+        """Return the low (`side` −1) or high (1) end, given the maximiser z.
 
         By the envelope theorem the first derivative is right even if z is held fixed, as long as
-        it is kept on the boundary.
+        it is rescaled to use exactly the slack.
         """
         increase = jnp.sum(self.variances * z**2)
-        # Without slack the interval is a point, and the root would have no derivative.
-        spent = increase > 0
-        z *= jnp.sqrt(jnp.where(spent, self.slack, 1) / jnp.where(spent, increase, 1))
+        # Without slack the interval is a point, and the square root would have no derivative.
+        has_slack = increase > 0
+        z *= jnp.sqrt(jnp.where(has_slack, self.slack, 1) / jnp.where(has_slack, increase, 1))
         return self.centre + side * jnp.sum(_terms(self.loadings, z)) / self.scale
 
-    def moving(self, z: Array) -> Array:
-        """Return the maximum z with its own derivatives, which higher ones of the endpoint need."""
+    def with_derivatives(self, z: Array) -> Array:
+        """Return the maximiser z with its derivatives, for the endpoint's higher derivatives."""
         fixed = lax.stop_gradient(self)
-        rate = jnp.vdot(z, _slope(fixed.loadings, z))
-        multiplier = fixed.slack / jnp.where(rate > 0, rate, 1)
-        return as_root(_widest_conditions, (self, rate > 0), jnp.append(z, multiplier))[:-1]
+        radial_slope = jnp.vdot(z, _gradient(fixed.loadings, z))
+        multiplier = fixed.slack / jnp.where(radial_slope > 0, radial_slope, 1)
+        return differentiable_root(
+            _widest_conditions, (self, radial_slope > 0), jnp.append(z, multiplier)
+        )[:-1]
 
 
 def radius_problem(lower: Array, i: Array, j: Array, slack: Array) -> RadiusProblem:
@@ -324,12 +364,12 @@ def radius_problem(lower: Array, i: Array, j: Array, slack: Array) -> RadiusProb
     return RadiusProblem(loadings, variances, segment.active, slack, centre, jnp.abs(lower[i, i]))
 
 
-def _widest_conditions(problem: tuple[RadiusProblem, Array], unknowns: Array) -> Array:
-    """Return what vanishes at the widest z and its Lagrange multiplier."""
-    reach, regular = problem
+def _widest_conditions(problem_and_flag: tuple[RadiusProblem, Array], unknowns: Array) -> Array:
+    """Return the optimality conditions of `widest`. The unknowns are z and the multiplier."""
+    problem, regular = problem_and_flag  # not regular if z = 0, which has no multiplier
     z = unknowns[:-1]
     multiplier = unknowns[-1]
-    slope = _slope(reach.loadings, jnp.where(reach.active, z, 0))
-    stationarity = reach.variances * z - jnp.where(reach.active, multiplier * slope, 0)
-    miss = jnp.sum(reach.variances * z**2) - reach.slack
-    return jnp.where(regular, jnp.append(stationarity, miss), unknowns)
+    gradient = _gradient(problem.loadings, jnp.where(problem.active, z, 0))
+    stationarity = problem.variances * z - jnp.where(problem.active, multiplier * gradient, 0)
+    violation = jnp.sum(problem.variances * z**2) - problem.slack
+    return jnp.where(regular, jnp.append(stationarity, violation), unknowns)

@@ -1,4 +1,8 @@
-"""The part of an ordering that a total effect depends on, as its two solvers take it."""
+"""The input and the output of the two solvers for a fixed total effect.
+
+C is the Cholesky factor of the covariance in a given ordering, in which the cause has position i
+and the effect position j.
+"""
 
 from typing import NamedTuple
 
@@ -9,17 +13,17 @@ from jaxci.fits.numerics.linear_algebra import diagonal, entry
 
 
 class Segment(NamedTuple):
-    """The positions after the cause i, up to the effect j. Arrays have shape (d,)."""
+    """The positions k after the cause, up to and including the effect. Arrays have shape (d,)."""
 
-    loadings: Array  # C_jk on the active positions, else 0
-    scales: Array  # C_kk
-    active: Array  # i < k ≤ j
-    first: Array  # k = i
-    distance: Array  # (ψ − ψ̂) C_ii, a scalar
+    loadings: Array  # C_jk in the segment, and 0 elsewhere
+    scales: Array  # C_kk, the residual standard deviations
+    active: Array  # whether i < k ≤ j
+    is_cause: Array  # whether k = i
+    distance: Array  # (ψ − ψ̂) C_ii, a scalar: how far the total effect must move
 
 
-class Shift(NamedTuple):
-    """A solver's answer: the change X, and its `increase` ‖X‖²."""
+class WhitenedChange(NamedTuple):
+    """The change X to the unrestricted fit, as in whitening.py, and the RSS's `increase` ‖X‖²."""
 
     change: Array
     increase: Array
@@ -28,7 +32,7 @@ class Shift(NamedTuple):
 
 
 def segment_of(lower: Array, i: Array, j: Array, psi: Array | float = 0.0) -> Segment:
-    """Return the stretch between the positions i < j of a Cholesky factor, for the size `psi`."""
+    """Return the segment for the positions i < j of the factor `lower`, and the total effect ψ."""
     positions = jnp.arange(len(lower))
     active = (positions > i) & (positions <= j)
     scales = diagonal(lower)

@@ -1,7 +1,9 @@
-"""How an endpoint of the likelihood ratio region moves with the data.
+"""The derivatives of an endpoint of the likelihood ratio region with respect to the data.
 
-Once its own ordering and the best ordering are fixed, the endpoint is smooth in S and in the
-headroom log(T / RSS*). S is perturbed as Rᵀ(I + E)R, which is as well conditioned as the identity.
+Fix the ordering that attains the endpoint, and the best ordering. The endpoint is then smooth in
+the covariance S and in the log threshold, log(limit / best RSS). With S = RᵀR, the covariance is
+perturbed as Rᵀ(I + E)R. So only I + E has to be factorised, which is well conditioned even if S is
+not.
 """
 
 import jax
@@ -22,9 +24,10 @@ def endpoint_gradients(
     log_threshold: float,
     side: float,
 ) -> tuple[np.ndarray, float]:
-    """Return the derivatives in E and in the headroom.
+    """Return the endpoint's derivatives with respect to E and to the log threshold.
 
-    `orders` are the endpoint's own ordering and the best one. `side` is −1 or 1.
+    `factor` is R. `orders` holds the ordering that attains the endpoint, and then the best one.
+    `pair` is the cause and the effect, and `side` is −1 for the low end and 1 for the high end.
     """
     bases, uppers = np.linalg.qr(np.stack([factor[:, order] for order in orders]))
     i, j = np.argsort(orders[0])[list(pair)]
@@ -42,14 +45,18 @@ def _endpoint(
     j: Array,
     side: Array,
 ) -> Array:
-    def moved_factor(basis: Array, upper: Array) -> Array:
-        moved = jnp.eye(len(change)) + basis.T @ (change + change.T) @ basis / 2
-        return upper.T @ factorise(moved).lower
+    """Return the endpoint at E = `change`, from the QR factors of R in the two orderings."""
 
-    own, best = jax.vmap(moved_factor)(bases, uppers)
-    rss, least = (jnp.sum(diagonal(lower) ** 2) for lower in (own, best))
-    reach = radius_problem(own, i, j, least * jnp.expm1(log_threshold) - (rss - least))
-    return reach.endpoint(reach.solve().z, side)
+    def perturbed_factor(basis: Array, upper: Array) -> Array:
+        perturbed = jnp.eye(len(change)) + basis.T @ (change + change.T) @ basis / 2
+        return upper.T @ factorise(perturbed).lower
+
+    endpoint_factor, best_factor = jax.vmap(perturbed_factor)(bases, uppers)
+    rss, best_rss = (jnp.sum(diagonal(lower) ** 2) for lower in (endpoint_factor, best_factor))
+    problem = radius_problem(
+        endpoint_factor, i, j, best_rss * jnp.expm1(log_threshold) - (rss - best_rss)
+    )
+    return problem.endpoint(problem.solve().z, side)
 
 
 _gradients = kernel(jax.grad(_endpoint, argnums=(0, 1)))

@@ -1,4 +1,8 @@
-"""Run the solver on a batch of structures, from NumPy and in float64."""
+"""Run the solver of `fits.solver` on a batch of structures, from NumPy and in float64.
+
+`parametrisations` is a `Box` or a `Dense` whose arrays have a leading axis over the structures.
+`further` holds the equalities and inequalities that apply besides any bounds.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +17,7 @@ from jaxci.fits.numerics.chunks import in_chunks
 from jaxci.fits.numerics.compiling import compiled
 from jaxci.fits.numerics.whitening import Function
 from jaxci.fits.solver.problems import Parametrisation
-from jaxci.fits.solver.solve import best_fit, constraints_on, extremes
+from jaxci.fits.solver.solve import best_fit, constraints_on, range_ends
 from jaxci.inference.constraints import NO_FUNCTIONS, ConstraintFunctions
 from jaxci.inference.targets.evaluation import CHUNK
 
@@ -21,56 +25,62 @@ from jaxci.inference.targets.evaluation import CHUNK
 class BestFits(NamedTuple):
     """The best fit of each structure under its constraints."""
 
-    point: np.ndarray
+    point: np.ndarray  # in the coordinates of the parametrisation
     weights: np.ndarray
-    increase: np.ndarray  # infinite if no fit exists, and NaN if the solver gave up
+    increase: np.ndarray  # in the RSS; infinite if no fit exists, and NaN if the solver gave up
 
 
-def best_fits(spaces: Parametrisation, further: ConstraintFunctions = NO_FUNCTIONS) -> BestFits:
-    """Return the best fits without a target."""
-    none = np.zeros((len(jax.tree.leaves(spaces)[0]), 0))
-    return BestFits(*_in_chunks(partial(_fits, None, further), spaces, none))
+def best_fits(
+    parametrisations: Parametrisation, further: ConstraintFunctions = NO_FUNCTIONS
+) -> BestFits:
+    """Return the best fit of each structure under the constraints, with no target fixed."""
+    no_values = np.zeros((len(jax.tree.leaves(parametrisations)[0]), 0))
+    return BestFits(*_in_chunks(partial(_fits, None, further), parametrisations, no_values))
 
 
 def increases(
-    spaces: Parametrisation,
+    parametrisations: Parametrisation,
     target: Function,
     psi: np.ndarray,
     further: ConstraintFunctions = NO_FUNCTIONS,
 ) -> np.ndarray:
     """Return what fixing the target at each `psi` adds to the RSS, as in `BestFits`.
 
-    `psi` has one row a structure. A component of the target that is constant must match its value.
+    `psi` has one row for each structure. A constant component of the target has a fit only at its
+    own value.
     """
     return BestFits(
-        *_in_chunks(partial(_fits, target, further), spaces, psi.astype(float))
+        *_in_chunks(partial(_fits, target, further), parametrisations, psi.astype(float))
     ).increase
 
 
 def ranges(
-    spaces: Parametrisation,
+    parametrisations: Parametrisation,
     target: Function,
     slack: np.ndarray,
     stop_beyond: np.ndarray | None = None,
     further: ConstraintFunctions = NO_FUNCTIONS,
     first: np.ndarray | None = None,
 ) -> list[np.ndarray]:
-    """Return the least and the greatest value within each slack, and whether both converged.
+    """Return the target's least and greatest value within each slack, and whether both converged.
 
-    An end is not sought beyond what is `stop_beyond`, of shape (structures, 2). Under `further`
-    constraints, `first` holds the points of the best fits.
+    `stop_beyond` has shape (structures, 2), and the search for an end stops once it has passed the
+    value on its side. Under `further` constraints, `first` must hold the points of the best fits.
     """
     stop_beyond = (
         np.tile([-np.inf, np.inf], (len(slack), 1)) if stop_beyond is None else stop_beyond
     )
     ends, converged = _in_chunks(
-        partial(_ranges, target, further), spaces, slack, stop_beyond, first
+        partial(_ranges, target, further), parametrisations, slack, stop_beyond, first
     )
     return [*ends.T, np.asarray(converged.all(axis=1))]
 
 
 def _in_chunks(kernel: Callable[..., tuple[Array, ...]], *problems: Any) -> list[np.ndarray]:
-    """Apply a kernel to chunks of problems. It is told which of them only fill up the last one."""
+    """Apply a kernel to chunks of problems.
+
+    The kernel's first argument is False for the copies that pad the last chunk.
+    """
     leaves, structure = jax.tree.flatten(problems)
 
     def run(numbers: np.ndarray, *chunk: np.ndarray) -> tuple[Array, ...]:
@@ -83,24 +93,31 @@ def _in_chunks(kernel: Callable[..., tuple[Array, ...]], *problems: Any) -> list
 def _fits(
     target: Function | None, further: ConstraintFunctions, *problems: Any
 ) -> tuple[Array, ...]:
-    def one(needed: Array, space: Parametrisation, psi: Array) -> tuple[Array, ...]:
-        constraints, possible, _ = constraints_on(space, target, psi, *further)
-        found = best_fit(space, constraints, needed & possible)
+    def solve_one(needed: Array, parametrisation: Parametrisation, psi: Array) -> tuple[Array, ...]:
+        constraints, possible, _ = constraints_on(parametrisation, target, psi, *further)
+        best = best_fit(parametrisation, constraints, needed & possible)
         increase = jnp.where(
-            found.converged, found.increase, jnp.where(found.stalled, jnp.nan, jnp.inf)
+            best.converged, best.increase, jnp.where(best.stalled, jnp.nan, jnp.inf)
         )
-        return found.point, space.weights(found.point), increase
+        return best.point, parametrisation.weights(best.point), increase
 
-    return jax.vmap(one)(*problems)
+    return jax.vmap(solve_one)(*problems)
 
 
 @compiled()
 def _ranges(target: Function, further: ConstraintFunctions, *problems: Any) -> tuple[Array, Array]:
-    def one(
-        needed: Array, space: Parametrisation, slack: Array, stop_beyond: Array, first: Array | None
+    def solve_one(
+        needed: Array,
+        parametrisation: Parametrisation,
+        slack: Array,
+        stop_beyond: Array,
+        first: Array | None,
     ) -> tuple[Array, Array]:
-        constraints, _, _ = constraints_on(space, None, jnp.zeros(0, slack.dtype), *further)
-        return extremes(space, constraints, target, slack, first, stop_beyond, needed)
+        constraints, _, _ = constraints_on(
+            parametrisation, None, jnp.zeros(0, slack.dtype), *further
+        )
+        return range_ends(parametrisation, constraints, target, slack, first, stop_beyond, needed)
 
-    # One after another: a search that ends early then waits for no other, and compiles quickly.
-    return lax.map(lambda problem: one(*problem), problems)
+    # Solve the problems one after another. Unlike under `vmap`, a search that ends early does not
+    # wait for the others, and the program compiles quickly.
+    return lax.map(lambda problem: solve_one(*problem), problems)

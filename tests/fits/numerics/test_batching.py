@@ -1,4 +1,4 @@
-"""Batches hold no LAPACK call, which could hang them, and treat each lane as if it were alone."""
+"""Batches hold no LAPACK call, which could hang them, and solve each problem as if alone."""
 
 import subprocess
 import sys
@@ -58,10 +58,10 @@ def test_no_lapack_in_the_batches_of_an_analysis():
     target = as_function(TARGET, 4, float)
     ones = np.ones(2)
     fields = np.ones((2, 4, 4)), np.ones((2, 4, 4, 4)), np.tile(ORDER, (2, 1)), ones
-    assert_no_lapack(evaluation._probe, target, ones, *fields)
+    assert_no_lapack(evaluation._constancy, target, ones, *fields)
     further = solving.ConstraintFunctions(target, as_function(lambda b: b[3, 0] ** 2, 4, float))
     box = Box(np.ones((2, 4, 4, 4)), *[fields[0]] * 3, ones)
-    assert_no_lapack(evaluation._spreads, stack(target), *fields)
+    assert_no_lapack(evaluation._values_and_errors, stack(target), *fields)
     assert_no_lapack(solving._fits, target, further, ones > 0, Dense(WhitenedFit(*fields)), ones)
     assert_no_lapack(solving._ranges, target, further, ones > 0, box, ones, np.ones((2, 2)), None)
     for kernel in (
@@ -147,7 +147,7 @@ class Sum(NamedTuple):
     running: jax.Array
 
 
-def test_lanes_that_end_at_different_times_under_two_vmaps():
+def test_loops_that_end_at_different_times_under_two_vmaps():
     def first_multiple(size, least, offset):
         def add(problem, state):
             total = state.total + problem[0]

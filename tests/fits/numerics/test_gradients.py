@@ -38,7 +38,7 @@ def outputs(name, cov, order, psi):
 
 @cache
 def derivatives(name):
-    """Return each mode's derivatives by (cov, ψ). The batch's last lane has no finite fit."""
+    """Return each mode's derivatives by (cov, ψ). The batch's last problem has no finite fit."""
 
     def all_modes(*arguments):
         def function(*arguments):
@@ -75,11 +75,13 @@ def finite_differences(case, step=1e-5):
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.slow
 def test_derivatives_of_rss_and_weights_match_finite_differences(name, case):
-    lane = list(CASES).index(case)
+    problem = list(CASES).index(case)
     for mode, found in derivatives(name).items():
         for actual, expected in zip(found, finite_differences(case), strict=True):
             expected = expected[0] if mode == "grad" else expected
-            np.testing.assert_allclose(actual[lane], expected, rtol=1e-5, atol=1e-6, err_msg=mode)
+            np.testing.assert_allclose(
+                actual[problem], expected, rtol=1e-5, atol=1e-6, err_msg=mode
+            )
 
 
 @pytest.mark.parametrize("name", FITS)

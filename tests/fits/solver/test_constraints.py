@@ -22,7 +22,7 @@ def pair(b):
 
 
 def bounds(b, floors):
-    """The first two rows have the same gradient, and the last has none."""
+    """The first two inequalities have the same gradient, and the last has none."""
     return b[3, 2] - floors[0], 2 * (b[3, 2] - floors[1]), floors[2] - b[3, 0] ** 2, b[0, 3]
 
 
@@ -102,8 +102,8 @@ def symmetric(triangle):
     return cov + np.tril(cov, -1).T
 
 
-RUGGED = {
-    # On these, three starts agree on a worse solution, about as far away as the tangent predicts.
+MULTIMODAL = {
+    # On these, three starts agree on a worse solution, about as far as the linearisation predicts.
     "steepens": (
         lambda b, xp: xp.cos(5 * b[3, 1]) + 0.3 * b[2, 0] * b[1, 0],
         0.521,
@@ -128,10 +128,10 @@ RUGGED = {
 }
 
 
-@pytest.mark.parametrize("name", RUGGED)
+@pytest.mark.parametrize("name", MULTIMODAL)
 @pytest.mark.slow
-def test_a_rugged_target_gets_its_best_fit(name):
-    target, psi, triangle = RUGGED[name]
+def test_a_target_with_several_local_optima_gets_its_best_fit(name):
+    target, psi, triangle = MULTIMODAL[name]
     cov = symmetric(triangle)
     order = [0, 1, 2, 3]
     expected = oracle.constrained_minimum(
@@ -165,7 +165,7 @@ def test_a_ratio_next_to_its_pole_under_an_inequality(psi):
 
 
 def bounded_fit(cov, edges, low, high, psi):
-    """All of these are one program."""
+    """All calls share one compiled program."""
     return constrained_fit(
         cov,
         np.arange(4),
@@ -197,7 +197,7 @@ def bounded_slsqp(cov, edges, low, high, psi):
 @pytest.mark.parametrize("edges", [np.tri(4, k=-1) > 0, np.eye(4, k=-1) > 0], ids=["all", "chain"])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
-def test_the_edges_of_the_feasible_range_agree_with_scipy(seed, edges, low, high):
+def test_the_ends_of_the_feasible_range_agree_with_scipy(seed, edges, low, high):
     # With weights that are not negative, the total effect is least and greatest at the corners.
     least, most = (np.linalg.inv(np.eye(4) - size * edges)[3, 0] for size in (low, high))
     problem = oracle.random_cov(seed), edges, low, high
@@ -220,8 +220,8 @@ def test_an_infeasible_fit_ends_early():
 
 
 @pytest.mark.slow
-def test_a_curved_inequality_on_every_weight_ends_soon_at_the_edge_of_the_range():
-    # At these values a product of weights is held at zero, so rows are nearly dependent.
+def test_a_curved_inequality_on_every_weight_ends_soon_at_an_end_of_the_range():
+    # At these values a product of weights is held at zero, so the constraints are nearly dependent.
     cov = np.cov(simulate(8, 1000, effect=True).data.T)
     problem = cov, np.array([0, 2, 3, 4, 5, 6, 7, 1]), TotalEffect(0, 1)
     for psi in (-0.2, 0.0):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxci
-from jaxci.fits.numerics.whitening import WhitenedFit, chart_of
+from jaxci.fits.numerics.whitening import WhitenedFit, whitened_fit
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.targets.functions import as_function, stack
 from jaxci.inference.targets import evaluation, solving
@@ -21,7 +21,7 @@ MODEL = jaxci.fit_covariance(COV, 3000)
 
 
 def hinge(slopes, threshold, tilt=0.0):
-    """All of these are one program."""
+    """Return a target that is zero up to a threshold. All such targets share one program."""
     return lambda b: jax.nn.relu(jnp.sum(slopes * b) - threshold) ** 2 + tilt * b[3, 2]
 
 
@@ -32,8 +32,8 @@ def on_edges(*edges):
     return slopes
 
 
-def charts_of(*orders):
-    fields = jax.jit(jax.vmap(chart_of, (None, 0, None)))(COV, np.array(orders), None)
+def whitened_fits_of(*orders):
+    fields = jax.jit(jax.vmap(whitened_fit, (None, 0, None)))(COV, np.array(orders), None)
     return WhitenedFit(*map(np.asarray, fields))
 
 
@@ -47,17 +47,17 @@ def test_a_threshold_on_one_weight():
 
 @pytest.mark.parametrize("share", [0.5, 0.99, 1.01])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_threshold_on_a_sum_that_only_a_small_cap_crosses(seed, share):
+def test_a_threshold_on_a_sum_that_few_accepted_fits_cross(seed, share):
     slopes = np.tril(np.random.default_rng(seed).normal(size=(4, 4)), -1)
     # A linear function's range over an ellipsoid is known.
     square = sum(slopes[k, :k] @ np.linalg.solve(COV[:k, :k], slopes[k, :k]) for k in (1, 2, 3))
-    reach = np.sqrt(0.003 * square)
-    target = as_function(hinge(slopes, np.sum(slopes * WEIGHTS) + share * reach), 4, float)
-    fits, slack = charts_of([0, 1, 2, 3]), np.array([0.003])
+    half_width = np.sqrt(0.003 * square)
+    target = as_function(hinge(slopes, np.sum(slopes * WEIGHTS) + share * half_width), 4, float)
+    fits, slack = whitened_fits_of([0, 1, 2, 3]), np.array([0.003])
     assert not evaluation.values(fits, target, slack)[1].any()
     low, high, converged = solving.ranges(Dense(fits), target, slack)
     assert converged.all() and low == 0
-    np.testing.assert_allclose(high, (max(1 - share, 0) * reach) ** 2, rtol=1e-6)
+    np.testing.assert_allclose(high, (max(1 - share, 0) * half_width) ** 2, rtol=1e-6)
 
 
 def test_a_threshold_hidden_behind_a_slope():
@@ -73,20 +73,22 @@ def test_a_fit_crosses_a_plateau_to_its_value():
 
 def test_an_entry_of_an_inverse_is_constant_where_no_path_leads():
     target = as_function(lambda b: jnp.linalg.inv(jnp.eye(4) - 3 * b)[1, 2], 4, float)
-    value, constant = evaluation.values(charts_of([3, 1, 0, 2], [2, 0, 1, 3]), target, np.ones(2))
+    value, constant = evaluation.values(
+        whitened_fits_of([3, 1, 0, 2], [2, 0, 1, 3]), target, np.ones(2)
+    )
     assert constant.tolist() == [True, False] and value[0] == 0
 
 
 def test_a_constant_component_must_match_and_is_otherwise_ignored():
     target = stack(*(as_function(DirectEffect(*pair), 4, float) for pair in [(0, 1), (2, 3)]))
-    fits = charts_of([0, 1, 2, 3], [0, 1, 3, 2], [0, 1, 3, 2])
+    fits = whitened_fits_of([0, 1, 2, 3], [0, 1, 3, 2], [0, 1, 3, 2])
     found = solving.increases(Dense(fits), target, np.array([[0.7, 0.8], [0.7, 0.0], [0.7, 0.8]]))
-    # Moving a weight by δ costs δ² times its cause's variance given the other parents, here 1.
+    # Moving a weight by δ adds δ² times its cause's residual variance, here 1, to the RSS.
     np.testing.assert_allclose(found, [0.2**2 + 0.3**2, 0.2**2, np.inf])
 
 
 def ellipsoid(coupled, order=(2, 0, 3, 1)):
-    """Return a chart of deficient rank, and each weight's derivative in each entry of a change."""
+    """Return a whitened fit of deficient rank, and the weights' Jacobian in the change X."""
     place = np.argsort(order)
     edges = np.arange(4)[:, None] > place[None, :]  # rows by position, columns by variable
     dense = np.random.default_rng(1).normal(size=(4, 4, 4, 4)) * edges

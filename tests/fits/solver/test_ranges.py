@@ -17,7 +17,7 @@ ORDER = np.array([0, 2, 1, 3])
 EDGES = brute.complete(ORDER)
 TOTAL = TotalEffect(0, 3)
 COV = oracle.random_cov(5)
-LEAST = brute.best_rss(COV, [EDGES])
+BEST_RSS = brute.best_rss(COV, [EDGES])
 
 
 def total(weights):
@@ -52,7 +52,7 @@ def test_a_batch_of_masks_and_bounds_agrees_with_scipy_and_inverts_the_fit():
         assert found.status[k] == (Status.CONVERGED if expected else Status.INFEASIBLE)
         if not expected:
             continue
-        # SciPy can stop short, so the range must hold its ends, and have a fit at each of its own.
+        # SciPy can stop short, so our range must contain SciPy's, and have a fit at each end.
         low, high = ends(found)[k]
         assert low <= expected[0] + 1e-7 and expected[1] - 1e-7 <= high
         for psi in (low + 1e-6 * (high - low), high - 1e-6 * (high - low)):
@@ -84,7 +84,7 @@ def test_an_equality_and_an_inequality_agree_with_scipy(bounds):
 
 
 @pytest.mark.slow
-def test_where_an_inequality_cuts_the_fits_in_two_the_ends_are_the_outermost():
+def test_the_range_spans_both_pieces_where_an_inequality_splits_the_accepted_fits():
     found = constrained_interval(
         [[1, 0.1], [0.1, 1.01]],
         [0, 1],
@@ -126,7 +126,7 @@ def test_derivatives_agree_with_finite_differences(form):
             "equality": {"equality": lambda b: b[2, 0] + b[3, 1] - x[2]},
         }[form]
 
-    least = LEAST
+    least = BEST_RSS
     if form != "free":
         least = constrained_fit(COV, ORDER, None, None, **stated(np.zeros(3))).rss
 
@@ -143,13 +143,13 @@ def test_derivatives_agree_with_finite_differences(form):
 
 
 @pytest.mark.slow
-def test_each_lane_has_its_status_and_keeps_to_itself():
+def test_each_range_of_a_batch_has_its_own_status_and_gradient():
     covs = np.array([COV, COV, np.ones((4, 4)), COV])
-    limits = LEAST * np.array([1.1, 0.9, 1.1, np.nan])
+    limits = BEST_RSS * np.array([1.1, 0.9, 1.1, np.nan])
 
     def highs(scale):
         found = jax.vmap(lambda cov, limit: constrained_interval(cov, ORDER, TOTAL, limit))(
-            scale * covs, limits + (scale - 1) * 1.1 * LEAST
+            scale * covs, limits + (scale - 1) * 1.1 * BEST_RSS
         )
         return jnp.where(found.status == Status.CONVERGED, found.high, 0).sum(), found
 
@@ -161,10 +161,13 @@ def test_each_lane_has_its_status_and_keeps_to_itself():
 
 @pytest.mark.slow
 def test_a_constant_target_and_float32():
-    assert ends(constrained_interval(COV, ORDER, TotalEffect(3, 0), 2 * LEAST)).tolist() == [0, 0]
-    expected = constrained_interval(COV, ORDER, TOTAL, 2 * LEAST, bounds=(0, np.inf))
+    assert ends(constrained_interval(COV, ORDER, TotalEffect(3, 0), 2 * BEST_RSS)).tolist() == [
+        0,
+        0,
+    ]
+    expected = constrained_interval(COV, ORDER, TOTAL, 2 * BEST_RSS, bounds=(0, np.inf))
     with jax.enable_x64(False):
-        found = constrained_interval(COV, ORDER, TOTAL, 2 * LEAST, bounds=(0, np.inf))
+        found = constrained_interval(COV, ORDER, TOTAL, 2 * BEST_RSS, bounds=(0, np.inf))
     assert found.low.dtype == np.float32
     np.testing.assert_allclose(ends(found), ends(expected), atol=1e-3)
 

@@ -10,7 +10,7 @@ import pytest
 
 from jaxci import constrained_fit
 from jaxci.fits.numerics.whitening import WhitenedFit
-from jaxci.fits.solver.constancy import probe
+from jaxci.fits.solver.constancy import constancy_on_ball
 from jaxci.fits.solver.dense import Dense
 from jaxci.fits.targets.functions import as_function
 from jaxci.inference.targets.solving import ranges
@@ -50,7 +50,7 @@ FUNCTIONS = {name: target for name, (target, _) in TARGETS.items()} | {
 
 
 def chosen(name):
-    """Return a plain function. Which one is data, so all of them share one compiled program."""
+    """Return a plain function. Its index is an array, so all share one compiled program."""
     index = jnp.asarray(np.int32(list(FUNCTIONS).index(name)))[None]
     return lambda weights: jax.lax.switch(index[0], list(FUNCTIONS.values()), weights)
 
@@ -163,7 +163,7 @@ def prepared(name):
     return as_function(chosen(name), 4, float)
 
 
-def chart_for(cov, edges):
+def whitened_by_hand(cov, edges):
     """Whiten each row's parents. A complete graph needs only one basis for all its rows."""
     centre = oracle.regressions(cov, edges)
     basis = np.zeros((4, 4, 4))
@@ -182,7 +182,7 @@ def find_range(whitened, target, slack):
     return SimpleNamespace(**dict(zip(("low", "high", "converged"), np.ravel(found), strict=True)))
 
 
-run_probe = jax.jit(probe, compiler_options=oracle.QUICK)
+check_constancy = jax.jit(constancy_on_ball, compiler_options=oracle.QUICK)
 
 
 @pytest.mark.parametrize("slack", [0.02, 5.0])
@@ -193,7 +193,7 @@ def test_the_range_over_accepted_fits_agrees_with_scipy(name, absent, slack):
     edges = EDGES.copy()
     for edge in absent:
         edges[edge] = False
-    whitened, reference = chart_for(COV, edges), TARGETS[name][1]
+    whitened, reference = whitened_by_hand(COV, edges), TARGETS[name][1]
 
     def spare(weights):
         return whitened.rss + slack - oracle.rss_of(weights, COV)
@@ -206,21 +206,21 @@ def test_the_range_over_accepted_fits_agrees_with_scipy(name, absent, slack):
 
 
 def test_the_range_of_a_nan_target_is_flagged():
-    found = find_range(chart_for(COV, EDGES), prepared("nan"), 0.1)
+    found = find_range(whitened_by_hand(COV, EDGES), prepared("nan"), 0.1)
     assert not found.converged
     assert np.isnan(found.low) and np.isnan(found.high)
 
 
 @pytest.mark.parametrize("name", ["total", "product"])
 def test_no_slack_gives_the_estimate_alone(name):
-    whitened = chart_for(np.eye(4), EDGES)
+    whitened = whitened_by_hand(np.eye(4), EDGES)
     found = find_range(whitened, prepared(name), 0.0)
     assert found.converged
     assert found.low == found.high == 0
 
 
-def test_a_probe_tells_a_constant_target_from_one_that_is_flat_at_the_estimate():
-    whitened = chart_for(np.eye(4), EDGES)
-    constant, flat = (run_probe(whitened, prepared(name)) for name in ("constant", "product"))
+def test_a_constant_target_is_told_from_one_that_is_flat_at_the_estimate():
+    whitened = whitened_by_hand(np.eye(4), EDGES)
+    constant, flat = (check_constancy(whitened, prepared(name)) for name in ("constant", "product"))
     assert constant.constant
     assert flat.value == 0 and not flat.constant

@@ -131,7 +131,7 @@ def test_new_arguments_of_the_same_shape_compile_nothing(solver):
         run(oracle.random_cov(1).tolist(), ORDERS[::-1], np.int64(3), 2, list(range(len(PSIS))))
         assert not events
         jax.jit(lambda x: x)(0.0)
-        assert any("trace" in event for event in events)  # so the listener does hear
+        assert any("trace" in event for event in events)  # so the listener works
     finally:
         jax.monitoring.unregister_event_duration_listener(record)
 
@@ -157,7 +157,7 @@ def test_an_impossible_size_is_flagged_and_spares_its_neighbours(solver, psi):
     ],
 )
 def test_invalid_traced_arguments_give_nan_and_a_flag(solver, cov, order, cause, effect):
-    # Traced arguments pass the checks at the door and reach this compiled function.
+    # Traced arguments pass the input checks and reach this compiled function.
     fit = restricted._fit(*map(np.asarray, (cov, order, cause, effect, 0.5)), None, solver, None)
     assert not fit.converged
     assert np.isnan(fit.rss) and np.isnan(fit.weights).all()

@@ -1,4 +1,4 @@
-"""A total effect of zero under sign bounds, against every way to cut its paths."""
+"""A total effect of zero under sign bounds, against all partitions of the variables."""
 
 import itertools
 
@@ -19,13 +19,13 @@ def covariance(seed):
     return np.cov((rng.normal(size=(500, 10)) @ np.linalg.inv(np.eye(10) - weights).T).T, bias=True)
 
 
-def best_cut(cov):
-    """A variable that the cause does not reach has no parent that it reaches."""
+def best_partition_rss(cov):
+    """Try every set of descendants of the cause. A non-descendant has no parent among them."""
     root, least = np.linalg.cholesky(cov).T, np.inf
     for between in itertools.product((False, True), repeat=8):
-        reached, rss = np.array([True, *between, False]), cov[0, 0]
+        descends, rss = np.array([True, *between, False]), cov[0, 0]
         for j in range(1, 10):
-            parents = [i for i in range(j) if reached[j] or not reached[i]]
+            parents = [i for i in range(j) if descends[j] or not descends[i]]
             rss += optimize.nnls(root[:, parents], root[:, j])[1] ** 2 if parents else cov[j, j]
         least = min(least, rss)
     return least
@@ -35,15 +35,15 @@ def fit(cov, psi):
     return constrained_fit(cov, range(10), TOTAL, psi, bounds=(0, np.inf))
 
 
-def test_the_fit_at_zero_is_the_best_cut():
-    assert best_cut(covariance(190)) == pytest.approx(10.54406, abs=1e-5)
+def test_the_fit_at_zero_is_that_of_the_best_partition():
+    assert best_partition_rss(covariance(190)) == pytest.approx(10.54406, abs=1e-5)
     for seed in range(180, 215):
         cov = covariance(seed)
-        assert float(fit(cov, 0.0).rss) == pytest.approx(best_cut(cov), rel=1e-10)
+        assert float(fit(cov, 0.0).rss) == pytest.approx(best_partition_rss(cov), rel=1e-10)
 
 
 @pytest.mark.slow
-def test_values_near_zero_and_negative_weights_find_that_cut_too():
+def test_values_near_zero_and_negative_weights_find_that_partition_too():
     cov = covariance(190)
     assert 10.543 < fit(cov, 1e-5).rss < 10.54406
     signs = np.where(np.arange(10) == 9, -1, 1)
@@ -54,7 +54,7 @@ def test_values_near_zero_and_negative_weights_find_that_cut_too():
 
 
 @pytest.mark.slow
-def test_a_range_reaches_zero_just_when_that_fit_is_within_the_limit():
+def test_a_range_reaches_zero_exactly_when_that_fit_is_within_the_limit():
     cov = covariance(190)
     short, ample = (
         constrained_interval(cov, range(10), TOTAL, limit, bounds=(0, np.inf)).low
