@@ -1,4 +1,4 @@
-"""A target with its names resolved, and the rows of B that it depends on."""
+"""A target with its variables resolved to indices, and the equations that it depends on."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -25,69 +25,87 @@ from jaxci.sample.sample import Sample
 TargetLike = Callable[[Array], Array]  # a built-in target, arithmetic on such, or a function of B
 
 
-class Part(NamedTuple):
-    """A built-in target, alone or within arithmetic."""
+class BuiltInTerm(NamedTuple):
+    """One built-in target, such as a total or direct effect, that occurs in an expression."""
 
-    pair: tuple[int, int]
-    direct: bool
-    column: int  # of the cause; it differs from its index if that is a level of a category
+    pair: tuple[int, int]  # the cause and the effect
+    is_direct: bool  # whether it is a direct effect, which is a single weight
+    cause_column: int  # differs from the cause's index if the cause is a level of a category
 
 
 class Quantity(NamedTuple):
-    """A target, ready to be solved."""
+    """A target as a function of the weights B, with what is known of its form.
+
+    Attributes
+    ----------
+    names
+        The names of all the variables, for messages.
+    terms
+        The built-in targets that it is made of. None for a user's function, whose form is unknown.
+    pair
+        The cause and the effect, if it is a single built-in target. It is then zero in every
+        ordering with the effect first.
+    total_effect_pair
+        The same pair, if that target is a total effect.
+    fraction
+        The numerator and the denominator, if it is arithmetic that divides by a target.
+    """
 
     function: Partial
-    names: tuple[Hashable, ...]  # of all the variables, for messages
-    parts: tuple[Part, ...] | None = None  # None for a user's function, of which nothing is known
-    pair: tuple[int, int] | None = (
-        None  # of one built-in target, which is 0 unless the cause comes first
-    )
-    total_of: tuple[int, int] | None = None  # the same, if that target is a total effect
-    fraction: tuple[Partial, Partial] | None = None  # of arithmetic that divides by a target
+    names: tuple[Hashable, ...]
+    terms: tuple[BuiltInTerm, ...] | None = None
+    pair: tuple[int, int] | None = None
+    total_effect_pair: tuple[int, int] | None = None
+    fraction: tuple[Partial, Partial] | None = None
 
-    def relevant(self, members: np.ndarray, variable: np.ndarray) -> np.ndarray:
-        """Return which steps fit a row of B that the target can depend on.
+    def depends_on(self, members: np.ndarray, variable: np.ndarray) -> np.ndarray:
+        """Return the steps whose regression, which is a row of B, can affect the target.
 
-        Each step places `variable` after the set that its row of `members` marks.
+        Each step places `variable` after the set that its row of `members` marks. A direct effect
+        depends on its effect's regression, if the cause is placed before. Any other built-in target
+        depends on the regressions of its segment. A user's function can depend on all of them.
         """
-        found = np.full(len(variable), self.parts is None)
-        edges = np.zeros((members.shape[1],) * 2, bool)
-        for (cause, effect), direct, _ in self.parts or ():
-            edges[effect, cause] |= direct
-            if not direct:
-                found |= members[:, cause] & ~members[:, effect]
-        return np.asarray(found | (members & edges[variable]).any(axis=1))
+        matters = np.full(len(variable), self.terms is None)
+        direct_edges = np.zeros((members.shape[1],) * 2, bool)
+        for (cause, effect), is_direct, _ in self.terms or ():
+            direct_edges[effect, cause] |= is_direct
+            if not is_direct:
+                matters |= members[:, cause] & ~members[:, effect]
+        return np.asarray(matters | (members & direct_edges[variable]).any(axis=1))
 
 
 def relevant_to_any(
     quantities: Sequence[Quantity], members: np.ndarray, variable: np.ndarray
 ) -> np.ndarray:
-    """Like `Quantity.relevant`, for several targets."""
-    return np.asarray(np.any([one.relevant(members, variable) for one in quantities], axis=0))
+    """Like `Quantity.depends_on`, for any of several targets."""
+    return np.asarray(
+        np.any([target.depends_on(members, variable) for target in quantities], axis=0)
+    )
 
 
 def dependence_of(quantities: Sequence[Quantity]) -> Dependence:
-    """Return what any of several targets depends on."""
-    pairs = [part.pair for quantity in quantities for part in quantity.parts or ()]
-    are_built_in = all(quantity.parts is not None for quantity in quantities)
+    """Return which parts of a structure any of several targets depends on."""
+    pairs = [term.pair for quantity in quantities for term in quantity.terms or ()]
+    are_built_in = all(quantity.terms is not None for quantity in quantities)
     return Dependence(partial(relevant_to_any, quantities), pairs if are_built_in else None)
 
 
 def bind(target: TargetLike, sample: Sample) -> Quantity:
-    """Check a target, and resolve its names."""
+    """Check a target, and resolve its variables' names against the sample."""
     function = _function(target, sample)
     if not isinstance(target, Expression):
         return Quantity(function, sample.variables)
-    parts = parts_of(target, sample)
-    pair = parts[0].pair if isinstance(target, Target) else None
-    above, below = _as_fraction(target)
+    terms = terms_of(target, sample)
+    pair = terms[0].pair if isinstance(target, Target) else None
+    numerator, denominator = _as_fraction(target)
     fraction = None
-    if isinstance(below, Expression):
-        # Adding zero times the denominator makes a target of a numerator that is a plain number.
-        above = above if isinstance(above, Expression) else 0 * below + above
-        fraction = _function(above, sample), _function(below, sample)
-    total_of = pair if isinstance(target, TotalEffect) else None
-    return Quantity(function, sample.variables, parts, pair, total_of, fraction)
+    if isinstance(denominator, Expression):
+        # A numerator that is a plain number becomes a target by adding 0 times the denominator.
+        if not isinstance(numerator, Expression):
+            numerator = 0 * denominator + numerator
+        fraction = _function(numerator, sample), _function(denominator, sample)
+    total_effect_pair = pair if isinstance(target, TotalEffect) else None
+    return Quantity(function, sample.variables, terms, pair, total_effect_pair, fraction)
 
 
 def _function(target: TargetLike, sample: Sample) -> Partial:
@@ -95,17 +113,17 @@ def _function(target: TargetLike, sample: Sample) -> Partial:
         return as_function(target, sample.d, np.float64, sample.position, sample.variables)
 
 
-def parts_of(target: Expression, sample: Sample) -> tuple[Part, ...]:
+def terms_of(target: Expression, sample: Sample) -> tuple[BuiltInTerm, ...]:
     """Return the built-in targets in an expression."""
-    pairs = ((sample.pair(one.cause, one.effect), one) for one in built_in.parts(target))
+    pairs = ((sample.pair(leaf.cause, leaf.effect), leaf) for leaf in built_in.parts(target))
     return tuple(
-        Part(sample.columns.variables_of(pair), isinstance(one, DirectEffect), pair[0])
-        for pair, one in pairs
+        BuiltInTerm(sample.columns.variables_of(pair), isinstance(leaf, DirectEffect), pair[0])
+        for pair, leaf in pairs
     )
 
 
 def _as_fraction(target: Operand) -> tuple[Operand, Operand]:
-    """Bring arithmetic over one denominator, which is the number 1 if it divides by no target."""
+    """Return a numerator and a common denominator, which is 1 if nothing divides by a target."""
     if not isinstance(target, Composite):
         return target, 1.0
     (a, b), (c, d) = _as_fraction(target.left), _as_fraction(target.right)
@@ -127,3 +145,8 @@ def _times(first: Operand, second: Operand) -> Operand:
 def total_effect(pair: tuple[int, int], sample: Sample) -> Quantity:
     """Return the total effect of a pair of columns as a general target."""
     return bind(TotalEffect(*map(sample.name_of, pair)), sample)
+
+
+def is_one_total_effect(quantities: Sequence[Quantity]) -> bool:
+    """Whether there is just one target, and it is a total effect."""
+    return len(quantities) == 1 and quantities[0].total_effect_pair is not None

@@ -1,7 +1,8 @@
-"""Test effect sizes on ever wider lattices, until each has met its best ordering.
+"""The p-values of rejected values, which can need orderings that are not plausible.
 
-A model's lattice holds the orderings that can accept something. The best ordering for a rejected
-effect size may lie outside it, and the lattice then gives only a bound.
+A model lists only the orderings that accept some value. The ordering that gives a rejected value
+its largest p-value may not be among them, and the list then gives only a bound. Such values are
+tested again on ever wider lattices or lists, until their p-values are exact or a limit is reached.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ from jaxci.orderings.plausible import MAX_LOG_THRESHOLD, PlausibleOrderings
 
 
 class TestedValues(NamedTuple):
-    """What one lattice says of some values. Each array has one entry a value.
+    """The tests of some values on one lattice or list. Each array has one entry for each value.
 
     Where an entry is not exact, its statistic is a lower bound and its p-value an upper one.
     """
@@ -24,50 +25,54 @@ class TestedValues(NamedTuple):
     statistic: np.ndarray
     pvalue: np.ndarray
     exact: np.ndarray
-    beyond: np.ndarray  # an ordering outside the lattice could do better; never exact
-    ceiling: float  # the statistic at the lattice's edge
-    out_of_work: bool = False  # a wider lattice would only run out again
+    beyond: np.ndarray  # an unlisted ordering could fit better; such an entry is never exact
+    ceiling: float  # no unlisted ordering has a smaller statistic
+    out_of_work: bool = False  # the work limit was reached, so a wider search would not help
 
 
-# From a lattice, the work that it may take, and the values to test.
-Test = Callable[[Lattice, int, np.ndarray], TestedValues]
+# Its arguments are a lattice, the limit on the work, and the values to test.
+LatticeTest = Callable[[Lattice, int, np.ndarray], TestedValues]
 
 
 def search_wider_lattices(
-    orderings: PlausibleOrderings, test: Test, values: np.ndarray, alpha: float
+    orderings: PlausibleOrderings, test: LatticeTest, values: np.ndarray, alpha: float
 ) -> TestedValues:
-    """Apply `test` on the model's lattice, and on wider ones to the values that are `beyond`."""
-    own = test(orderings.lattice, orderings.limits.work, values)
-    wider = (partial(test, lattice, orderings.tail_work) for lattice in orderings.wider_lattices())
-    return look_further(
-        own, wider, values, alpha if orderings.log_threshold <= MAX_LOG_THRESHOLD else np.inf
+    """Apply `test` on the model's lattice, and then on wider ones for the values that need it."""
+    tested = test(orderings.lattice, orderings.limits.work, values)
+    wider_tests = (
+        partial(test, lattice, orderings.tail_work) for lattice in orderings.wider_lattices()
     )
+    pvalue_bound = alpha if orderings.log_threshold <= MAX_LOG_THRESHOLD else np.inf
+    return refine_tail_pvalues(tested, wider_tests, values, pvalue_bound)
 
 
-def look_further(
-    last: TestedValues,
-    wider: Iterator[Callable[[np.ndarray], TestedValues]],
+def refine_tail_pvalues(
+    tested: TestedValues,
+    wider_tests: Iterator[Callable[[np.ndarray], TestedValues]],
     values: np.ndarray,
-    below: float,
+    pvalue_bound: float,
 ) -> TestedValues:
-    """Apply the `wider` tests in turn to the values that are still `beyond`.
+    """Apply the `wider_tests` in turn to the values that an unlisted ordering could fit better.
 
-    `values` has one row a value. Those that the first result leaves beyond are known to have
-    p-values under `below`, whatever rounding makes of them. The result's ceiling is infinite if all
-    the values are exact. A `SearchLimitError` from a wider test just ends the widening.
+    `tested` is the result on the model's own list, and `values` has one row for each value. Those
+    that need a wider search are known to have p-values under `pvalue_bound`, and this is enforced
+    against rounding errors. The result's ceiling is infinite if all the values are exact. A
+    `SearchLimitError` from a wider test ends the search, and the bounds so far are returned.
     """
-    statistic, pvalue, exact, beyond = (np.array(field) for field in last[:4])
-    pvalue[beyond] = np.minimum(pvalue[beyond], np.nextafter(below, 0))
-    while beyond.any() and not last.out_of_work:
+    statistic, pvalue, exact, beyond = (np.array(field) for field in tested[:4])
+    pvalue[beyond] = np.minimum(pvalue[beyond], np.nextafter(pvalue_bound, 0))
+    while beyond.any() and not tested.out_of_work:
         rows = np.flatnonzero(beyond)
         try:
-            last = next(wider)(values[rows])
+            tested = next(wider_tests)(values[rows])
         except (StopIteration, SearchLimitError):
             break
         # The earlier bounds still hold, and are the tighter ones if the work has run out.
-        statistic[rows] = np.maximum(statistic[rows], last.statistic)
-        pvalue[rows] = np.minimum(pvalue[rows], last.pvalue)
-        exact[rows] = last.exact
-        beyond[rows] = last.beyond
-    ceiling = np.inf if exact.all() else last.ceiling
-    return TestedValues(statistic, np.minimum(pvalue, 1), exact, beyond, ceiling, last.out_of_work)
+        statistic[rows] = np.maximum(statistic[rows], tested.statistic)
+        pvalue[rows] = np.minimum(pvalue[rows], tested.pvalue)
+        exact[rows] = tested.exact
+        beyond[rows] = tested.beyond
+    ceiling = np.inf if exact.all() else tested.ceiling
+    return TestedValues(
+        statistic, np.minimum(pvalue, 1), exact, beyond, ceiling, tested.out_of_work
+    )

@@ -1,14 +1,30 @@
-"""Knowledge of edges, as a second test beside the method's own.
+"""Knowledge of edges (forbidden edges, candidate graphs, constraints on weights) as a second test.
 
-A structure accepts a value if two tests do: the method's own, without that knowledge, and the test
-of the constrained fit against the same ordering's unrestricted fit. The second gets a tenth of
-alpha, and only where some constraint is near its bound. So true knowledge costs little width.
+A structure accepts a value if two tests do. The first is the method's usual test, without that
+knowledge. The second compares the constrained fit with the unrestricted fit of the same ordering.
+It gets a tenth of alpha, and only where an edge is absent or a constraint is nearly binding. So
+true knowledge widens a region very little. Start with two_tests.py, which defines both tests.
 
-- restrictions.py resolves the knowledge's constraints, and allowed.py says which values of a target
-  the bounds alone allow.
 - constrained_fits.py finds each structure's fits under the constraints.
-- two_tests.py holds both tests. region.py gives their region, and pvalues.py their p-values.
-- analysis.py answers a model's questions with these, and says what is done past the limits, or if
-  the data contradict the knowledge. Each kind of method supplies its two tests in a subclass:
-  rss_limit/restricted_graphs.py and engine/constrained.py.
+- region.py gives the region of the two tests, and pvalues.py their p-values.
+- implied_range.py gives the values of a target that the bounds allow, whatever the data.
+- analysis.py answers a model's questions with these. It also decides what is returned past the
+  search limits, or if the data contradict the knowledge. Its two subclasses build the tests:
+  ../likelihood_ratio/restricted_graphs.py and ../two_stage/constrained.py.
+
+How to add a constraint
+-----------------------
+Any smooth constraint needs no new code: pass it as ``Knowledge(inequality=g)`` or
+``Knowledge(equality=h)``. A new kind of knowledge takes the same way to the solver:
+
+1. jaxci/knowledge/stated.py: `Knowledge` holds and checks what the user states, by name.
+2. jaxci/knowledge/by_index.py: `resolve` turns that into `Rules` (rules.py), by index. Constraints
+   must also count in `Rules.has_constraints`, and be dropped by `Rules.without_constraints` and in
+   `Rules.weaker`.
+3. jaxci/inference/constraints.py: `bind_constraints` turns the rules into `WeightConstraints`: an
+   array of bounds, one equality function and one inequality function. It also records which
+   weights they depend on. If the new kind can be written in these terms, the change ends here.
+4. constrained_fits.py: `ConstrainedFits` counts the nearly binding constraints for the degrees of
+   freedom, and passes all constraints on through ../targets/solving.py.
+5. jaxci/fits/solver/solve.py solves under them. The bounds arrive as a `Box` (box.py there).
 """

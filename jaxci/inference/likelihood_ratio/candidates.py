@@ -1,4 +1,7 @@
-"""The structures of a lattice as a `CandidateModels`. A fit's excess is its RSS less the best."""
+"""The candidate models of a likelihood ratio test, for any target.
+
+Here a fit's lack of fit is its excess: its RSS minus the best RSS of any admissible ordering.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -23,73 +26,70 @@ from jaxci.orderings.structures import Structures, distinct_structures, whitened
 
 
 class LatticeCandidates(GraphFits, CandidateModels):
-    """The structures that need a fit: of the space's own lattice, or of a wider one, `far`."""
+    """The structures that differ for the targets, among the plausible orderings.
+
+    For the p-values of rejected values, they are taken from a `wider_lattice` instead.
+    """
 
     def __init__(
         self,
         orderings: PlausibleOrderings,
         test: RatioTest,
         quantities: Sequence[Quantity],
-        far: Lattice | None = None,
+        wider_lattice: Lattice | None = None,
     ) -> None:
-        self._space = orderings
+        self._orderings = orderings
         self._test = test
-        self._lattice = orderings.lattice if far is None else far
+        self._lattice = orderings.lattice if wider_lattice is None else wider_lattice
         self.quantities = quantities
         self.alpha = test.alpha
-        self.work = orderings.limits.work if far is None else orderings.tail_work
-        self.edge = self._lattice.slack
-        self.is_complete = orderings.rules.single
-        self.is_bounded = orderings.log_threshold <= MAX_LOG_THRESHOLD
-        work = self.work if far is None else self.work // FITS_PER_TAIL_RANGE
-        super().__init__(orderings.factor, self._listed(work))
+        self.work = orderings.limits.work if wider_lattice is None else orderings.tail_work
+        self.cutoff = self._lattice.slack
+        self.is_exhaustive = orderings.rules.single
+        self.has_usable_limit = orderings.log_threshold <= MAX_LOG_THRESHOLD
+        work = self.work if wider_lattice is None else self.work // FITS_PER_TAIL_RANGE
+        super().__init__(orderings.factor, self._list_structures(work))
+        self.least_lack_of_fit = self.structures.excess
 
-    def excess(self, rows: np.ndarray | slice, increase: np.ndarray) -> np.ndarray:
-        return np.asarray(self.structures.excess[rows] + increase)
+    def dof(self, n_varying: np.ndarray | int) -> np.ndarray:
+        return np.full(len(self.least_lack_of_fit), self._test.dof(constant=True) + n_varying)
 
-    def increase(self, excess: np.ndarray | float) -> np.ndarray:
-        return np.asarray(excess - self.structures.excess)
+    def critical_lack_of_fit(self, dof: np.ndarray) -> np.ndarray:
+        return self._test.slack(self._lattice.best, dof)
 
-    def laws(self, varying: np.ndarray | int) -> np.ndarray:
-        return np.full(len(self.structures.excess), self._test.dof(constant=True) + varying)
+    def statistic(self, lack_of_fit: np.ndarray | float) -> np.ndarray:
+        return self._test.statistic(self._lattice.best, lack_of_fit)
 
-    def allowed(self, laws: np.ndarray) -> np.ndarray:
-        return self._test.slack(self._lattice.best, laws)
+    def pvalue(self, lack_of_fit: np.ndarray | float, dof: np.ndarray | None = None) -> np.ndarray:
+        dof = self._test.most_dof(len(self.quantities)) if dof is None else dof
+        return self._test.tail(self.statistic(lack_of_fit), dof)
 
-    def statistic(self, excess: np.ndarray | float) -> np.ndarray:
-        return self._test.statistic(self._lattice.best, excess)
+    def wider_lists(self) -> Iterator[CandidateModels]:
+        for lattice in self._orderings.wider_lattices():
+            yield LatticeCandidates(self._orderings, self._test, self.quantities, lattice)
 
-    def pvalue(self, excess: np.ndarray | float, laws: np.ndarray | None = None) -> np.ndarray:
-        dof = self._test.most_dof(len(self.quantities)) if laws is None else laws
-        return self._test.tail(self.statistic(excess), dof)
+    def may_precede(self, cause: int, effect: int) -> bool:
+        return self._orderings.rules.allow(cause, effect)
 
-    def wider(self) -> Iterator[CandidateModels]:
-        for lattice in self._space.wider_lattices():
-            yield LatticeCandidates(self._space, self._test, self.quantities, lattice)
-
-    def allows(self, cause: int, effect: int) -> bool:
-        return self._space.rules.allow(cause, effect)
-
-    def _listed(self, work: int) -> Structures:
-        orderings = self._space
-        most = max_structures(work, orderings.limits.memory, self._lattice.d)
+    def _list_structures(self, work: int) -> Structures:
+        orderings = self._orderings
+        max_count = max_structures(work, orderings.limits.memory, self._lattice.d)
         relevant = partial(relevant_to_any, self.quantities)
-        found = distinct_structures(self._lattice, orderings.rules, relevant, most)
-        if found is None:
+        structures = distinct_structures(self._lattice, orderings.rules, relevant, max_count)
+        if structures is None:
             raise SearchLimitError(
-                f"There are {describe_count(*orderings.count(quick=True))} plausible orderings. This "
-                f"target needs a fit of its own for more than {most:,} of them, which is "
-                f"all that max_work={orderings.limits.work:,} and max_memory allow. {ADVICE}. Or raise "
-                "the limits."
+                f"There are {describe_count(*orderings.count(quick=True))} plausible orderings. "
+                f"This target needs a fit of its own for more than {max_count:,} of them, which is "
+                f"all that max_work={orderings.limits.work:,} and max_memory allow. {ADVICE}. "
+                "Or raise the limits."
             )
-        return found
+        return structures
 
 
 def value_at_best(orderings: PlausibleOrderings, quantity: Quantity) -> float:
-    """Return the target in the best admissible fit."""
+    """Return the target's value in the best admissible fit."""
     best = orderings.best(1)
-    value, _ = evaluation.values(
-        whitened_fits(orderings.factor, best), quantity.function, np.zeros(1)
-    )
+    fits = whitened_fits(orderings.factor, best)
+    value, _ = evaluation.values(fits, quantity.function, np.zeros(1))
     require_finite(value, best.orders, quantity)
     return float(value[0])

@@ -1,4 +1,7 @@
-"""Why no fit obeys the knowledge of edges: because of the data, or whatever the data."""
+"""Explain why the tests reject every fit that obeys the knowledge of edges.
+
+Either the data contradict the knowledge, or its constraints contradict one another.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -13,9 +16,9 @@ from jaxci.inference.quantity import relevant_to_any
 from jaxci.orderings.plausible import MAX_LOG_THRESHOLD, PlausibleOrderings
 from jaxci.orderings.structures import distinct_structures
 
-# A message should not wait long for its wording.
+# The search here only chooses the wording of a warning, so its limits are low.
 _MAX_STRUCTURES = 1000
-_MEMORY = 50_000_000
+_MAX_MEMORY = 50_000_000
 
 
 def explain_contradiction(problem: Problem) -> tuple[str, str]:
@@ -46,11 +49,11 @@ def explain_contradiction(problem: Problem) -> tuple[str, str]:
 
 
 def _has_any_fit(problem: Problem) -> bool | None:
-    """Return whether some admissible structure obeys the constraints; None if they are too many."""
+    """Return whether some admissible fit obeys the constraints, or None past the limits."""
     assert problem.constraints is not None
     rules, limits = problem.rules, problem.limits
-    factor = np.eye(len(problem.sample.variables))  # under which all orderings fit alike
-    limits = replace(limits, memory=min(limits.memory, _MEMORY))
+    factor = np.eye(len(problem.sample.variables))  # all orderings fit this equally well
+    limits = replace(limits, memory=min(limits.memory, _MAX_MEMORY))
     try:
         lattice = PlausibleOrderings(
             factor, rules.of_order(), limits, lambda _: MAX_LOG_THRESHOLD
@@ -61,9 +64,8 @@ def _has_any_fit(problem: Problem) -> bool | None:
     structures = distinct_structures(lattice, rules, relevant, _MAX_STRUCTURES)
     if structures is None:
         return None
-    # The weights stay at their estimates, where the constraints are known to be numbers.
+    # The fits use the real data, since the constraints are known not to be NaN at those estimates.
     sample = problem.sample
-    free = GraphFits(sample.factor[:, : len(factor)], structures)
-    return bool(
-        np.isfinite(ConstrainedFits(free, problem.constraints, sample.n).least_increase).any()
-    )
+    unrestricted = GraphFits(sample.factor[:, : len(factor)], structures)
+    constrained = ConstrainedFits(unrestricted, problem.constraints, sample.n)
+    return bool(np.isfinite(constrained.least_increase).any())

@@ -7,7 +7,7 @@ import numpy as np
 from jaxci.fits.numerics.whitening import Function, WhitenedFit
 from jaxci.inference.likelihood_ratio.reduced_form import complete_graphs
 from jaxci.inference.likelihood_ratio.search import segment_fits
-from jaxci.inference.targets.fits import EquationTable, Fitted, RegressionFits
+from jaxci.inference.targets.fits import EquationTable, RegressionFits, TargetEstimates
 from jaxci.names import Pair
 from jaxci.orderings.greedy import variances_given
 from jaxci.orderings.structures import Structures, regressions, whitened_fits
@@ -16,7 +16,7 @@ _SEGMENTS_AT_ONCE = 2**16
 
 
 class GraphFits(RegressionFits):
-    """A fit's cost is what it adds to the RSS of its structure's graph."""
+    """The least-squares fits of each graph. An increase is the RSS minus that graph's least RSS."""
 
     def __init__(self, factor: np.ndarray, structures: Structures) -> None:
         self.factor = factor
@@ -41,20 +41,27 @@ class GraphFits(RegressionFits):
 
 
 class TotalEffectFits(GraphFits):
-    """Complete graphs, for the total effect of one pair, which has its reduced form there."""
+    """The fits of complete graphs, when the target is the total effect of one pair.
+
+    The reduced solver applies to these, and is much faster than the general one. So the methods
+    ignore their argument `function`.
+    """
 
     def __init__(self, factor: np.ndarray, structures: Structures, pair: Pair) -> None:
         super().__init__(factor, structures)
-        places = np.argsort(structures.orders, axis=1)
-        self._acts = places[:, pair[0]] < places[:, pair[1]]
+        positions = np.argsort(structures.orders, axis=1)
+        self._cause_is_first = positions[:, pair[0]] < positions[:, pair[1]]
         self._graphs = complete_graphs(factor, structures.orders, *pair)
         self.rss = self._graphs.rss
 
     def block_size(self) -> int:
         return _SEGMENTS_AT_ONCE
 
-    def values(self, rows: np.ndarray, function: Function, slack: np.ndarray) -> Fitted:
-        return Fitted(np.where(self._acts[rows], self._graphs.centre[rows], 0), ~self._acts[rows])
+    def values(self, rows: np.ndarray, function: Function, slack: np.ndarray) -> TargetEstimates:
+        return TargetEstimates(
+            np.where(self._cause_is_first[rows], self._graphs.centre[rows], 0),
+            ~self._cause_is_first[rows],
+        )
 
     def ranges(
         self, rows: np.ndarray, function: Function, slack: np.ndarray, stop_beyond: np.ndarray

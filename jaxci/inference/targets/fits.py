@@ -1,6 +1,9 @@
-"""The fits of some structures, and what the solver says of a target on them.
+"""The fits of a list of structures, and a target's values and ranges on them.
 
-A fit's *cost* is its squared length in its structure's chart.
+The *increase* of a fit is its squared distance from its structure's best fit, in the whitened
+parametrisation (`WhitenedFit`). For a likelihood ratio test that is the increase in the RSS, and
+for a Wald test it is the Wald statistic over n. A *slack* is the largest increase that is allowed,
+so the fits within a slack form an ellipsoid of weights.
 """
 
 from abc import ABC, abstractmethod
@@ -22,79 +25,93 @@ from jaxci.precision import TIE
 from jaxci.progress import Progress
 
 
-class Fitted(NamedTuple):
-    """A target in each structure's best fit."""
+class TargetEstimates(NamedTuple):
+    """A target's value in each structure's best fit."""
 
     value: np.ndarray
-    constant: np.ndarray  # whether it is the same in all the structure's fits
+    constant: np.ndarray  # whether the target has that value in all the structure's fits
 
-    def take(self, rows: np.ndarray) -> "Fitted":
-        """Return those of some structures."""
-        return Fitted(self.value[rows], self.constant[rows])
+    def take(self, rows: np.ndarray) -> "TargetEstimates":
+        """Return the entries of some structures."""
+        return TargetEstimates(self.value[rows], self.constant[rows])
 
 
 class Fits(ABC):
-    """The fits of each of some structures. The methods take the `rows` of those in question."""
+    """The fits of a list of structures. In every method, `rows` are indices into that list.
+
+    Attributes
+    ----------
+    rows_per_structure
+        A structure is listed once for each covariance estimate of its weights, in consecutive rows.
+        The last of those estimates has full rank.
+    """
 
     structures: Structures
-    fits_per_structure = 1  # such rows follow one another, and the last chart has full rank
+    rows_per_structure = 1
 
     @abstractmethod
     def whitened_fits(self, rows: np.ndarray) -> WhitenedFit:
-        """Return the charts."""
+        """Return the best fits, each with the whitened parametrisation around it."""
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
-        """Return the best fits."""
+        """Return the weights B of the best fits."""
         return np.asarray(self.whitened_fits(rows).centre)
 
-    def values(self, rows: np.ndarray, function: Function, slack: np.ndarray) -> Fitted:
+    def values(self, rows: np.ndarray, function: Function, slack: np.ndarray) -> TargetEstimates:
         """Return a function at the best fits, and whether it is constant within each slack."""
         if not is_path_sum(function):
-            return Fitted(*evaluation.values(self.whitened_fits(rows), function, slack))
+            return TargetEstimates(*evaluation.values(self.whitened_fits(rows), function, slack))
         value = evaluation.evaluate(function, self.weights(rows))
-        return Fitted(value, has_no_path(function, self.structures.edges[rows]))
+        return TargetEstimates(value, has_no_path(function, self.structures.edges[rows]))
 
     def ranges(
         self, rows: np.ndarray, function: Function, slack: np.ndarray, stop_beyond: np.ndarray
     ) -> list[np.ndarray]:
         """Return the least and the greatest value within each slack, and whether both converged.
 
-        An end need not be sought beyond what is `stop_beyond`, of shape (rows, 2).
+        `stop_beyond` has the shape (rows, 2). The search for the lower end may stop once it is
+        below the first column, and the search for the upper end once it is above the second.
         """
         return solving.ranges(Dense(self.whitened_fits(rows)), function, slack, stop_beyond)
 
     def increases(self, rows: np.ndarray, function: Function, values: np.ndarray) -> np.ndarray:
-        """Return each value's cost: infinite if no fit has it, and NaN if the solver failed."""
-        # The cells of a grid share a structure, whose chart is made once.
+        """Return the least increase among the fits in which the function has each row's value.
+
+        It is infinite if no fit has that value, and NaN if the solver failed.
+        """
+        # The nodes of a grid repeat a structure, so each distinct one is whitened only once.
         distinct, index = np.unique(rows, return_inverse=True)
         whitened_fits = jax.tree.map(itemgetter(index), self.whitened_fits(distinct))
         return solving.increases(Dense(whitened_fits), function, values)
 
     def is_separable(self) -> np.ndarray:
-        """Return which structures fit each equation by itself, whatever the others' weights."""
+        """Return the rows whose equations can be fitted one by one, regardless of the others."""
         return np.ones(len(self.structures.orders), bool)
 
     def blocks(self, count: int) -> Iterator[slice]:
-        """Cut structures into blocks whose charts are small, and quick enough to interrupt."""
+        """Split `count` rows into blocks that take little memory, and little time each.
+
+        The user can interrupt a computation between two blocks.
+        """
         size = self.block_size()
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
     def block_size(self) -> int:
-        """Return a whole number of the solver's chunks. A chart holds at least d³ numbers."""
+        """Return a multiple of the solver's chunk size. Each row takes at least d³ numbers."""
         d = self.structures.orders.shape[1]
         return evaluation.CHUNK * int(np.clip(2**14 // d**3, 1, 8))
 
 
 class EquationTable(NamedTuple):
-    """The distinct regressions of some structures."""
+    """The distinct regressions of some structures, with their estimates."""
 
     equations: DistinctEquations
     weights: np.ndarray  # (equations, d)
-    root: np.ndarray  # (equations, d, d): a cost of ‖x‖² moves the weights by x @ root
+    root: np.ndarray  # (equations, d, d): moving the weights by x @ root has the increase ‖x‖²
 
 
 class RegressionFits(Fits):
-    """Fits that are one regression for each variable."""
+    """Fits that consist of one regression for each variable."""
 
     @abstractmethod
     def equation_table(self) -> EquationTable:
@@ -102,31 +119,36 @@ class RegressionFits(Fits):
 
     @abstractmethod
     def variances(self) -> np.ndarray:
-        """Return each structure's error variance, which is n times the cost of a standard error."""
+        """Return each structure's error variance.
+
+        Moving a weight by one standard error has an increase of this variance over n.
+        """
 
     @cached_property
     def distinct_equations(self) -> DistinctEquations:
-        """The structures' equations."""
+        """The structures' equations, without repetitions."""
         return self.structures.equations()
 
 
 def has_no_path(function: Function, edges: np.ndarray) -> np.ndarray:
-    """Return in which graphs a built-in target is zero, which it is if it counts no path."""
+    """Return which graphs have none of the paths that a built-in target sums. It is 0 there."""
     return np.asarray(evaluation.evaluate(function, edges.astype(float)) == 0)
 
 
-def values_on(fits: Fits, rows: np.ndarray, function: Function, slack: np.ndarray) -> Fitted:
-    """Evaluate a function on some structures, whose fits may each cost up to its `slack`."""
-    found = Fitted(np.empty(len(rows)), np.empty(len(rows), bool))
+def values_on(
+    fits: Fits, rows: np.ndarray, function: Function, slack: np.ndarray
+) -> TargetEstimates:
+    """Apply `Fits.values` to any number of rows, block by block."""
+    estimates = TargetEstimates(np.empty(len(rows)), np.empty(len(rows), bool))
     with Progress("Evaluating the target", len(rows), "orderings") as progress:
-        for part in fits.blocks(len(rows)):
-            # All the charts of a structure have the same answer.
-            size = fits.fits_per_structure
-            structures, first, index = np.unique(rows[part] // size, True, True)
-            each = fits.values(size * structures + size - 1, function, slack[part][first])
-            found.value[part], found.constant[part] = each.take(index)
-            progress.show(part.stop)
-    return found
+        for block in fits.blocks(len(rows)):
+            # All rows of a structure have the same answer. Its last row has full rank, so use that.
+            size = fits.rows_per_structure
+            structures, first, index = np.unique(rows[block] // size, True, True)
+            by_structure = fits.values(size * structures + size - 1, function, slack[block][first])
+            estimates.value[block], estimates.constant[block] = by_structure.take(index)
+            progress.show(block.stop)
+    return estimates
 
 
 class Ranges(NamedTuple):
@@ -135,8 +157,8 @@ class Ranges(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    def hold(self, values: np.ndarray) -> np.ndarray:
-        """Return where the ranges hold `values`, up to rounding. The shapes broadcast."""
+    def contain(self, values: np.ndarray) -> np.ndarray:
+        """Return where the ranges contain `values`, up to rounding. The shapes broadcast."""
         margin = TIE * (self.high - self.low)
         return np.asarray((self.low - margin <= values) & (values <= self.high + margin))
 
@@ -159,17 +181,18 @@ def ranges_on(
     slack: np.ndarray,
     stop_beyond: np.ndarray | tuple[float, float] = (-np.inf, np.inf),
 ) -> Ranges:
-    """Return a function's range over the fits of each structure that cost at most its `slack`.
+    """Return a function's range over the fits within each structure's `slack`, block by block.
 
-    If the range passes what is `stop_beyond` on a side, any value past that can stand for its end.
+    If a range extends past `stop_beyond` on one side, then any value past that point may be
+    returned in place of its true end.
     """
     count = len(rows)
     low, high = np.empty((2, count))
     converged = np.empty(count, bool)
     stop_beyond = np.broadcast_to(stop_beyond, (count, 2))
-    for part in fits.blocks(count):
-        found = fits.ranges(rows[part], function, slack[part], stop_beyond[part])
-        low[part], high[part], converged[part] = found
+    for block in fits.blocks(count):
+        solved = fits.ranges(rows[block], function, slack[block], stop_beyond[block])
+        low[block], high[block], converged[block] = solved
     converged &= np.isfinite(low) & np.isfinite(high)
     low[~converged] = -np.inf
     high[~converged] = np.inf
@@ -179,11 +202,12 @@ def ranges_on(
 def increases_on(
     fits: Fits, function: Function, rows: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Return what it costs each structure to give a function its value, as `Fits.increases` does.
+    """Apply `Fits.increases` to any number of rows, block by block.
 
-    The solver's last digits are taken off, so that the ends of a range are within its slack.
+    The results are lowered by the solver's tolerance, so that the ends of a range are accepted when
+    they are tested.
     """
-    amount = np.empty(len(rows))
-    for part in fits.blocks(len(rows)):
-        amount[part] = fits.increases(rows[part], function, values[part])
-    return amount * (1 - TIE)
+    increase = np.empty(len(rows))
+    for block in fits.blocks(len(rows)):
+        increase[block] = fits.increases(rows[block], function, values[block])
+    return increase * (1 - TIE)

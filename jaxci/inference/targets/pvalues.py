@@ -1,7 +1,8 @@
-"""The p-value of a point, for any targets: the largest that a structure gives it.
+"""The p-value of a point (one value for each target): the largest that any structure gives it.
 
-Each structure starts with a lower bound on its excess at the point. Bounds are replaced by fits,
-the most hopeful first, until the largest p-value is a fit's.
+Few structures need a fit. Each starts with a lower bound on its lack of fit at the point, which
+gives an upper bound on its p-value. The bounds are replaced by fits, beginning with the largest
+p-values, until the largest p-value comes from a fit.
 """
 
 from collections.abc import Callable
@@ -12,155 +13,170 @@ import numpy as np
 
 from jaxci.inference.answers import RawProfile
 from jaxci.inference.quantity import Quantity
-from jaxci.inference.rejected_values import TestedValues, look_further
+from jaxci.inference.rejected_values import TestedValues, refine_tail_pvalues
 from jaxci.inference.targets import ratios
 from jaxci.inference.targets.candidates import WORK_PER_FIT, CandidateModels, require_finite
 from jaxci.inference.targets.point_fits import PointFits
 
-_BLOCK_CELLS = 2**18
-_POINTS_PER_ANSWER = 50  # so many points share one allowance of work
+_CELLS_PER_BLOCK = 2**18  # points times structures
+_POINTS_PER_WORK_LIMIT = 50  # up to this many points share one limit; more get more in proportion
 
 
-class _Best(NamedTuple):
-    """For each point, the structure with the largest p-value."""
+class _LargestPvalues(NamedTuple):
+    """For each point, the result of the structure with the largest p-value."""
 
-    excess: np.ndarray
+    lack_of_fit: np.ndarray
     pvalue: np.ndarray
     exact: np.ndarray
-    finished: np.ndarray  # no other structure is left to fit
+    finished: np.ndarray  # False if the limit on the work ended the search
 
 
 class PointTests:
-    """Tests points, shape (points, targets), on a pool that holds all that can accept one."""
+    """Tests points, of shape (points, targets).
 
-    def __init__(self, own: PointFits) -> None:
-        self.own, pool = own, own.pool
-        self.allowed = pool.allowed(self.own.laws)
-        self.plausible = pool.structures.excess <= self.allowed
-        orders = pool.structures.orders[self.plausible]
-        for quantity, value in zip(pool.quantities, self.own.value[self.plausible].T, strict=True):
+    The candidates must include every structure that accepts any point.
+    """
+
+    def __init__(self, null_fits: PointFits) -> None:
+        self.null_fits, candidates = null_fits, null_fits.candidates
+        self.critical_lack_of_fit = candidates.critical_lack_of_fit(null_fits.dof)
+        self.plausible = candidates.least_lack_of_fit <= self.critical_lack_of_fit
+        orders = candidates.structures.orders[self.plausible]
+        values = null_fits.value[self.plausible].T
+        for quantity, value in zip(candidates.quantities, values, strict=True):
             require_finite(value, orders, quantity)
 
     def __call__(self, points: np.ndarray) -> TestedValues:
-        """Test the points, looking further out for the rejected ones."""
-        pool = self.own.pool
-        wider = (partial(_test, far) for far in self.own.wider())
-        below = pool.alpha if pool.is_bounded else np.inf
-        return look_further(_test(self.own, points), wider, points, below)
+        """Test the points. The p-values of rejected ones can need wider lists of candidates."""
+        candidates = self.null_fits.candidates
+        wider_tests = (partial(_test, wider) for wider in self.null_fits.on_wider_lists())
+        pvalue_bound = candidates.alpha if candidates.has_usable_limit else np.inf
+        return refine_tail_pvalues(_test(self.null_fits, points), wider_tests, points, pvalue_bound)
 
     def accept(self, points: np.ndarray) -> np.ndarray:
         """Return which points are not rejected."""
-        return _test(self.own, points).pvalue >= self.own.pool.alpha
+        return _test(self.null_fits, points).pvalue >= self.null_fits.candidates.alpha
 
 
-def profile(own: PointFits, psi: np.ndarray, critical: float) -> RawProfile:
-    """Test each value of a pool's one target."""
-    found = PointTests(own)(psi[:, None])
-    return RawProfile(found.statistic, found.pvalue, found.exact, found.ceiling, critical)
+def profile(null_fits: PointFits, psi: np.ndarray, critical: float) -> RawProfile:
+    """Test each value `psi` of the candidates' one target."""
+    tested = PointTests(null_fits)(psi[:, None])
+    return RawProfile(tested.statistic, tested.pvalue, tested.exact, tested.ceiling, critical)
 
 
 def target_profile(
-    pool_for: Callable[[Quantity], CandidateModels],
+    candidates_for: Callable[[Quantity], CandidateModels],
     quantity: Quantity,
     psi: np.ndarray,
     critical: float,
 ) -> RawProfile:
-    """Like `profile`, and also for a ratio whose denominator can be zero."""
-    pool = pool_for(quantity)
-    if quantity.fraction is not None and pool.is_bounded:
-        slack = pool.increase(pool.allowed(pool.laws(1)))
+    """Like `profile`, but the target may also be a ratio whose denominator can be zero."""
+    candidates = candidates_for(quantity)
+    if quantity.fraction is not None and candidates.has_usable_limit:
+        slack = candidates.accepted_slack(1)
         (rows,) = (slack >= 0).nonzero()
-        if ratios.poles(pool, quantity, rows, slack[rows]).any():
+        if ratios.has_pole(candidates, quantity, rows, slack[rows]).any():
             return ratio_profile(
-                lambda one, zero: profile(PointFits(pool_for(one)), zero, critical), quantity, psi
+                lambda linear, zero: profile(PointFits(candidates_for(linear)), zero, critical),
+                quantity,
+                psi,
             )
-    return profile(PointFits(pool), psi, critical)
+    return profile(PointFits(candidates), psi, critical)
 
 
 def ratio_profile(
-    test: Callable[[Quantity, np.ndarray], RawProfile], quantity: Quantity, psi: np.ndarray
+    profile_of: Callable[[Quantity, np.ndarray], RawProfile], quantity: Quantity, psi: np.ndarray
 ) -> RawProfile:
-    """Test each value ψ of a ratio as N − ψ D = 0."""
-    linear = (ratios.mixture(quantity, (1, -size)) for size in psi)
-    each = [test(quantity._replace(function=one, fraction=None), np.zeros(1)) for one in linear]
-    statistic, pvalue, exact = (np.concatenate([one[k] for one in each]) for k in range(3))
-    return RawProfile(statistic, pvalue, exact, min(one.ceiling for one in each), each[0].critical)
+    """Test each value ψ of a ratio N / D by testing that the target N − ψ D is zero."""
+    functions = (ratios.combination(quantity, (1, -value)) for value in psi)
+    profiles = [
+        profile_of(quantity._replace(function=function, fraction=None), np.zeros(1))
+        for function in functions
+    ]
+    statistic, pvalue, exact = (np.concatenate([one[k] for one in profiles]) for k in range(3))
+    ceiling = min(one.ceiling for one in profiles)
+    return RawProfile(statistic, pvalue, exact, ceiling, profiles[0].critical)
 
 
-def _test(contenders: PointFits, points: np.ndarray) -> TestedValues:
-    """Test the points on one pool, and mark those that a structure outside it could suit better."""
-    pool = contenders.pool
-    size = max(1, _BLOCK_CELLS // len(contenders.slack))
-    fits_a_point = pool.work // WORK_PER_FIT / min(len(points), _POINTS_PER_ANSWER)
-    found = [
-        _best(contenders, block, fits_a_point * len(block))
+def _test(null_fits: PointFits, points: np.ndarray) -> TestedValues:
+    """Test the points on one list, and mark those that an unlisted structure could fit better."""
+    candidates = null_fits.candidates
+    size = max(1, _CELLS_PER_BLOCK // len(null_fits.slack_at_cutoff))
+    fits_per_point = candidates.work // WORK_PER_FIT / min(len(points), _POINTS_PER_WORK_LIMIT)
+    by_block = [
+        _maximise_pvalues(null_fits, block, fits_per_point * len(block))
         for block in np.split(points, range(size, len(points), size))
     ]
-    excess, pvalue, exact, finished = map(np.concatenate, zip(*found, strict=True))
-    statistic = pool.statistic(excess)
+    lack_of_fit, pvalue, exact, finished = map(np.concatenate, zip(*by_block, strict=True))
+    statistic = candidates.statistic(lack_of_fit)
 
-    # No structure outside the pool has a smaller statistic, or a larger p-value, than these.
-    ceiling = float(pool.statistic(pool.edge))
-    outside = float(pool.pvalue(pool.edge))
-    if pool.is_bounded:
-        outside = min(outside, float(np.nextafter(pool.alpha, 0)))
-    beyond = ((excess >= pool.edge) | (pvalue < outside)) & (excess > 0)
-    beyond &= ~(exact & pool.is_complete)
-    for values, quantity in zip(points.T, pool.quantities, strict=True):
-        if quantity.pair is not None and not pool.allows(*quantity.pair):
-            beyond &= values == 0  # no pool has a structure for any other value
+    # No unlisted structure has a smaller statistic, or a larger p-value, than these.
+    ceiling = float(candidates.statistic(candidates.cutoff))
+    unlisted_pvalue = float(candidates.pvalue(candidates.cutoff))
+    if candidates.has_usable_limit:
+        unlisted_pvalue = min(unlisted_pvalue, float(np.nextafter(candidates.alpha, 0)))
+    needs_wider = (lack_of_fit >= candidates.cutoff) | (pvalue < unlisted_pvalue)
+    needs_wider &= (lack_of_fit > 0) & ~(exact & candidates.is_exhaustive)
+    for values, quantity in zip(points.T, candidates.quantities, strict=True):
+        if quantity.pair is not None and not candidates.may_precede(*quantity.pair):
+            needs_wider &= values == 0  # the target is zero in every admissible structure
     return TestedValues(
-        statistic=np.where(beyond, np.minimum(statistic, ceiling), statistic),
-        pvalue=np.where(beyond, outside, pvalue),
-        exact=exact & ~beyond,
-        beyond=beyond,
+        statistic=np.where(needs_wider, np.minimum(statistic, ceiling), statistic),
+        pvalue=np.where(needs_wider, unlisted_pvalue, pvalue),
+        exact=exact & ~needs_wider,
+        beyond=needs_wider,
         ceiling=ceiling,
         out_of_work=not finished.all(),
     )
 
 
-def _best(contenders: PointFits, points: np.ndarray, most_fits: float) -> _Best:
-    """Replace bounds by fits, for one block of points."""
-    pool = contenders.pool
-    laws = contenders.laws
+def _maximise_pvalues(
+    null_fits: PointFits, points: np.ndarray, fits_left: float
+) -> _LargestPvalues:
+    """Replace bounds by fits for one block of points, until done or out of fits."""
+    candidates, dof = null_fits.candidates, null_fits.dof
     # Axes: point, structure.
-    bound, exact = contenders.bounds(points)
-    excess = contenders.excess(slice(None), bound)
-    # A fit beyond the edge cannot be known to be the best, unless there is no other structure.
-    done = exact | (excess == pool.edge if pool.is_complete else excess >= pool.edge)
-    every = np.arange(len(points))
-    width = 1  # the structures to fit for each point in a round
+    bound, exact = null_fits.lower_bounds(points)
+    lack_of_fit = null_fits.lack_of_fit(slice(None), bound)
+    # A fit past the cutoff is of no use if there are unlisted structures, which could fit better.
+    cutoff = candidates.cutoff
+    done = exact | (lack_of_fit == cutoff if candidates.is_exhaustive else lack_of_fit >= cutoff)
+    each_point = np.arange(len(points))
+    batch_size = 1  # how many structures are fitted for each point in a round
     while True:
-        leader, pvalue = _leaders(pool, excess, laws)
-        finished = done[every, leader]
-        if finished.all() or most_fits <= 0:
-            return _Best(excess[every, leader], pvalue, exact[every, leader], finished)
-        # The leader's peers share its null distribution, so only those under their best fit win.
-        peers = (laws == laws[leader, None]) & ~finished[:, None]
-        to_beat = np.where(peers & done, excess, np.inf).min(axis=1, keepdims=True)
-        hopeful = np.where(peers & ~done & (excess <= to_beat), excess, np.inf)
-        chosen = np.argsort(hopeful, axis=1, kind="stable")[:, :width]
-        point, rank = np.isfinite(np.take_along_axis(hopeful, chosen, axis=1)).nonzero()
+        best, pvalue = _best_structures(candidates, lack_of_fit, dof)
+        finished = done[each_point, best]
+        if finished.all() or fits_left <= 0:
+            best_cell = each_point, best
+            return _LargestPvalues(lack_of_fit[best_cell], pvalue, exact[best_cell], finished)
+        # Fit the structures with the same degrees of freedom as the best one, smallest bound first.
+        # Their lack of fit is comparable, so a bound above that of a finished fit rules one out.
+        same_dof = (dof == dof[best, None]) & ~finished[:, None]
+        to_beat = np.where(same_dof & done, lack_of_fit, np.inf).min(axis=1, keepdims=True)
+        open_bounds = np.where(same_dof & ~done & (lack_of_fit <= to_beat), lack_of_fit, np.inf)
+        chosen = np.argsort(open_bounds, axis=1, kind="stable")[:, :batch_size]
+        point, rank = np.isfinite(np.take_along_axis(open_bounds, chosen, axis=1)).nonzero()
         structure = chosen[point, rank]
         cell = point, structure
-        increase, exact[cell] = contenders.solve(structure, points[point])
-        excess[cell] = np.maximum(excess[cell], contenders.excess(structure, increase))
+        increase, exact[cell] = null_fits.solve(structure, points[point])
+        fitted = null_fits.lack_of_fit(structure, increase)
+        lack_of_fit[cell] = np.maximum(lack_of_fit[cell], fitted)
         done[cell] = True
-        most_fits -= len(point)
-        width *= 2
+        fits_left -= len(point)
+        batch_size *= 2
 
 
-def _leaders(
-    pool: CandidateModels, excess: np.ndarray, laws: np.ndarray
+def _best_structures(
+    candidates: CandidateModels, lack_of_fit: np.ndarray, dof: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the structure with the largest p-value for each point, and that p-value."""
-    # Among structures with one null distribution the least excess wins, so few p-values are needed.
-    distinct = np.unique(laws)
-    groups = [np.flatnonzero(laws == law) for law in distinct]
-    winners = np.column_stack([group[excess[:, group].argmin(axis=1)] for group in groups])
-    least = np.take_along_axis(excess, winners, axis=1)
-    pvalues = pool.pvalue(least, distinct)
-    # Where p-values tie, as when they underflow, the better fit wins.
-    law = np.lexsort((least, -pvalues))[:, 0]
-    every = np.arange(len(excess))
-    return winners[every, law], pvalues[every, law]
+    # Among structures with the same degrees of freedom, only the best fit needs a p-value.
+    distinct_dof = np.unique(dof)
+    groups = [np.flatnonzero(dof == value) for value in distinct_dof]
+    best = np.column_stack([group[lack_of_fit[:, group].argmin(axis=1)] for group in groups])
+    least_lack_of_fit = np.take_along_axis(lack_of_fit, best, axis=1)
+    pvalues = candidates.pvalue(least_lack_of_fit, distinct_dof)
+    # Where p-values tie, as when they underflow, the smaller lack of fit decides.
+    best_group = np.lexsort((least_lack_of_fit, -pvalues))[:, 0]
+    each_point = np.arange(len(lack_of_fit))
+    return best[each_point, best_group], pvalues[each_point, best_group]

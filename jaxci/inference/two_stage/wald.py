@@ -1,13 +1,16 @@
-"""The possible structures, each with ellipsoids of accepted weights, as a `CandidateModels`.
+"""The Wald test of any target, on each structure that the first stage leaves possible.
 
-With V a covariance of the weights, the fits B = B̂ + √(n V) x make a chart in which n ‖x‖² is the
-Wald statistic. A structure has one chart for each kind of covariance that the estimator gives, so
-its interval is the widest of them. V has one block for each equation. If the equations' estimates
-are correlated, further charts also have the blocks between them.
+Let V be a covariance estimate of the weights B̂. In the whitened parametrisation B = B̂ + √(n V) x,
+the Wald statistic is n ‖x‖², so a fit's increase ‖x‖² is that statistic over n.
 
-A chart accepts a fit at the level α if its structure is possible at `share` · α, and the Wald
-statistic is within the F quantile at the rest of α. The excess of a fit is −2 log p, for the
-largest such level p.
+An estimator can give several covariance estimates. A structure is listed in one row for each, so
+its interval is the widest of theirs. These V are block-diagonal, with one block for each equation.
+If the estimates of different equations are correlated, the structure has more rows, for the *joint*
+covariances that include the entries between equations.
+
+A row accepts a fit at the level α if the first stage keeps its structure at `share` · α, and the
+Wald statistic is below the F quantile for the rest of α. The fit's lack of fit is −2 log p, where p
+is the largest such α.
 """
 
 import math
@@ -22,7 +25,13 @@ from jaxci.checks.few_rows import SlopeSupport
 from jaxci.errors import SearchLimitError
 from jaxci.fits.numerics.whitening import WhitenedFit
 from jaxci.inference.quantity import Quantity, dependence_of
-from jaxci.inference.targets.candidates import FITS_PER_TAIL_RANGE, CandidateModels, max_structures
+from jaxci.inference.targets.candidates import (
+    FITS_PER_TAIL_RANGE,
+    TAIL_SHARES_OF_ALPHA,
+    CandidateModels,
+    max_structures,
+    minus_two_log,
+)
 from jaxci.inference.targets.evaluation import gradients
 from jaxci.inference.targets.fits import EquationTable, RegressionFits
 from jaxci.inference.two_stage.equations import Equations
@@ -33,199 +42,215 @@ from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.orderings.structures import DistinctEquations, Structures
 from jaxci.precision import MIN_PVALUE, TIE
 
-TAIL_LEVELS = (1e-6, 1e-30, 0.0)  # rejected values are tested down to these shares of alpha
-_MAX_INCREASE = 1e6
+_MAX_INCREASE = 1e6  # tail p-values are not computed for larger increases
 
 
 class NoSingleWeightError(ValueError):
-    """A target reads an edge of a category or of a curved variable."""
+    """A target depends on an edge of a category or a curved variable, which has no one weight."""
 
 
 class FTest(NamedTuple):
-    """The Wald statistic n · cost of each chart, over its degrees of freedom, as an F statistic."""
+    """The F test of each row. The statistic is n times the increase, over the numerator's dof."""
 
     n: int
-    tested: np.ndarray  # the numerator's degrees of freedom
-    dof: np.ndarray  # the denominator's
-    spent: np.ndarray | None = None  # what a constrained best fit has cost already
-    counts_targets: bool = False  # whether those that vary add to `tested`
+    numerator_dof: np.ndarray
+    denominator_dof: np.ndarray
+    least_increase: np.ndarray | None = None  # of a constrained best fit; added to every increase
+    counts_targets: bool = False  # whether each target that varies adds 1 to `numerator_dof`
 
-    def slack(self, level: np.ndarray | float, varying: np.ndarray | int = 0) -> np.ndarray:
-        """Return the most that each chart may cost at its level; negative if nothing."""
-        cells = np.broadcast_arrays(self._tested(slice(None), varying), self.dof, level)
+    def slack(self, level: np.ndarray | float, n_varying: np.ndarray | int = 0) -> np.ndarray:
+        """Return each row's largest increase that is accepted at its level; negative if none is."""
+        arguments = np.broadcast_arrays(
+            self._numerator_dof(slice(None), n_varying), self.denominator_dof, level
+        )
         # The quantiles are slow to compute, and many are equal.
-        ranks = [np.unique(one, return_inverse=True)[1] for one in cells]
+        ranks = [np.unique(argument, return_inverse=True)[1] for argument in arguments]
         keys = np.ravel_multi_index(ranks, [rank.max() + 1 for rank in ranks])
         _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-        tested, dof, tail = (one[first] for one in cells)
-        # This is the F quantile, in a form that is accurate for tiny tails and for huge dof.
-        wald = dof * betainccinv(tested / 2, dof / 2, tail) / betaincinv(dof / 2, tested / 2, tail)
-        return np.asarray(wald[index] / self.n - (0 if self.spent is None else self.spent))
+        dfn, dfd, tail = (argument[first] for argument in arguments)
+        # This is dfn times the F quantile, in a form that is accurate for tiny tails and huge dfd.
+        wald = dfd * betainccinv(dfn / 2, dfd / 2, tail) / betaincinv(dfd / 2, dfn / 2, tail)
+        least_increase = 0 if self.least_increase is None else self.least_increase
+        return np.asarray(wald[index] / self.n - least_increase)
 
     def pvalue(
-        self, rows: np.ndarray | slice, increase: np.ndarray, varying: np.ndarray | int = 0
+        self, rows: np.ndarray | slice, increase: np.ndarray, n_varying: np.ndarray | int = 0
     ) -> np.ndarray:
-        """Return the p-value of a cost in each of the charts `rows`."""
-        tested = self._tested(rows, varying)
-        increase = increase if self.spent is None else increase + self.spent[rows]
-        return np.asarray(fdtrc(tested, self.dof[rows], self.n * increase / tested))
+        """Return the p-value of an increase in each of the `rows`."""
+        dfn = self._numerator_dof(rows, n_varying)
+        if self.least_increase is not None:
+            increase = increase + self.least_increase[rows]
+        return np.asarray(fdtrc(dfn, self.denominator_dof[rows], self.n * increase / dfn))
 
-    def _tested(self, rows: np.ndarray | slice, varying: np.ndarray | int) -> np.ndarray:
-        return np.asarray(np.maximum(self.tested[rows] + self.counts_targets * varying, 1))
+    def _numerator_dof(self, rows: np.ndarray | slice, n_varying: np.ndarray | int) -> np.ndarray:
+        return np.asarray(np.maximum(self.numerator_dof[rows] + self.counts_targets * n_varying, 1))
 
 
 class WeightsRead(NamedTuple):
-    """The weights that some targets depend on."""
+    """The weights that some targets depend on, for the F test and for the warnings about slopes.
 
-    dof: np.ndarray  # for each chart, the fewest degrees of freedom of any of them
-    weakest: dict[int, SlopeSupport]  # by the column of each regressor that is read
-    regressions: list[tuple[Pair, np.ndarray]]  # of those in the structure where most are read
+    Attributes
+    ----------
+    dof
+        For each row, the fewest degrees of freedom of any of those weights.
+    weakest
+        For the column of each regressor among them, its slope with the fewest degrees of freedom.
+    regressions
+        The pair of columns and the other regressors of each such weight, in the structure that has
+        the most of them.
+    """
+
+    dof: np.ndarray
+    weakest: dict[int, SlopeSupport]
+    regressions: list[tuple[Pair, np.ndarray]]
 
 
 class WaldFits(RegressionFits):
-    """Some structures, each repeated for each kind of covariance."""
+    """The fits of the `listed` structures, with one row for each covariance estimate of each.
+
+    Attributes
+    ----------
+    covariance_numbers
+        Which of the estimator's covariance estimates each row uses.
+    """
 
     def __init__(self, equations: Equations, listed: Structures) -> None:
         self._equations, self._listed = equations, listed
-        kinds = np.arange(-equations.coupled, equations.estimator.n_covariances)
-        self.fits_per_structure = len(kinds)
-        self._kinds = np.tile(kinds, len(listed.orders))
-        self._of_listed = np.arange(len(listed.orders)).repeat(len(kinds))
-        self.structures = listed.take(self._of_listed)
+        n_joint, count = equations.n_joint_covariances, len(listed.orders)
+        # A structure's rows are its joint covariances, followed by its block-diagonal ones.
+        numbers = np.r_[:n_joint, : equations.estimator.n_covariances]
+        self.rows_per_structure = len(numbers)
+        self.covariance_numbers = np.tile(numbers, count)
+        self._is_joint = np.tile(np.arange(len(numbers)) < n_joint, count)
+        self._structure_of_row = np.arange(count).repeat(len(numbers))
+        self.structures = listed.take(self._structure_of_row)
 
     @cached_property
     def distinct_equations(self) -> DistinctEquations:
-        """The equations of the structures as they were listed."""
+        """The equations of the `listed` structures, of which each occurs once."""
         return self._listed.equations()
 
     def whitened_fits(self, rows: np.ndarray) -> WhitenedFit:
-        return self._equations.whitened_fits(self.structures.take(rows), self._kinds[rows])
+        return self._equations.whitened_fits(
+            self.structures.take(rows), self.covariance_numbers[rows], self._is_joint[rows]
+        )
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
-        numbers = self.distinct_equations.of_structures[self._of_listed[rows]]
+        numbers = self.distinct_equations.of_structures[self._structure_of_row[rows]]
         return np.asarray(self._estimates[0][numbers])
 
     def equation_table(self) -> EquationTable:
+        """Repeat each equation for each covariance estimate. A joint one gives its own blocks."""
         variable, parents, index = listed = self.distinct_equations
-        roots = self._equations.roots(listed)
-        kinds = roots.shape[1]
-        index = kinds * index[self._of_listed] + self.kinds_of_blocks()[:, None]
-        by_kind = DistinctEquations(variable.repeat(kinds), parents.repeat(kinds, axis=0), index)
-        weights = self._estimates[0].repeat(kinds, axis=0)
-        return EquationTable(by_kind, weights, roots.reshape(-1, *roots.shape[2:]))
+        roots = self._equations.covariance_roots(listed)
+        copies = roots.shape[1]
+        index = copies * index[self._structure_of_row] + self.covariance_numbers[:, None]
+        repeated = DistinctEquations(variable.repeat(copies), parents.repeat(copies, axis=0), index)
+        weights = self._estimates[0].repeat(copies, axis=0)
+        return EquationTable(repeated, weights, roots.reshape(-1, *roots.shape[2:]))
 
     def variances(self) -> np.ndarray:
-        return np.ones(len(self._kinds))
+        return np.ones(len(self._is_joint))
 
     def is_separable(self) -> np.ndarray:
-        return np.asarray(self._kinds >= 0)
-
-    def kinds_of_blocks(self) -> np.ndarray:
-        """Return each chart's kind. One that couples the equations has that of its own blocks."""
-        return np.where(self._kinds < 0, self._kinds + self._equations.coupled, self._kinds)
+        return ~self._is_joint
 
     def least_dof(self) -> np.ndarray:
-        """Return the fewest degrees of freedom of any weight, for each chart."""
-        by_equation = np.fmin.reduce(self._estimates[2], axis=2, initial=self._most_dof)
-        return self._by_chart(by_equation[self.distinct_equations.of_structures].min(axis=1))
+        """Return the fewest degrees of freedom of any weight, for each row."""
+        by_equation = np.fmin.reduce(self._estimates[2], axis=2, initial=self._max_dof)
+        return self._by_row(by_equation[self.distinct_equations.of_structures].min(axis=1))
 
     def weights_read(self, quantities: Sequence[Quantity]) -> WeightsRead:
-        """Find the weights that the targets depend on, and refuse those that do not exist."""
+        """Find the weights that the targets depend on. Refuse an edge without a single weight."""
         equations, edges = self._equations, self._listed.edges
         estimates = [field[self.distinct_equations.of_structures] for field in self._estimates]
         dof = _dof_of_weights_read(equations, edges, estimates, quantities)
-        least = dof.min(axis=2)
-        read = np.isfinite(least)
+        least_dof = dof.min(axis=2)
+        is_read = np.isfinite(least_dof)
         weakest = {}
-        for cause in np.flatnonzero(read.any(axis=(0, 1))).tolist():
-            row, effect = divmod(int(least[..., cause].argmin()), least.shape[1])
+        for cause in np.flatnonzero(is_read.any(axis=(0, 1))).tolist():
+            row, effect = divmod(int(least_dof[..., cause].argmin()), least_dof.shape[1])
             pair, others = equations.regression(edges[row], cause, effect)
-            weakest[pair[0]] = SlopeSupport(float(least[row, effect, cause]), effect, others)
-        fullest = read.sum(axis=(1, 2)).argmax()
-        cells = np.argwhere(read[fullest]).tolist()
-        regressions = [equations.regression(edges[fullest], i, j) for j, i in cells]
-        by_kind = dof.min(axis=(1, 3), initial=self._most_dof)
-        return WeightsRead(self._by_chart(by_kind), weakest, regressions)
+            weakest[pair[0]] = SlopeSupport(float(least_dof[row, effect, cause]), effect, others)
+        with_most = is_read.sum(axis=(1, 2)).argmax()
+        cells = np.argwhere(is_read[with_most]).tolist()
+        regressions = [equations.regression(edges[with_most], i, j) for j, i in cells]
+        by_covariance = dof.min(axis=(1, 3), initial=self._max_dof)
+        return WeightsRead(self._by_row(by_covariance), weakest, regressions)
 
     @cached_property
     def _estimates(self) -> list[np.ndarray]:
+        """The weights, standard errors and degrees of freedom of the distinct equations."""
         return self._equations.estimates(self.distinct_equations)
 
     @property
-    def _most_dof(self) -> int:
+    def _max_dof(self) -> int:
         return self._equations.estimator.sample.dof
 
-    def _by_chart(self, by_kind: np.ndarray) -> np.ndarray:
-        return np.asarray(by_kind[self._of_listed, self.kinds_of_blocks()])
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        """Pick each row's entry from an array of shape (structures, covariance estimates)."""
+        return np.asarray(values[self._structure_of_row, self.covariance_numbers])
 
 
 class WaldCandidates(WaldFits, CandidateModels):
-    """The charts of the structures that are possible at the model's level, or else at `far`."""
+    """The structures that are possible at the model's alpha, or at a smaller `tail_level`."""
 
     def __init__(
         self,
         first_stage: FirstStage,
         equations: Equations,
         quantities: Sequence[Quantity],
-        far: float | None = None,
+        tail_level: float | None = None,
     ) -> None:
-        problem = first_stage.problem
+        problem, is_tail = first_stage.problem, tail_level is not None
         self._first_stage = first_stage
         self.quantities = quantities
         self.alpha = problem.alpha
-        self.work = problem.limits.work if far is None else min(problem.limits.work, TAIL_WORK)
-        self.is_complete = not first_stage.pvalue_of_rejected(self.alpha)
-        level, share = far or self.alpha, first_stage.share
-        work = self.work if far is None else self.work // FITS_PER_TAIL_RANGE
-        most = max_structures(work, problem.limits.memory, problem.sample.d)
+        self.work = min(problem.limits.work, TAIL_WORK) if is_tail else problem.limits.work
+        self.is_exhaustive = not first_stage.pvalue_of_rejected(self.alpha)
+        level, share = tail_level or self.alpha, first_stage.share
+        work = self.work // FITS_PER_TAIL_RANGE if is_tail else self.work
+        max_count = max_structures(work, problem.limits.memory, problem.sample.d)
         listed, pvalues = possible_structures(
-            first_stage.family, share * level, equations, quantities, most
+            first_stage.family, share * level, equations, quantities, max_count
         )
+        super().__init__(equations, listed)
+        # The largest alpha at which the first stage keeps each structure.
         levels = np.clip(pvalues / share, level, 1) if share else np.ones(len(pvalues))
-        super().__init__(equations, listed._replace(excess=0.0 - 2 * np.log(levels)))
+        self.least_lack_of_fit = minus_two_log(levels)[self._structure_of_row]
         self.read = self.weights_read(quantities)
-        tested = np.full(len(self.read.dof), len(quantities))
-        self._test = FTest(problem.sample.n, tested, self.read.dof)
-        self.edge = -2 * math.log(level)
-        if far is not None:
-            self.edge = min(self.edge, self.excess(slice(None), np.array(_MAX_INCREASE)).min())
+        n_targets = np.full(len(self.read.dof), len(quantities))
+        self._test = FTest(problem.sample.n, n_targets, self.read.dof)
+        self.cutoff = float(minus_two_log(level))
+        if is_tail:
+            at_max_increase = self.lack_of_fit(slice(None), np.array(_MAX_INCREASE))
+            self.cutoff = min(self.cutoff, at_max_increase.min())
 
-    def excess(self, rows: np.ndarray | slice, increase: np.ndarray) -> np.ndarray:
+    def lack_of_fit(self, rows: np.ndarray | slice, increase: np.ndarray) -> np.ndarray:
+        """Take the larger of the two stages' values, since both stages must accept a fit."""
         level = self._test.pvalue(rows, increase) / (1 - self._first_stage.share)
-        excess = np.where(np.isinf(increase), np.inf, -2 * np.log(np.maximum(level, MIN_PVALUE)))
-        return np.asarray(np.maximum(excess, self.structures.excess[rows]))
+        of_wald = np.where(np.isinf(increase), np.inf, -2 * np.log(np.maximum(level, MIN_PVALUE)))
+        return np.asarray(np.maximum(of_wald, self.least_lack_of_fit[rows]))
 
-    def increase(self, excess: np.ndarray | float) -> np.ndarray:
-        slack = self._test.slack(np.exp(-excess / 2) * (1 - self._first_stage.share))
-        return np.where(self.structures.excess <= excess, slack, -1)
+    def slack_at(self, lack_of_fit: np.ndarray | float) -> np.ndarray:
+        slack = self._test.slack(np.exp(-lack_of_fit / 2) * (1 - self._first_stage.share))
+        return np.where(self.least_lack_of_fit <= lack_of_fit, slack, -1)
 
-    def laws(self, varying: np.ndarray | int) -> np.ndarray:
-        return np.zeros(len(self.read.dof), int)  # the excess allows for the degrees of freedom
-
-    def allowed(self, laws: np.ndarray) -> np.ndarray:
-        return np.full(len(laws), -2 * math.log(self.alpha))
-
-    def statistic(self, excess: np.ndarray | float) -> np.ndarray:
-        return np.asarray(excess)
-
-    def pvalue(self, excess: np.ndarray | float, laws: np.ndarray | None = None) -> np.ndarray:
-        return np.asarray(np.exp(-excess / 2))
-
-    def wider(self) -> Iterator[CandidateModels]:
-        edge = self.edge
-        for share in TAIL_LEVELS:
+    def wider_lists(self) -> Iterator[CandidateModels]:
+        cutoff = self.cutoff
+        for share in TAIL_SHARES_OF_ALPHA:
             level = max(share * self.alpha, 10 * MIN_PVALUE)
-            pool = WaldCandidates(self._first_stage, self._equations, self.quantities, level)
-            if pool.edge <= edge:
+            wider = WaldCandidates(self._first_stage, self._equations, self.quantities, level)
+            if wider.cutoff <= cutoff:
                 return
-            edge = pool.edge
-            yield pool
+            cutoff = wider.cutoff
+            yield wider
 
-    def allows(self, cause: int, effect: int) -> bool:
+    def may_precede(self, cause: int, effect: int) -> bool:
         return not self._first_stage.problem.known[cause, effect]
 
     def estimate(self, values: np.ndarray, rows: np.ndarray) -> float:
-        return self._first_stage.estimate(values, rows // self.fits_per_structure)
+        return self._first_stage.estimate(values, rows // self.rows_per_structure)
 
 
 def possible_structures(
@@ -233,20 +258,23 @@ def possible_structures(
     level: float,
     equations: Equations,
     quantities: Sequence[Quantity],
-    most: int,
+    max_count: int,
 ) -> tuple[Structures, np.ndarray]:
-    """Return one structure of each kind that the first stage keeps at a level, and its p-value."""
+    """Return the structures that the first stage keeps at a level, and their p-values.
+
+    Of those that agree in all that the targets depend on, only one is returned.
+    """
     equations.require_memory(family.limits.memory)
-    found = family.structures(level, dependence_of(quantities), most)
-    if found is None:
+    listed = family.structures(level, dependence_of(quantities), max_count)
+    if listed is None:
         raise SearchLimitError(
             "Too many orderings are possible. This target needs a fit for each, and max_work "
-            f"and max_memory allow {most:,}, of at most 128 variables. Give tiers or other "
+            f"and max_memory allow {max_count:,}, of at most 128 variables. Give tiers or other "
             "knowledge of the order, pass upstream variables as covariates, drop variables "
             "that are downstream of the target, or raise the limits. Total effects without "
             "constraints have no such limit."
         )
-    return found
+    return listed
 
 
 def _dof_of_weights_read(
@@ -255,33 +283,34 @@ def _dof_of_weights_read(
     estimates: Sequence[np.ndarray],
     quantities: Sequence[Quantity],
 ) -> np.ndarray:
-    """Return the degrees of freedom of each weight that a target reads, and infinity elsewhere.
+    """Return the degrees of freedom of each weight that a target depends on, and else infinity.
 
-    The axes are the structure, the equation, the kind of covariance and the regressor.
+    The axes are the structure, the equation, the covariance estimate and the regressor.
     """
     weights, error, dof = estimates
-    # A gradient can vanish at the estimate, as that of a product of two zeros does.
+    # The gradient is taken at two random points, one near the estimate and one far from it. At the
+    # estimate itself it can vanish, as that of a product of two zero weights does.
     moves = np.random.default_rng(0).normal(size=(2, *weights.shape[1:]))
-    read = np.zeros(weights.shape, bool)
+    is_read = np.zeros(weights.shape, bool)
     for move, size in zip(moves, (2, math.sqrt(equations.estimator.sample.n)), strict=True):
         for quantity in quantities:
-            slopes = gradients(quantity.function, weights + size * move * error)
-            effect = np.where(edges, np.abs(slopes), 0) * error
-            largest = np.nan_to_num(effect).max(axis=(1, 2), keepdims=True)
-            read |= ~(effect <= TIE * largest)
-    unreadable = equations.no_weight_out & read.any(axis=(0, 1))
-    unreadable |= equations.no_weight_in & read.any(axis=(0, 2))
-    if unreadable.any():
-        name = equations.estimator.sample.variables[unreadable.argmax()]
+            gradient = gradients(quantity.function, weights + size * move * error)
+            sensitivity = np.where(edges, np.abs(gradient), 0) * error
+            largest = np.nan_to_num(sensitivity).max(axis=(1, 2), keepdims=True)
+            is_read |= ~(sensitivity <= TIE * largest)
+    has_no_weight = equations.no_weight_out & is_read.any(axis=(0, 1))
+    has_no_weight |= equations.no_weight_in & is_read.any(axis=(0, 2))
+    if has_no_weight.any():
+        name = equations.estimator.sample.variables[has_no_weight.argmax()]
         raise NoSingleWeightError(
             f"The target depends on a weight of {name!r}, which has none, since it is a category "
             "or curved. Give knowledge that keeps it off the target's paths, or pass it as a "
             "covariate. Of a curved cause, only the total effect is offered."
         )
-    lone = np.isnan(dof).any(axis=2)
-    if (read & lone).any():
-        equations.estimator.refuse_lone_cluster(int(np.argwhere(read & lone)[0, 2]))
-    if any(quantity.parts is None for quantity in quantities):
-        # A user's function that seems to read nothing could still be a step function.
-        read |= ~read.any(axis=(1, 2), keepdims=True) & ~lone
-    return np.where(read[:, :, None], dof, np.inf)
+    from_one_cluster = np.isnan(dof).any(axis=2)
+    if (is_read & from_one_cluster).any():
+        equations.estimator.refuse_lone_cluster(int(np.argwhere(is_read & from_one_cluster)[0, 2]))
+    if any(quantity.terms is None for quantity in quantities):
+        # A user's function with a zero gradient could be a step function, so count all weights.
+        is_read |= ~is_read.any(axis=(1, 2), keepdims=True) & ~from_one_cluster
+    return np.where(is_read[:, :, None], dof, np.inf)
