@@ -2,7 +2,7 @@
 
 Start with `diagnostics.py`, which runs the checks of the methods that assume Gaussian errors.
 
-equal_variances.py    equal error variances; null_distribution.py has the statistic's distribution
+equal_variances.py    equal error variances
 residuals.py          heavy tails, heteroscedasticity and dependent rows, with the help of
                       autocorrelation.py and sorting.py; residual_warnings.py words the warnings
 independence.py       errors that are independent of the earlier variables

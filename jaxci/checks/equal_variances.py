@@ -8,10 +8,10 @@ from scipy.special import fdtri
 
 from jaxci import text
 from jaxci.checks import STRICT_LEVEL
-from jaxci.checks.null_distribution import EqualVarianceNull
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
+from jaxci.orderings.equal_variance_null import EqualVarianceNull
 from jaxci.orderings.greedy import greedy_order
 from jaxci.sample.sample import Sample
 

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from jaxci.checks.null_distribution import EqualVarianceNull
 from jaxci.errors import SearchLimitError
 from jaxci.knowledge.rules import Rules
 from jaxci.linalg import ordered_factors
+from jaxci.orderings.equal_variance_null import EqualVarianceNull
 from jaxci.orderings.lattice import Lattice
 from jaxci.orderings.lattice_family import LatticeFamily
 from jaxci.orderings.limits import Limits

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxci
-from jaxci.checks.null_distribution import EqualVarianceNull
+from jaxci.orderings.equal_variance_null import EqualVarianceNull
 from jaxci.study import simulate
 from tests import brute
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxci.knowledge.rules import agree, closure
+from jaxci.knowledge.rules import closure, orders_allowing
 from jaxci.orderings.adjustment_sets import list_sets, movable
 
 D = 7
@@ -23,7 +23,7 @@ def test_the_sets_are_those_before_the_cause_in_some_ordering(seed):
     orders = np.array(list(itertools.permutations(range(D))))
     expected = {
         frozenset(order[: order.index(cause)])
-        for order in orders[agree(orders, before)].tolist()
+        for order in orders[orders_allowing(orders, before)].tolist()
         if order.index(cause) < order.index(effect)
     }
     sets = list_sets(before, cause, effect, len(expected))

@@ -205,7 +205,8 @@ class BranchAndBoundOverSets:
         variance = np.vecdot(residual, residual)
         sets = np.vstack([least, greatest])
         dof = self._dof - sets.sum(axis=1) - 1
-        best.record(SetRanges(sets, sets, *map(_as_single_sets, (slope, precision, variance)), dof))
+        slopes, precisions, variances = map(_as_single_sets, (slope, precision, variance))
+        best.record(SetRanges(sets, sets, slopes, precisions, variances, dof))
 
         ranges = SetRanges(least, greatest, slope.T, precision.T, variance.T, dof[count:])
         gaps = best.bound_gaps(ranges)

@@ -51,15 +51,20 @@ def test_the_sets_behind_a_region_and_the_variable_that_matters_most():
     assert backwards.to_frame().empty and "no regression" in str(backwards)
 
 
+@pytest.mark.parametrize("signs", [1, [1, -1, 1, 1, 1, -1, 1]], ids=["as drawn", "negated"])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_sets_make_the_region_at_a_finite_ratio(seed):
-    data = jaxci.study.simulate(7, 800, seed=seed).data
+def test_the_sets_make_the_region_at_a_finite_ratio(seed, signs):
+    data = jaxci.study.simulate(7, 800, seed=seed).data * signs
     for model in (jaxci.fit(data, "robust"), jaxci.fit_covariance(data.cov(), 800, "robust")):
         for pair in [(0, 1), (1, 0), (2, 5)]:
             table, region = model.adjustments(*pair).to_frame(), model.region(*pair)
             hull = [(table.low.min(), table.high.max())] if len(table) else []
             np.testing.assert_allclose(region.intervals, hull)
-            assert not region.estimate > 0 or np.isclose(table.estimate, region.estimate).any()
+            cause, effect = (model.order.index(model.variables[k]) for k in pair)
+            if cause < effect:
+                assert np.isclose(table.estimate, region.estimate).any()
+            else:
+                assert region.estimate == 0
 
 
 def confounded_interval(data, given, a, b):

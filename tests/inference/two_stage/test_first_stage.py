@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxci
 from jaxci import Knowledge, Robust
-from jaxci.checks.null_distribution import EqualVarianceNull
+from jaxci.orderings.equal_variance_null import EqualVarianceNull
 from jaxci.study import simulate
 from jaxci.targets import DirectEffect, MediatedEffect, TotalEffect
 from tests.inference.two_stage import reference
