@@ -37,16 +37,16 @@ def lrt_intervals(rows, cause, effect):
         order = [step[0] for step in steps]
         i, j = order.index(cause), order.index(effect)
         if i < j and rss <= limit[0]:
-            stretch = [(abs(c) / mpmath.sqrt(v), v) for _, v, c in steps[i + 1 : j + 1]]
+            segment = [(abs(c) / mpmath.sqrt(v), v) for _, v, c in steps[i + 1 : j + 1]]
             _, variance, shared = steps[i]
-            radius = largest_reach(stretch, limit[0] - rss) / mpmath.sqrt(variance)
+            radius = largest_reach(segment, limit[0] - rss) / mpmath.sqrt(variance)
             intervals.append([float(shared / variance + side * radius) for side in (-1, 1)])
     return brute.union(intervals)
 
 
-def largest_reach(stretch, slack):
+def largest_reach(segment, slack):
     """Iterate z ∝ ∇F / D on the boundary."""
-    loadings, variances = np.array(stretch).T
+    loadings, variances = np.array(segment).T
     z = loadings / variances
     for _ in range(300):
         z = z * mpmath.sqrt(slack / (variances * z * z).sum())

@@ -9,7 +9,7 @@ independence.py       errors that are independent of the earlier variables
 curves.py             nonlinear relations that would move a region
 covariates.py         numeric covariates that are really codes for groups
 few_rows.py           too few rows or clusters for an asymptotic method
-units.py              standardised or binary columns
+scaling.py            standardised or binary columns
 """
 
 # The significance level at which a test of an assumption leads to a warning.

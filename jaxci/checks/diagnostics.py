@@ -88,7 +88,7 @@ class Diagnostics:
     @cached_property
     def _best_order(self) -> np.ndarray | None:
         """The admissible ordering with the least RSS on all rows; None if it is too costly."""
-        rules = self._rules.of_order() if self._rules.removes_edges else self._rules
+        rules = self._rules.order_only() if self._rules.removes_edges else self._rules
         try:
             return self._orderings_under(rules).order
         except SearchLimitError:

@@ -14,6 +14,7 @@ For HC2, HC3 and the jackknife, that function gives each row's or cluster's scor
 `Sandwich.regress_batch` in `sandwich.py` sums their squares. A sandwich interval is never narrower
 than that of the homoscedastic model in `working_model.py`.
 
-`choice.py` picks the estimator for a sample. `base.py` defines the interface `Estimator`, and
-`Regressions.ends` there turns variances into t intervals. `losses.py` validates a user's loss.
+`choice.py` picks the estimator for a sample. `base.py` defines the interface `Estimator`. There,
+`Regressions.standard_errors` takes the square root of each variance, and `Regressions.ends` makes
+the t intervals. `losses.py` validates a user's loss.
 """

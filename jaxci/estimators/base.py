@@ -59,9 +59,10 @@ class Regressions(NamedTuple):
         """Return some of the regressions."""
         return Regressions(*(field[rows] for field in self))
 
-    def errors(self, bias_factor: float = 0.0) -> np.ndarray:
-        """Return the standard errors of β − C S and β + C S, or that of β where it is larger.
+    def standard_errors(self, bias_factor: float = 0.0) -> np.ndarray:
+        """Return the standard error of the slope β, which is the square root of its variance.
 
+        With hidden confounding, return those of β − C S and β + C S where they are larger.
         The shape is (sets, covariance estimates, sides).
         """
         extra_variance = bias_factor * (
@@ -71,7 +72,9 @@ class Regressions(NamedTuple):
 
     def margins(self, alpha: float, bias_factor: float = 0.0) -> np.ndarray:
         """Return the half-widths of the t intervals: (sets, covariance estimates, sides)."""
-        return np.asarray(t_quantile(self.dof, alpha)[..., None] * self.errors(bias_factor))
+        return np.asarray(
+            t_quantile(self.dof, alpha)[..., None] * self.standard_errors(bias_factor)
+        )
 
     def ends(self, alpha: float, bias_factor: float = 0.0) -> np.ndarray:
         """Return each set's interval, by the covariance estimate that is widest: (sets, sides)."""
@@ -191,7 +194,7 @@ class Estimator(ABC):
         upper = upper_factor(self.sample.factor[:, [*np.flatnonzero(given), *pair]])
         return float(1 / upper[-2, -2] * upper[-2, -1])
 
-    def bounds(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
+    def conservative_fits(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
         """Return regressions with conservative intervals, or None if `fit` is about as quick."""
         return None
 

@@ -55,7 +55,7 @@ class MEstimator(Sandwich):
     def on(self, sample: Sample) -> Self:
         return type(self)(sample, self._loss)
 
-    def bounds(self, sets: np.ndarray, pair: Pair) -> None:
+    def conservative_fits(self, sets: np.ndarray, pair: Pair) -> None:
         return None
 
     def notes(self) -> Iterator[str]:

@@ -152,9 +152,10 @@ class Sandwich(Estimator):
         places = np.argsort(self.units.order)
         return (drop * upper[0, -1, -1] / upper[0, -2, -2])[places], factor[places]
 
-    def bounds(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
+    def conservative_fits(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
         """Bound the standard errors of all the sets in one pass over independent rows.
 
+        These bounds only decide which sets need a fit; `regress_batch` gives the reported errors.
         No set gives a row more leverage h than the union of the sets does. With h fixed at that
         value, Σ r²u² / (1 − h) is a quadratic form in the products of pairs of columns, and so are
         upper bounds on Σ r⁴ and Σ u⁴. Return None with clusters, or if the sets are too few to

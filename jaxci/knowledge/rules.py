@@ -78,11 +78,11 @@ class Rules:
         orders = None if self.orders is None else self.orders[orders_allowing(self.orders, before)]
         return replace(self, before=before, orders=orders)
 
-    def of_order(self) -> "Rules":
+    def order_only(self) -> "Rules":
         """Return the rules on the order alone, so that every ordering has its complete graph."""
         return replace(self.without_constraints(), forbidden=None, graphs=None)
 
-    def ready(self, unplaced: np.ndarray) -> np.ndarray:
+    def may_come_next(self, unplaced: np.ndarray) -> np.ndarray:
         """Return which variables may come next: those whose known predecessors are placed.
 
         `unplaced`, of shape (sets, d), marks the variables that are not yet in the ordering.
@@ -107,7 +107,7 @@ class Rules:
         edges = ordered & ~self.forbidden
         return edges, closure(edges) & ordered
 
-    def allow(self, first: int, second: int) -> bool:
+    def allows_before(self, first: int, second: int) -> bool:
         """Whether some admissible ordering puts `first` before `second`."""
         if self.orders is not None:
             places = np.argsort(self.orders, axis=1)

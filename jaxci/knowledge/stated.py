@@ -1,4 +1,7 @@
-"""`Knowledge`: the background knowledge that a user states, with the variables given by name."""
+"""`Knowledge`: the background knowledge that a user states, with the variables given by name.
+
+To add a kind of constraint, follow the steps in jaxci/inference/edge_knowledge/__init__.py.
+"""
 
 import graphlib
 import itertools

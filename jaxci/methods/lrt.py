@@ -37,6 +37,7 @@ class LRT(Method):
         warn_if_few_for_lrt(sample, rules)
         reference = reference_rss(sample.factor, rules, problem.limits)
         test = _ChiSquare(sample.n, sample.d, problem.alpha, rules, reference=reference)
+        # `InfluenceAnalysis` is the paper's analysis of complete graphs, with `influence` added.
         return invert(self, problem, test, sample.factor, complete=InfluenceAnalysis)
 
 

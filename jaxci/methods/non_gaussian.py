@@ -13,7 +13,7 @@ from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.constrained import under_constraints
 from jaxci.inference.two_stage.independent_errors import IndependentErrorStage
-from jaxci.inference.two_stage.total_effect.listed import TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
 from jaxci.methods.method import Method
 from jaxci.options import check_flag, check_share
 from jaxci.sample.sample import Sample
@@ -61,6 +61,6 @@ class NonGaussian(Method):
         sample.rows("The method 'non_gaussian', which reads the shapes of the distributions,")
 
     def _analyse(self, problem: Problem) -> Analysis:
-        effects = TotalEffects(estimator_for(problem.sample, problem.loss), problem.limits.work)
+        effects = TotalEffectStage(estimator_for(problem.sample, problem.loss), problem.limits.work)
         first_stage = IndependentErrorStage(problem, self.order_share, self.fallback)
         return under_constraints(Combiner(self, first_stage, effects))

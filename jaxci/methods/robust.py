@@ -13,7 +13,7 @@ from jaxci.inference.analysis import Analysis
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.constrained import under_constraints
-from jaxci.inference.two_stage.total_effect.listed import TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
 from jaxci.inference.two_stage.variance_ratio import (
     DEFAULT_ORDER_SHARE,
     VarianceRatioStage,
@@ -81,6 +81,6 @@ class Robust(Method):
             super()._check_columns(sample)
 
     def _analyse(self, problem: Problem) -> Analysis:
-        effects = TotalEffects(estimator_for(problem.sample, problem.loss), problem.limits.work)
+        effects = TotalEffectStage(estimator_for(problem.sample, problem.loss), problem.limits.work)
         first_stage = VarianceRatioStage(problem, self.variance_ratio, self.order_share)
         return under_constraints(Combiner(self, first_stage, effects))

@@ -12,7 +12,7 @@ from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.constrained import under_constraints
 from jaxci.inference.two_stage.equal_variances import EqualVarianceStage
-from jaxci.inference.two_stage.total_effect.listed import TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
 from jaxci.methods.method import Method
 from jaxci.options import check_share
 
@@ -44,7 +44,7 @@ class TwoStage(Method):
         object.__setattr__(self, "order_share", check_share(self.order_share, "order_share"))
 
     def _analyse(self, problem: Problem) -> Analysis:
-        effects = TotalEffects(Classical(problem.sample), problem.limits.work, as_union=True)
+        effects = TotalEffectStage(Classical(problem.sample), problem.limits.work, as_union=True)
         return under_constraints(
             Combiner(self, EqualVarianceStage(problem, self.order_share), effects)
         )

@@ -33,7 +33,7 @@ def are_few(d: int, max_memory: int) -> bool:
     return d <= _MAX_VARIABLES and 8 * 2**d * d * (2 * d + 8) <= max_memory
 
 
-def from_all_sets(factor: np.ndarray, slack_at: Callable[[float], float]) -> Lattice:
+def from_all_sets(factor: np.ndarray, slack_for_best: Callable[[float], float]) -> Lattice:
     """Return the lattice when nothing is known of the graph."""
     d = len(factor)
     masks, absent, toggled, first_node = _layout(d)
@@ -63,7 +63,8 @@ def from_all_sets(factor: np.ndarray, slack_at: Callable[[float], float]) -> Lat
         least_excess[layer] = (least_excess[toggled[:, layer]] + entering[:, layer]).min(axis=0)
 
     best = float(ahead[0])
-    slack = slack_at(best)
+    slack = slack_for_best(best)
+    # Orderings are rejected here: a set or step stays only if some path through it is accepted.
     (kept,) = (least_excess <= slack).nonzero()
     source, place = (
         absent[:, kept] & (least_excess[kept] + reduced_cost[:, kept] <= slack)

@@ -50,7 +50,11 @@ class BoundedVariances(PartialOrder):
         return np.where(z == -np.inf, np.inf, self._bounds.alpha_at(z))
 
     def precedences(self, level: float) -> np.ndarray:
-        """For one level, this takes far less work than all the p-values do."""
+        """Reject every ordering with j before i, at each True entry [j, i] of the result.
+
+        An entry is True if all such orderings break a variance bound at this level's normal
+        quantile z. Deciding that for one z takes far less work than all the p-values do.
+        """
         if level <= MIN_PVALUE:
             return self.known
         if level not in self._by_level:
@@ -64,6 +68,7 @@ class BoundedVariances(PartialOrder):
         return list_best(lattice, self.rules, self.limits, count)
 
     def _thresholds(self, lowest: float, highest: float) -> np.ndarray:
+        """Return the quantile below which each precedence holds, for quantiles in this range."""
         return precedence_thresholds(
             self._factor, self.known, self._score, self.best_order, (lowest, highest)
         )

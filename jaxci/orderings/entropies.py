@@ -104,7 +104,7 @@ class Entropies:
 
         # Axes: set, k, m. A gain's score is at most about the t statistic of the pair's
         # correlation, so weakly correlated pairs are not tested. That can only widen a region.
-        ready = np.take_along_axis(self._rules.ready(~members), unplaced, axis=1)
+        ready = np.take_along_axis(self._rules.may_come_next(~members), unplaced, axis=1)
         correlation = u @ u.mT
         tested = np.abs(correlation) * self._sample.n**0.5 > 0.6 * self.critical(0.05)
         tested &= (

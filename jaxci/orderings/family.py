@@ -105,7 +105,7 @@ class OrderingFamily(ABC):
 
         Every step of a possible ordering is allowed, so another test can grow inside this family.
         """
-        return Rules(before=self.precedences(level)).ready(~members)
+        return Rules(before=self.precedences(level)).may_come_next(~members)
 
 
 def listed_set_pvalues(sets: np.ndarray, pvalues: np.ndarray) -> SetPvalues:

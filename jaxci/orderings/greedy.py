@@ -17,7 +17,7 @@ def greedy_order(factor: np.ndarray, rules: Rules) -> np.ndarray:
     order = np.empty(d, int)
     for place in range(d):
         variances = np.vecdot(residuals, residuals)
-        (candidates,) = rules.ready(unplaced)[0].nonzero()
+        (candidates,) = rules.may_come_next(unplaced)[0].nonzero()
         costs = variances[candidates]
         if rules.forbidden is not None:
             costs = step_costs(factor, rules, ~unplaced, 0 * candidates, candidates, costs)

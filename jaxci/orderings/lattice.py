@@ -150,11 +150,11 @@ def last_layer(members: np.ndarray) -> Layer:
     return Layer(members, none, none, none.astype(np.uint8), np.zeros(0))
 
 
-def as_lattice(layers: list[Layer], slack_at: Callable[[float], float]) -> Lattice:
-    """Keep the complete paths within ``slack_at(best)`` of the best. This empties `layers`."""
+def as_lattice(layers: list[Layer], slack_for_best: Callable[[float], float]) -> Lattice:
+    """Keep the complete paths within ``slack_for_best(best)`` of the best; empty `layers`."""
     total = _pass_backwards(layers)
     best = float(total.min())
-    slack = slack_at(best)
+    slack = slack_for_best(best)
     least_excess = total - best  # of the sets of the current layer
     candidate = np.flatnonzero(least_excess <= slack)
     # The last layer has the full sets, given which every variance is 0.
@@ -173,7 +173,7 @@ def as_lattice(layers: list[Layer], slack_at: Callable[[float], float]) -> Latti
         parts["least_excess"].append(least_excess[kept])
 
         excess = least_excess[layer.source] + layer.cost
-        taken = np.flatnonzero(excess <= slack)
+        taken = np.flatnonzero(excess <= slack)  # orderings through any other step are rejected
         least_excess = np.full(len(layers[0].members) if layers else 0, np.inf)
         np.minimum.at(least_excess, layer.target[taken], excess[taken])
         next_node = _numbered(least_excess <= slack, first_node[-1])

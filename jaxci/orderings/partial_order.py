@@ -94,7 +94,7 @@ class PartialOrder(OrderingFamily):
         """Return the orderings that obey `before`, ranked by their RSS if `factor` is given."""
         # If the variables are uncorrelated, all orderings have the same RSS.
         factor = np.eye(self.d) if factor is None else factor
-        rules = replace(self.rules.of_order(), before=before)
+        rules = replace(self.rules.order_only(), before=before)
         log_threshold = 0.0 if best_only else MAX_LOG_THRESHOLD
         try:
             return PlausibleOrderings(factor, rules, self.limits, lambda _: log_threshold).lattice

@@ -25,11 +25,11 @@ _SORTING_BYTES = 60  # for each step of the layer that is being built
 
 
 def build_lattice(
-    factor: np.ndarray, rules: Rules, slack_at: Callable[[float], float], max_memory: int
+    factor: np.ndarray, rules: Rules, slack_for_best: Callable[[float], float], max_memory: int
 ) -> Lattice:
-    """Return the lattice of the orderings within ``slack_at(best)`` of the best RSS.
+    """Return the lattice of the orderings within ``slack_for_best(best)`` of the best RSS.
 
-    ``best + slack_at(best)`` must not fall as `best` rises.
+    ``best + slack_for_best(best)`` must not fall as `best` rises.
     """
     if len(factor) > MAX_VARIABLES:
         raise SearchLimitError(
@@ -39,20 +39,28 @@ def build_lattice(
             "the pairs that matter."
         )
     if rules.orders is not None:
-        return as_lattice(_candidate_layers(factor, rules, rules.orders, max_memory), slack_at)
+        return as_lattice(
+            _candidate_layers(factor, rules, rules.orders, max_memory), slack_for_best
+        )
     nothing_known = rules.before is None and rules.forbidden is None
     if nothing_known and all_subsets.are_few(len(factor), max_memory):
-        return all_subsets.from_all_sets(factor, slack_at)
-    scorer = _ResidualVariances(factor, rules, slack_at, max_memory)
-    within = None if rules.before is None else lambda members: rules.ready(~members)
-    return as_lattice(grow(scorer, SUM, scorer.rss_limit, scorer.greedy_order, within), slack_at)
+        return all_subsets.from_all_sets(factor, slack_for_best)
+    scorer = _ResidualVariances(factor, rules, slack_for_best, max_memory)
+    within = None if rules.before is None else lambda members: rules.may_come_next(~members)
+    return as_lattice(
+        grow(scorer, SUM, scorer.rss_limit, scorer.greedy_order, within), slack_for_best
+    )
 
 
 class _ResidualVariances:
     """Scores each step by its residual variance, and refuses to pass the limit on memory."""
 
     def __init__(
-        self, factor: np.ndarray, rules: Rules, slack_at: Callable[[float], float], max_memory: int
+        self,
+        factor: np.ndarray,
+        rules: Rules,
+        slack_for_best: Callable[[float], float],
+        max_memory: int,
     ) -> None:
         self._factor, self._rules, self._max_memory = factor, rules, max_memory
         self.greedy_order = order = greedy_order(factor, rules)
@@ -62,7 +70,7 @@ class _ResidualVariances:
         predecessors = order.argsort() < places[:, None]
         rss = float(step_costs(factor, rules, predecessors, places, order, variances).sum())
         # The margin keeps rounding error from rejecting the greedy order itself.
-        self.rss_limit = (rss + slack_at(rss)) * (1 + TIE)
+        self.rss_limit = (rss + slack_for_best(rss)) * (1 + TIE)
 
         # For each set of the current frontier: the residuals of the r unplaced variables given the
         # set, (sets, r, r), their variances, and the log determinant of their covariance.

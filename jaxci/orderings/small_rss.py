@@ -32,7 +32,7 @@ class SmallRss(LatticeFamily):
         self._null = EqualVarianceNull(sample.n, sample.dof, sample.d)
         self._scale = sample.n * sample.d
         # The test is exact for complete graphs. Absent edges would change its distribution.
-        tested = rules.of_order() if rules.removes_edges else rules
+        tested = rules.order_only() if rules.removes_edges else rules
         # Bounds on the weights can imply an order. Measuring against the best RSS under that order
         # would accept more orderings than without the bounds, so the reference leaves it out.
         stated = rules if rules.graphs is None else tested.stated_order()

@@ -15,7 +15,7 @@ from jaxci.inference.answers import RawRegion
 from jaxci.inference.two_stage.adjustments import RawAdjustments
 from jaxci.orderings.adjustment_sets import open_variables
 from jaxci.plots.assumptions import plot_specifications
-from jaxci.results import caveats, reading
+from jaxci.results import caveats, wording
 from jaxci.results.region import Region
 from jaxci.results.report import Report, TextTable
 
@@ -116,7 +116,7 @@ class Adjustments(Report):
         >>> ax = model.adjustments(0, 1).plot()
         """
         varying = open_variables(self._in_set)
-        title = f"{self._heading()}\n{reading.with_caveat(self.region)}"
+        title = f"{self._heading()}\n{wording.with_caveat(self.region)}"
         return plot_specifications(
             estimates=self._numbers[:, 0],
             ends=self._numbers[:, 3:],
@@ -148,12 +148,12 @@ class Adjustments(Report):
     def _heading(self) -> str:
         count = len(self._in_set)
         sets = f"{count:,} {'' if self.complete else 'examined '}adjustment set{'s' * (count != 1)}"
-        return f"{reading.subject(self.region)}, {reading.procedure(self.region)}: {sets}"
+        return f"{wording.subject(self.region)}, {wording.procedure(self.region)}: {sets}"
 
     def _sentences(self) -> list[str]:
         region = self.region
         cause, effect = text.name(region.cause), text.name(region.effect)
-        sentences = [f"The region is {reading.with_caveat(region)}."]
+        sentences = [f"The region is {wording.with_caveat(region)}."]
         if not len(self._in_set):
             return [*sentences, f"{cause} cannot affect {effect}, so no regression is needed."]
         if not self.complete:
@@ -161,7 +161,7 @@ class Adjustments(Report):
                 "There are too many sets to list. These are the ones that the search examined. The "
                 "region can be a little wider than their intervals, to allow for the others."
             )
-        if reading.has_isolated_zero(region):
+        if wording.has_isolated_zero(region):
             sentences.append(f"It contains zero because {effect} could come before {cause}.")
         lowest, highest = self._rows_of_endpoints()
         if lowest == highest and len(self._in_set) > 1:
@@ -177,15 +177,15 @@ class Adjustments(Report):
                 len(self._in_set) > 1
             )
             sentences.append(
-                f"The estimate, {reading.estimate(region)}, adjusts for "
+                f"The estimate, {wording.estimate(region)}, adjusts for "
                 f"{self._set_in_words(self._estimate_row)}.{others}"
             )
         if self._decisive is not None:
             name = text.name(self._decisive.name)
             sentences.append(
                 f"The place of {name} in the order matters most. If it comes before {cause}, the "
-                f"region is {reading.with_caveat(self._decisive.if_before)}. If it comes after, "
-                f"the region is {reading.with_caveat(self._decisive.if_after)}."
+                f"region is {wording.with_caveat(self._decisive.if_before)}. If it comes after, "
+                f"the region is {wording.with_caveat(self._decisive.if_after)}."
             )
         if self._covariates:
             sentences.append(f"Every regression also adjusts for {text.names(self._covariates)}.")

@@ -23,9 +23,9 @@ from jaxci.names import Pair
 from jaxci.results import caveats
 from jaxci.results.check import Check
 from jaxci.results.profile import Profile, profile_of
-from jaxci.results.reading import TOTAL_EFFECT
 from jaxci.results.region import Region, region_of
 from jaxci.results.summary import Summary, design_facts
+from jaxci.results.wording import TOTAL_EFFECT
 
 
 class ResultBuilder:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jaxci import text
 from jaxci.errors import SearchLimitWarning, warn
 from jaxci.precision import MIN_PVALUE
-from jaxci.results import reading
+from jaxci.results import wording
 from jaxci.results.profile import Profile
 from jaxci.results.region import Region
 
@@ -16,15 +16,15 @@ def warn_if_conservative(regions: Sequence[Region]) -> None:
     if heuristic:
         others = f" and {len(heuristic) - 1} more" if len(heuristic) > 1 else ""
         _warn_of_heuristic_search(
-            f"The region for {reading.subject(heuristic[0])}{others} could be too narrow."
+            f"The region for {wording.subject(heuristic[0])}{others} could be too narrow."
         )
     conservative = [region for region in regions if region._proved and not region.exact]
     if conservative:
         worst = max(conservative, key=lambda region: region.gap)
         others = f" So are {len(conservative) - 1} more, by less." if len(conservative) > 1 else ""
         warn(
-            f"The search reached a limit, so {reading.subject(worst)} is a "
-            f"{reading.caveat(worst)}.{others} It keeps its level. More rows, or a larger "
+            f"The search reached a limit, so {wording.subject(worst)} is a "
+            f"{wording.caveat(worst)}.{others} It keeps its level. More rows, or a larger "
             "max_work or max_memory, can tighten it.",
             SearchLimitWarning,
         )
@@ -73,7 +73,7 @@ def warn_of_bound(pvalue: float, statistic: float | None = None, several: bool =
 
 def _warn_of_heuristic_search(consequence: str) -> None:
     warn(
-        f"{reading.HEURISTIC_SEARCH_NOTE} {consequence} To have all the sets listed, give tiers or "
+        f"{wording.HEURISTIC_SEARCH_NOTE} {consequence} To have all the sets listed, give tiers or "
         "other knowledge of the order, pass upstream variables as covariates, or raise max_work.",
         SearchLimitWarning,
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxci import text
 from jaxci.plots import canvas
 from jaxci.plots.regions import plot_rows
-from jaxci.results import reading
+from jaxci.results import wording
 from jaxci.results.region import Region
 
 if TYPE_CHECKING:
@@ -46,8 +46,8 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
     listed = list(regions.values() if isinstance(regions, Mapping) else regions)
     _check_regions(listed)
     names = canvas.short_names([label for row in listed for label in (row.cause, row.effect)])
-    subjects = [reading.subject(region, names) for region in listed]
-    procedures = [reading.procedure(region) for region in listed]
+    subjects = [wording.subject(region, names) for region in listed]
+    procedures = [wording.procedure(region) for region in listed]
     one_subject = len(set(subjects)) == 1
     one_procedure = len(set(procedures)) == 1
 
@@ -64,7 +64,7 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
         order.sort(key=lambda k: subjects.index(subjects[k]))
     targets = {region.target for region in listed}
     return plot_rows(
-        rows=[reading.forest_row(listed[k]) for k in order],
+        rows=[wording.forest_row(listed[k]) for k in order],
         labels=[labels[k] for k in order],
         groups=order if one_subject else [subjects[k] for k in order],
         title=title,

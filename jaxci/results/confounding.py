@@ -16,7 +16,7 @@ from jaxci.inference.sensitivity.confounding import ConfoundingBounds, strength_
 from jaxci.names import as_names, listing
 from jaxci.plots.assumptions import plot_contours
 from jaxci.process import one_blas_thread
-from jaxci.results import caveats, reading
+from jaxci.results import caveats, wording
 from jaxci.results.region import Region, region_of
 from jaxci.results.regions import frame_of
 from jaxci.results.report import Report, TextTable
@@ -261,7 +261,7 @@ class Confounding(Report):
 
     def _heading(self) -> str:
         region = self._unconfounded
-        return f"{reading.subject(region)}, {reading.procedure(region)}, with hidden confounders"
+        return f"{wording.subject(region)}, {wording.procedure(region)}, with hidden confounders"
 
     def _direction_note(self) -> str:
         """Return the sentence for a pair that the knowledge does not put in the causal order."""
@@ -294,7 +294,7 @@ class Confounding(Report):
                 f"and {effect}."
             )
         if not self._bounds.all_listed:
-            verdict += f" {reading.HEURISTIC_SEARCH_NOTE}"
+            verdict += f" {wording.HEURISTIC_SEARCH_NOTE}"
         if not self._bounds.benchmarks:
             return [verdict, "There is no benchmark, since no column is in every adjustment set."]
         columns = ["the covariates"] * (len(self._bounds.benchmarks) > len(self._adjusted))
@@ -304,7 +304,7 @@ class Confounding(Report):
     def _table(self) -> TextTable:
         rows = []
         for label, cause_share, effect_share, region in self._scenarios:
-            sign, notation, note = reading.table_cells(region)
+            sign, notation, note = wording.table_cells(region)
             capped = "a share is capped at 100%" * (max(cause_share, effect_share) == 1)
             notes = "; ".join(filter(None, [note, capped]))
             rows.append(

@@ -16,7 +16,7 @@ from jaxci.inference.answers import RawJointRegion
 from jaxci.options import check_count
 from jaxci.plots.regions import plot_plane
 from jaxci.process import one_blas_thread
-from jaxci.results import caveats, markup, reading
+from jaxci.results import caveats, markup, wording
 from jaxci.results.region import Region
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ class JointRegion:
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("x", text.name(self.targets[0])), ("y", text.name(self.targets[1]))]
-        facts.append(("estimate", f"({', '.join(map(reading.number_or_none, self.estimate))})"))
+        facts.append(("estimate", f"({', '.join(map(wording.number_or_none, self.estimate))})"))
         for axis, extent in zip("xy", self._joint.extents, strict=True):
             projection = Region(
                 cause=None,
@@ -148,7 +148,7 @@ class JointRegion:
                 alpha=self.alpha,
                 method=self.method,
             )
-            facts.append((f"{axis} within", reading.notation(projection)))
+            facts.append((f"{axis} within", wording.notation(projection)))
         return facts if self.exact else [*facts, ("note", _CONSERVATIVE_NOTE)]
 
 

@@ -13,7 +13,7 @@ from jaxci import text
 from jaxci.inference.answers import RawProfile
 from jaxci.plots import canvas
 from jaxci.plots.profiles import ProfileCurve, plot_profile, plot_surface
-from jaxci.results import markup, reading
+from jaxci.results import markup, wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ class Profile:
     critical: float
     alpha: float
     method: str
-    target: str = reading.TOTAL_EFFECT
+    target: str = wording.TOTAL_EFFECT
 
     def to_frame(self) -> pd.DataFrame:
         """Return the tests as a table.
@@ -120,7 +120,7 @@ class Profile:
         return markup.card(self._heading(), self._facts())
 
     def _heading(self) -> str:
-        subject = reading.subject(self)
+        subject = wording.subject(self)
         return f"Profile of {subject}, {text.procedure(self.method, self.alpha)}"
 
     def _facts(self) -> list[tuple[str, str]]:

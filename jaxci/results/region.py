@@ -10,7 +10,7 @@ from jaxci import text
 from jaxci.inference.answers import EstimateBasis, RawRegion
 from jaxci.plots import canvas
 from jaxci.plots.regions import plot_row
-from jaxci.results import markup, reading
+from jaxci.results import markup, wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +73,7 @@ class Region:
     method: str
     exact: bool = True
     gap: float = 0.0
-    target: str = reading.TOTAL_EFFECT
+    target: str = wording.TOTAL_EFFECT
     simultaneous: bool = False
     # Whether the knowledge alone makes the effect zero.
     _assumed: bool = field(default=False, compare=False)
@@ -147,32 +147,32 @@ class Region:
         >>> model = jaxci.fit_covariance([[1.0, 0.5], [0.5, 1.25]], n=1000)
         >>> ax = model.region(0, 1).plot()
         """
-        subject = reading.subject(self, canvas.short_names([self.cause, self.effect]))
-        heading = f"{subject}, {reading.procedure(self)}"
-        basis = f"the estimate adjusts for {reading.adjusted_for(self)}" * bool(self._basis)
-        lines = list(filter(None, [heading, reading.notation(self), reading.caveat(self), basis]))
-        return plot_row(reading.forest_row(self), lines, text.name(self.target), ax)
+        subject = wording.subject(self, canvas.short_names([self.cause, self.effect]))
+        heading = f"{subject}, {wording.procedure(self)}"
+        basis = f"the estimate adjusts for {wording.adjusted_for(self)}" * bool(self._basis)
+        lines = list(filter(None, [heading, wording.notation(self), wording.caveat(self), basis]))
+        return plot_row(wording.forest_row(self), lines, text.name(self.target), ax)
 
     def __str__(self) -> str:
-        return text.printable(f"{self._heading()}: {reading.with_caveat(self)}")
+        return text.printable(f"{self._heading()}: {wording.with_caveat(self)}")
 
     def __repr__(self) -> str:
         return f"<Region {self}>"
 
     def _repr_html_(self) -> str:
         facts = [
-            ("region", reading.notation(self)),
-            ("estimate", reading.estimate(self)),
-            *[("estimate adjusted for", reading.adjusted_for(self))] * bool(self._basis),
-            *[("all sets' estimates", reading.range_of_estimates(self))] * bool(self._basis),
-            ("sign", reading.verdict(self)),
+            ("region", wording.notation(self)),
+            ("estimate", wording.estimate(self)),
+            *[("estimate adjusted for", wording.adjusted_for(self))] * bool(self._basis),
+            *[("all sets' estimates", wording.range_of_estimates(self))] * bool(self._basis),
+            ("sign", wording.verdict(self)),
         ]
         if not self.exact:
-            facts.append(("note", reading.caveat(self)))
+            facts.append(("note", wording.caveat(self)))
         return markup.card(self._heading(), facts)
 
     def _heading(self) -> str:
-        return f"{reading.subject(self)}, {reading.procedure(self)}"
+        return f"{wording.subject(self)}, {wording.procedure(self)}"
 
 
 def region_of(raw: RawRegion, subject: Mapping[str, Any], assumed: bool = False) -> Region:

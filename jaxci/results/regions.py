@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.plots.regions import SignCell, plot_overview
-from jaxci.results import markup, reading
+from jaxci.results import markup, wording
 from jaxci.results.comparison import plot_forest
 from jaxci.results.region import Region
 from jaxci.results.report import TextTable
@@ -29,8 +29,8 @@ def frame_of(regions: Iterable[Region]) -> pd.DataFrame:
     """Return the table of `Regions.to_frame` for any regions."""
     records = []
     for region in regions:
-        parts = reading.connected_parts(region) or [(np.nan, np.nan)]
-        derived = {"low": parts[0][0], "high": parts[-1][1], "sign": reading.sign(region)}
+        parts = wording.connected_parts(region) or [(np.nan, np.nan)]
+        derived = {"low": parts[0][0], "high": parts[-1][1], "sign": wording.sign(region)}
         records.append(region.to_dict() | derived)
     optional_columns = dict.fromkeys(
         key for record in records for key in record if key not in _COLUMNS
@@ -134,14 +134,14 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
         if not self:
             raise ValueError("There are no regions to plot.")
         cells = [
-            SignCell(*pair, reading.verdict(region), reading.possible_signs(region), region.exact)
+            SignCell(*pair, wording.verdict(region), wording.possible_signs(region), region.exact)
             for pair, region in self.items()
         ]
         return plot_overview(cells, f"Sign of the {self._subject()}", ax)
 
     def _subject(self) -> str:
         targets = dict.fromkeys(region.target for region in self.values())
-        procedures = dict.fromkeys(map(reading.procedure, self.values()))
+        procedures = dict.fromkeys(map(wording.procedure, self.values()))
         return f"{text.names(targets)}, {', '.join(procedures)}"
 
     def _text(self, *, abridge: bool) -> str:
@@ -154,8 +154,8 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
     def _heading(self) -> str:
         if not self:
             return "No regions"
-        counts = Counter(map(reading.verdict, self.values()))
-        tally = ", ".join(f"{counts[word]} {word}" for word in reading.VERDICTS if counts[word])
+        counts = Counter(map(wording.verdict, self.values()))
+        tally = ", ".join(f"{counts[word]} {word}" for word in wording.VERDICTS if counts[word])
         size = "1 region" if len(self) == 1 else f"{len(self)} regions"
         return f"{size} for the {self._subject()}: {tally}"
 
@@ -172,16 +172,16 @@ class Regions(Mapping[tuple[Hashable, Hashable], Region]):
         ]
         # Effects of known sign come first, then those found to be zero, then the undecided ones,
         # and last those that are zero by assumption.
-        ranks = {"positive": 0, "negative": 0, "zero only": 1, reading.UNDECIDED: 2}
-        regions = sorted(self.values(), key=lambda region: ranks.get(reading.verdict(region), 3))
+        ranks = {"positive": 0, "negative": 0, "zero only": 1, wording.UNDECIDED: 2}
+        regions = sorted(self.values(), key=lambda region: ranks.get(wording.verdict(region), 3))
         rows = [
             [
                 text.name(region.cause),
                 text.name(region.effect),
-                reading.estimate(region),
-                reading.adjusted_for(region),
-                reading.range_of_estimates(region),
-                *reading.table_cells(region),
+                wording.estimate(region),
+                wording.adjusted_for(region),
+                wording.range_of_estimates(region),
+                *wording.table_cells(region),
             ]
             for region in regions
         ]

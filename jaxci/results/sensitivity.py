@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxci import text
 from jaxci.plots.assumptions import RegionAtRatio, plot_against_ratio
-from jaxci.results import reading
+from jaxci.results import wording
 from jaxci.results.region import Region
 from jaxci.results.regions import frame_of
 from jaxci.results.report import Report, TextTable
@@ -86,7 +86,7 @@ class Sensitivity(Report):
         >>> ax = model.sensitivity(0, 1).plot()
         """
         columns = [
-            RegionAtRatio(ratio, region.intervals, reading.has_isolated_zero(region), region.exact)
+            RegionAtRatio(ratio, region.intervals, wording.has_isolated_zero(region), region.exact)
             for ratio, region in self.regions.items()
         ]
         return plot_against_ratio(columns, self.least_ratio, self.breakdown, self._heading(), ax)
@@ -111,13 +111,13 @@ class Sensitivity(Report):
             "measurements, which can be far beyond this table's finite ones."
         )
         proved = all(region._proved for region in self.regions.values())
-        return [verdict, bound] if proved else [verdict, bound, reading.HEURISTIC_SEARCH_NOTE]
+        return [verdict, bound] if proved else [verdict, bound, wording.HEURISTIC_SEARCH_NOTE]
 
     def _table(self) -> TextTable:
         """Return the table, in which consecutive ratios with the same region share a row."""
 
         def cells(ratio: float) -> list[str]:
-            return [*reading.table_cells(self.regions[ratio])[:2], self._note(ratio)]
+            return [*wording.table_cells(self.regions[ratio])[:2], self._note(ratio)]
 
         rows = []
         for shared, run in itertools.groupby(self.regions, cells):
@@ -126,7 +126,7 @@ class Sensitivity(Report):
         return TextTable(_HEADER, rows)
 
     def _note(self, ratio: float) -> str:
-        notes = [reading.caveat(self.regions[ratio])]
+        notes = [wording.caveat(self.regions[ratio])]
         if ratio in self.rejected:
             notes.append("ratio rejected, so not used")
         elif ratio < self.least_ratio:

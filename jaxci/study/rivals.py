@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxci.checks.units import warn_about_units
+from jaxci.checks.scaling import warn_about_units
 from jaxci.errors import DataError
 from jaxci.options import check_alpha, check_count
 from jaxci.results.region import Region

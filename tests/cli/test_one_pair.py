@@ -21,7 +21,7 @@ FLAGS = (
     *("--method", "robust", "--variance-ratio", "inf", "--covariate", "age"),
     *("--tier", "a", "--tier", "x,b", "--tier", "y", "--cluster", "school", "--sample-weight", "w"),
 )
-REFEREE = (*FLAGS, "--cause", "x", "--effect", "y", "--adjustments", "--confounding")
+REPORTS = (*FLAGS, "--cause", "x", "--effect", "y", "--adjustments", "--confounding")
 
 
 @pytest.fixture(scope="module")
@@ -39,12 +39,12 @@ def stata(tmp_path):
 def test_a_survey_in_every_format(run, document, stata, model):
     adjustments, confounding = model.adjustments("x", "y"), model.confounding("x", "y")
     plot = stata.with_suffix(".svg")
-    status, out, _ = run(stata, *REFEREE, "--plot", plot)
+    status, out, _ = run(stata, *REPORTS, "--plot", plot)
     assert status == 0 and str(adjustments) in out and str(confounding) in out
     assert "25 in school" in out
     assert all(words in plot.read_text("utf-8") for words in ("adjustment sets", "confounders"))
 
-    found = document(stata, *REFEREE)
+    found = document(stata, *REPORTS)
     assert (found["cluster"], found["sample_weight"]) == ("school", "w")
     assert [
         one["high"] for one in found["adjustments"]["sets"]
@@ -53,11 +53,11 @@ def test_a_survey_in_every_format(run, document, stata, model):
     assert found["confounding"]["robustness_value"] == confounding.robustness_value
     assert [one["column"] for one in found["confounding"]["benchmarks"]] == ["age", "a"]
 
-    both = pd.read_csv(io.StringIO(run(stata, *REFEREE, "--format", "csv")[1]))
+    both = pd.read_csv(io.StringIO(run(stata, *REPORTS, "--format", "csv")[1]))
     expected = pd.concat([adjustments.to_frame(), confounding.to_frame()])
     np.testing.assert_allclose(both[["low", "high"]], expected[["low", "high"]])
     assert both.table.unique().tolist() == ["adjustments", "confounding"]
-    alone = pd.read_csv(io.StringIO(run(stata, *REFEREE[:-1], "--format", "csv")[1]))
+    alone = pd.read_csv(io.StringIO(run(stata, *REPORTS[:-1], "--format", "csv")[1]))
     assert sorted(map(json.loads, alone.adjusted_for)) == [["a"], ["a", "b"]]
 
 

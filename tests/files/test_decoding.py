@@ -40,12 +40,21 @@ def test_windows_1252(text):
     # Only an even number of bytes could be mistaken for UTF-16, so both parities are tried.
     for padding in [b"", b"\x00", bytes(100), bytes(101)]:
         assert decode(text.encode("cp1252") + padding) == text
-    assert decode(codecs.BOM_UTF8 + text.encode("cp1252")) == text
 
 
-def test_utf8_with_a_line_in_windows_1252():
-    title, table = "Essai à Lyon\n", "größe;µg\n−1,5;2\n"
-    assert decode(title.encode("cp1252") + table.encode()) == title + table
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Essai à Lyon\n".encode("cp1252") + f"dose;µg\n{BODY}".encode(),
+        codecs.BOM_UTF8 + f"dose;µg\n{BODY}".encode("cp1252"),
+    ],
+    ids=["a title in Windows-1252", "a false byte-order mark"],
+)
+def test_two_encodings_in_one_file_are_warned_of(tmp_path, content):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content)
+    with pytest.warns(DataWarning, match="not UTF-8 throughout"):
+        assert read_table(path).to_numpy().tolist() == [[0.5, 1.25], [-2.5, 3.75]]
 
 
 @pytest.mark.parametrize(

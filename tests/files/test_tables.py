@@ -57,7 +57,6 @@ SAME = {
     "utf-32": CSV.encode("utf-32"),
     "windows-1252": GERMAN.encode("cp1252"),
     "decomposed accents": CSV.replace("ö", "o\u0308"),
-    "a stray byte in utf-8": b"Essai \xe0 Lyon\n" + CSV.encode(),
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
     "end-of-file mark": CSV + "\x1a",

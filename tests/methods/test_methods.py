@@ -62,8 +62,8 @@ def test_a_hopeless_split_gives_the_whole_line():
     [(20, 2, (4.3274, 7.4736)), (20, 6, (15.3443, 20.8967)), (1000, 12, (19.9407, 25.0585))],
 )
 def test_quantiles(n, d, quantiles):
-    law = EqualVarianceNull(n, n - 1, d)
-    assert (law.quantile(0.05), law.quantile(0.01)) == pytest.approx(quantiles, abs=5e-5)
+    null = EqualVarianceNull(n, n - 1, d)
+    assert (null.quantile(0.05), null.quantile(0.01)) == pytest.approx(quantiles, abs=5e-5)
 
 
 @pytest.mark.parametrize("dof", [2, 5, 50, 10_000])
@@ -83,11 +83,11 @@ def test_the_law_for_two_variables_is_a_beta_law(dof):
 def test_the_law_by_simulation(n, dof, d):
     variances = np.random.default_rng(0).chisquare(dof - np.arange(d), (20_000, d))
     drawn = -n * np.log(variances / variances.mean(axis=1, keepdims=True)).sum(axis=1)
-    law = EqualVarianceNull(n, dof, d)
+    null = EqualVarianceNull(n, dof, d)
     for alpha in (0.999, 0.9, 0.5, 0.05, 0.002, 1e-12):
-        assert law.tail(law.quantile(alpha)) == pytest.approx(alpha, rel=1e-5, abs=0)
+        assert null.tail(null.quantile(alpha)) == pytest.approx(alpha, rel=1e-5, abs=0)
         error = np.sqrt(alpha * (1 - alpha) / len(drawn))
-        assert (drawn > law.quantile(alpha)).mean() == pytest.approx(alpha, abs=4 * error)
+        assert (drawn > null.quantile(alpha)).mean() == pytest.approx(alpha, abs=4 * error)
 
 
 @pytest.mark.parametrize(("n", "d"), [(4, 2), (1000, 3), (10**6, 2), (10**9, 40)])
@@ -122,12 +122,12 @@ def test_two_stage_by_regressions(seed):
     n, rows = 25, simulate(5, 25, seed=seed).data.to_numpy()
     design = np.column_stack([np.ones(n), rows[:, 4]])
     cov = brute.covariance(rows[:, :4] - design @ np.linalg.lstsq(design, rows[:, :4])[0])
-    graphs, law, intervals, zero = brute.all_graphs(4), EqualVarianceNull(n, n - 2, 4), [], False
+    graphs, null, intervals, zero = brute.all_graphs(4), EqualVarianceNull(n, n - 2, 4), [], False
     best = brute.best_rss(cov, graphs)
     for edges in graphs:
         statistic = n * 4 * np.log(brute.best_rss(cov, [edges]) / best)
-        zero |= edges[0, 1] and statistic <= law.quantile(0.1)
-        if edges[1, 0] and statistic <= law.quantile(0.03):
+        zero |= edges[0, 1] and statistic <= null.quantile(0.1)
+        if edges[1, 0] and statistic <= null.quantile(0.03):
             x = np.column_stack([rows[:, 0], design, rows[:, :4][:, edges[0]]])
             slopes, squares, *_ = np.linalg.lstsq(x, rows[:, 1])
             error = np.sqrt(squares[0] / (n - x.shape[1]) * np.linalg.inv(x.T @ x)[0, 0])

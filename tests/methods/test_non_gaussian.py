@@ -133,11 +133,11 @@ def test_with_gaussian_errors_the_region_is_that_of_robust():
 
 
 @pytest.mark.parametrize("coarsen", [np.sign, lambda y: np.round(y / 1.5)], ids=["binary", "round"])
-def test_a_coarse_effect_is_not_taken_for_the_cause(coarsen):
+def test_a_discrete_effect_is_not_taken_for_the_cause(coarsen):
     """Its entropy is low, so the test alone puts it first every time."""
     x, noise = np.random.default_rng(0).normal(size=(2, 1000))
     model = jaxci.fit({"x": x, "y": coarsen(0.5 * x + noise)}, "non_gaussian")
-    assert not model.precedence() and "coarse" in repr(model)
+    assert not model.precedence() and "discrete" in repr(model)
 
 
 def test_dependent_errors_fall_back_on_the_knowledge():

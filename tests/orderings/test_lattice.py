@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 
 
 def steps_of(lattice):
-    """Name each step by its two sets, and give its regret, detour and variances."""
+    """Name each step by its two sets, and give its reduced cost, least excess and variances."""
     sets = [frozenset(np.flatnonzero(row == 0).tolist()) for row in lattice.variances]
     steps = zip(lattice.source, lattice.target, lattice.variable, lattice.reduced_cost, strict=True)
     return {

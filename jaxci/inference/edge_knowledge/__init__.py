@@ -17,10 +17,11 @@ How to add a constraint
 Any smooth constraint needs no new code: pass it as ``Knowledge(inequality=g)`` or
 ``Knowledge(equality=h)``. A new kind of knowledge takes the same way to the solver:
 
-1. jaxci/knowledge/stated.py: `Knowledge` holds and checks what the user states, by name.
-2. jaxci/knowledge/by_index.py: `resolve` turns that into `Rules` (rules.py), by index. Constraints
-   must also count in `Rules.has_constraints`, and be dropped by `Rules.without_constraints` and in
-   `Rules.weaker`.
+1. jaxci/knowledge/stated.py: `Knowledge` holds and checks what the user states, by name. If
+   the new kind implies an order, add it to `stated_precedences` there.
+2. jaxci/knowledge/by_index.py: `resolve` turns that into `Rules` (rules.py), by index, and leaves
+   constraints out of the `weaker` knowledge that it builds. `_describe` lists them for the summary.
+   They must also count in `Rules.has_constraints`, and be dropped by `Rules.without_constraints`.
 3. jaxci/inference/constraints.py: `bind_constraints` turns the rules into `WeightConstraints`: an
    array of bounds, one equality function and one inequality function. It also records which
    weights they depend on. If the new kind can be written in these terms, the change ends here.

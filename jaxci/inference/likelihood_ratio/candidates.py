@@ -69,7 +69,7 @@ class LatticeCandidates(GraphFits, CandidateModels):
             yield LatticeCandidates(self._orderings, self._test, self.quantities, lattice)
 
     def may_precede(self, cause: int, effect: int) -> bool:
-        return self._orderings.rules.allow(cause, effect)
+        return self._orderings.rules.allows_before(cause, effect)
 
     def _list_structures(self, work: int) -> Structures:
         orderings = self._orderings

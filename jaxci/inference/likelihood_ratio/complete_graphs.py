@@ -51,7 +51,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         orderings = self.orderings
         if orderings.log_threshold > MAX_LOG_THRESHOLD:  # too large a limit to compute with
             return {
-                pair: NONE_REJECTED if orderings.rules.allow(*pair) else NONE_ACCEPTED
+                pair: NONE_REJECTED if orderings.rules.allows_before(*pair) else NONE_ACCEPTED
                 for pair in pairs
             }
         return accepted_by_pair(
@@ -79,7 +79,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         """Test each effect size under the ordering in `lattice` that fits it best."""
         tested = self._test_cause_first(pair, lattice, work, psi)
         cause, effect = pair
-        if not (psi == 0).any() or not self.orderings.rules.allow(effect, cause):
+        if not (psi == 0).any() or not self.orderings.rules.allows_before(effect, cause):
             return tested
 
         # Test zero under the best ordering with the effect first. If the lattice has no such
@@ -105,7 +105,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         """Test each effect size under the best ordering in `lattice` with the cause first."""
         cause, effect = pair
         best = self.orderings.lattice.best
-        if self.orderings.rules.allow(cause, effect):
+        if self.orderings.rules.allows_before(cause, effect):
             sets = AdjustmentSetFinder(lattice, self.orderings.factor)(cause, effect)
             least = least_excess_at(lattice, sets, effect, psi, self.solver, work)
         else:
@@ -125,7 +125,7 @@ class LikelihoodAnalysis(RatioAnalysis):
         self, pair: Pair, psi: np.ndarray, limit: int
     ) -> tuple[np.ndarray, np.ndarray, float]:
         orderings = self.orderings
-        if not orderings.rules.allow(*pair):
+        if not orderings.rules.allows_before(*pair):
             raise ValueError("The knowledge allows no ordering with the cause before the effect.")
         # List the orderings that have the cause first and are within the model's limit on the RSS.
         # If there is none, the best ordering with the cause first is still listed.

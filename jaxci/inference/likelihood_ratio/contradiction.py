@@ -56,7 +56,7 @@ def _has_any_fit(problem: Problem) -> bool | None:
     limits = replace(limits, memory=min(limits.memory, _MAX_MEMORY))
     try:
         lattice = PlausibleOrderings(
-            factor, rules.of_order(), limits, lambda _: MAX_LOG_THRESHOLD
+            factor, rules.order_only(), limits, lambda _: MAX_LOG_THRESHOLD
         ).lattice
     except SearchLimitError:
         return None

@@ -67,7 +67,7 @@ class RestrictedGraphAnalysis(SecondTestAnalysis):
         # With a single structure or a universal test, the limit on the RSS also holds for graphs
         # with edges removed. Their larger RSS can then be used to prune the lattice.
         keeps_edges = problem.rules.single or test.is_universal
-        rules = problem.rules.without_constraints() if keeps_edges else problem.rules.of_order()
+        rules = problem.rules.without_constraints() if keeps_edges else problem.rules.order_only()
         super().__init__(self._single_test_analysis(rules, first_test(test)), problem)
 
     def orders(self, limit: int) -> np.ndarray:
@@ -223,7 +223,7 @@ class RestrictedGraphAnalysis(SecondTestAnalysis):
     def _rules_of_first_test(self) -> Rules:
         """The knowledge that the first test uses."""
         rules = self.problem.rules
-        rules = rules.without_constraints() if rules.single else rules.of_order()
+        rules = rules.without_constraints() if rules.single else rules.order_only()
         if rules.orders is None:
             return rules
         return replace(rules, orders=np.unique(rules.orders, axis=0))  # graphs can share an order

@@ -194,7 +194,9 @@ class AnalysisWithoutLattice(Analysis):
                     )
                     zero = not before[effect, cause]
                     estimate = estimates[effect, cause]
-                    answers.append(answer((sets.outer(hull),), zero, estimate, False, np.inf))
+                    answers.append(
+                        answer((sets.conservative_hull(hull),), zero, estimate, False, np.inf)
+                    )
                 progress.show(len(answers))
         return answers
 

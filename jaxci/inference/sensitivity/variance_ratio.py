@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxci.checks.units import warn_if_standardised
+from jaxci.checks.scaling import warn_if_standardised
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.answers import RawRegion
 from jaxci.inference.sensitivity.robust_analyses import robust_analysis

@@ -39,7 +39,7 @@ from jaxci.inference.two_stage.curve_warnings import CurveWarnings
 from jaxci.inference.two_stage.equations import Equations
 from jaxci.inference.two_stage.first_stage import FirstStage
 from jaxci.inference.two_stage.influence import influence
-from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffectStage
 from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals
 from jaxci.inference.two_stage.total_effect.profile import TotalEffectPvalues
 from jaxci.inference.two_stage.total_effect.unlisted import UnlistedSets
@@ -65,7 +65,9 @@ class Combiner(Analysis):
 
     reason = "its test is not a limit on the RSS"
 
-    def __init__(self, method: NamedMethod, first_stage: FirstStage, effects: TotalEffects) -> None:
+    def __init__(
+        self, method: NamedMethod, first_stage: FirstStage, effects: TotalEffectStage
+    ) -> None:
         super().__init__(method, first_stage.problem)
         self.first_stage = first_stage
         self.family = first_stage.family

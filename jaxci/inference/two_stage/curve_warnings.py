@@ -11,7 +11,7 @@ import numpy as np
 from jaxci.checks.curves import Curves
 from jaxci.estimators.base import SIDES
 from jaxci.inference.two_stage.first_stage import FirstStage
-from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffectStage
 from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals
 from jaxci.names import Pair
 
@@ -19,7 +19,7 @@ from jaxci.names import Pair
 class CurveWarnings:
     """Warns if a curve would move a region. Nothing is checked with classical standard errors."""
 
-    def __init__(self, first_stage: FirstStage, effects: TotalEffects) -> None:
+    def __init__(self, first_stage: FirstStage, effects: TotalEffectStage) -> None:
         self._first_stage = first_stage
         self._effects = effects
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxci.errors import DataError
 from jaxci.estimators.base import SIDES, Estimator
 from jaxci.inference.two_stage.first_stage import FirstStage
-from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffectStage
 from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals
 from jaxci.names import Pair
 from jaxci.progress import Progress
@@ -19,7 +19,7 @@ _ENTRIES_PER_UNIT_OF_WORK = 20
 
 
 def influence(
-    effects: TotalEffects, first_stage: FirstStage, pair: Pair, alpha: float
+    effects: TotalEffectStage, first_stage: FirstStage, pair: Pair, alpha: float
 ) -> np.ndarray:
     """Return the change in each end of the hull when each unit is left out: (units, sides).
 
@@ -42,7 +42,7 @@ def influence(
     with Progress("Refitting", len(most_influential), "fits") as progress:
         for done, unit in enumerate(most_influential):
             try:
-                without_unit = TotalEffects(effects.estimator.without(unit), effects.work)
+                without_unit = TotalEffectStage(effects.estimator.without(unit), effects.work)
                 refitted = without_unit.sets(family, level, pair).join_intervals(alpha)
                 changes[unit] = refitted.examined_hull - joined.examined_hull
             except DataError:

@@ -276,12 +276,12 @@ def test_a_fit_that_stalls_is_no_rejection(monkeypatch):
 @pytest.mark.filterwarnings("ignore::jaxci.SearchLimitWarning")
 def test_past_the_work_limit_a_region_is_still_given():
     data, known = rows(0, 60), Knowledge(bounds=POSITIVE)
-    exact, outer = (jaxci.fit(data, knowledge=known, max_work=w).region(0, 1) for w in (10**6, 399))
-    assert not outer.exact and all(end in outer for end in np.ravel(exact.intervals))
+    exact, wider = (jaxci.fit(data, knowledge=known, max_work=w).region(0, 1) for w in (10**6, 399))
+    assert not wider.exact and all(end in wider for end in np.ravel(exact.intervals))
     with pytest.warns(jaxci.SearchLimitWarning, match="leaves the constraints out"):
         region = jaxci.fit(data, Robust(math.inf), knowledge=known, max_work=399).region(0, 1)
     ((low, high),) = jaxci.fit(data, Robust(math.inf)).region(0, 1).intervals
-    assert low < 0 and region.intervals == ((0, high),) and outer.intervals[0][0] == 0
+    assert low < 0 and region.intervals == ((0, high),) and wider.intervals[0][0] == 0
     assert not region.exact
 
 

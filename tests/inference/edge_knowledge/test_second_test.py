@@ -64,11 +64,11 @@ def draw(name, seed):
     return fitted, order.tolist(), {pair: (0, high) for pair, high in highs.items()}
 
 
-def assert_inside(region, outer, low, high):
+def assert_inside(region, wider, low, high):
     for start, stop in region.intervals:
-        assert any(a - 1e-7 <= start and stop <= b + 1e-7 for a, b in outer.intervals)
+        assert any(a - 1e-7 <= start and stop <= b + 1e-7 for a, b in wider.intervals)
         assert low <= start and stop <= high
-    assert outer.includes_zero or not region.includes_zero
+    assert wider.includes_zero or not region.includes_zero
 
 
 def is_contradicted(caught):
@@ -82,17 +82,17 @@ def test_bounds_cost_little_and_are_obeyed(name, limits, recwarn, seeds=range(6)
     for seed in seeds:
         fitted, (cause, *_, effect), bounds = draw(name, seed)
         recwarn.clear()
-        model, outer = fitted(bounds=bounds, **limits), fitted(0.85 * 0.05, **limits)
+        model, wider = fitted(bounds=bounds, **limits), fitted(0.85 * 0.05, **limits)
         for pair in ((cause, effect), (effect, cause)):
             region = model.region(*pair)
             if not is_contradicted(recwarn):  # which happens by chance, and then no bound is used
-                assert_inside(region, outer.region(*pair), 0, math.inf)
+                assert_inside(region, wider.region(*pair), 0, math.inf)
                 checked += 1
         if not limits:
             direct = DirectEffect(cause, effect)
             region = model.target_region(direct)
             if not is_contradicted(recwarn):
-                assert_inside(region, outer.target_region(direct), *bounds[cause, effect])
+                assert_inside(region, wider.target_region(direct), *bounds[cause, effect])
     assert checked >= 1.5 * len(seeds)
 
 

@@ -168,6 +168,6 @@ def test_the_data_reject_a_candidate_at_its_pvalue(method):
 
 @pytest.mark.parametrize("d", [2, 7])
 def test_many_tails_at_once_agree_with_each_alone(d):
-    law = EqualVarianceNull(40, 39, d)
+    null = EqualVarianceNull(40, 39, d)
     statistics = np.random.default_rng(d).uniform(0, 4, 400) ** 2
-    np.testing.assert_allclose(law.tails(statistics), list(map(law.tail, statistics)), rtol=1e-7)
+    np.testing.assert_allclose(null.tails(statistics), list(map(null.tail, statistics)), rtol=1e-7)

@@ -60,11 +60,11 @@ def test_the_sets_make_the_region_at_a_finite_ratio(seed, signs):
             table, region = model.adjustments(*pair).to_frame(), model.region(*pair)
             hull = [(table.low.min(), table.high.max())] if len(table) else []
             np.testing.assert_allclose(region.intervals, hull)
-            cause, effect = (model.order.index(model.variables[k]) for k in pair)
-            if cause < effect:
-                assert np.isclose(table.estimate, region.estimate).any()
+            possible = [*table.estimate, *[0.0] * region.includes_zero]
+            if math.isnan(region.estimate):  # only if the possible orderings disagree
+                assert np.ptp(possible) > 0
             else:
-                assert region.estimate == 0
+                assert np.isclose(possible, region.estimate).any()
 
 
 def confounded_interval(data, given, a, b):
@@ -177,13 +177,13 @@ def test_benchmarks_of_covariates_that_determine_one_another():
     pd.testing.assert_frame_equal(benchmarks("one", "age", center=False), benchmarks("age"))
 
 
-def test_reports_say_when_they_need_the_safeguard():
+def test_reports_say_when_they_need_the_heuristic_search():
     data = np.random.default_rng(0).normal(size=(1000, 9)).cumsum(axis=1)
     model = jaxci.fit(data, "robust", knowledge=Knowledge(before=[(3, 5)]), max_work=40_000)
-    assert "safeguard" not in repr(model) + str(model.sensitivity(3, 5, [1]))
-    with pytest.warns(jaxci.SearchLimitWarning, match="safeguard"):
-        assert "safeguard" in str(model.confounding(3, 5))
-        assert "safeguard" in str(model.sensitivity(3, 5, [1, math.inf]))
+    assert "heuristic search" not in repr(model) + str(model.sensitivity(3, 5, [1]))
+    with pytest.warns(jaxci.SearchLimitWarning, match="heuristic search"):
+        assert "heuristic search" in str(model.confounding(3, 5))
+        assert "heuristic search" in str(model.sensitivity(3, 5, [1, math.inf]))
 
 
 def test_influence_with_a_dummy_for_one_unit():

@@ -65,7 +65,7 @@ class Plain:
         return (math.log(self.given(placed)(k)) - top) / self.deviation[k]
 
     def precedences(self, alpha):
-        """The pairs that agree in every ordering whose variances all lie within the caps."""
+        """The pairs that agree in every ordering whose variances all lie within the bounds."""
         if math.isinf(self.ratio):
             return self.known
         scores = {
@@ -150,9 +150,9 @@ def test_the_hull_of_a_thousand_sets_and_its_outer_bounds(seed):
     np.testing.assert_allclose(region.intervals, [expected], rtol=1e-8)
     for work in (1, 100, 400):
         with pytest.warns(jaxci.SearchLimitWarning, match="not proved"):
-            outer = jaxci.fit(data, Robust(math.inf), max_work=work).region(0, 1)
-        ((low, high),) = outer.intervals
-        assert low <= expected[0] + 1e-9 and expected[1] - 1e-9 <= high and not outer.exact
+            wider = jaxci.fit(data, Robust(math.inf), max_work=work).region(0, 1)
+        ((low, high),) = wider.intervals
+        assert low <= expected[0] + 1e-9 and expected[1] - 1e-9 <= high and not wider.exact
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -240,7 +240,7 @@ def test_the_search_of_too_many_sets_covers_the_hull_of_their_list(seed):
     data = rare_dose(seed, 11) if seed % 2 else simulate(15, 600, errors="t5", seed=seed).data
     searched = jaxci.fit(data, Robust(math.inf))
     listed = jaxci.fit(data, Robust(math.inf), max_work=10**7)
-    assert "safeguard" in repr(searched) and "safeguard" not in repr(listed)
+    assert "heuristic search" in repr(searched) and "heuristic search" not in repr(listed)
     region, exact = searched.region(0, 1), listed.region(0, 1)
     ((low, high),), ((least, most),) = region.intervals, exact.intervals
     assert low <= least + 1e-9 and most - 1e-9 <= high

@@ -114,5 +114,5 @@ def test_with_classical_errors_the_search_is_a_proof():
     assert searched.exact and searched.gap == 0
     np.testing.assert_allclose(searched.intervals, listed.intervals, rtol=1e-8)
     with pytest.warns(jaxci.SearchLimitWarning, match="conservative region, at most"):
-        outer = jaxci.fit_covariance(cov, 200, **OPTIONS, max_work=50).region(0, 1)
-    assert listed.width < outer.width <= listed.width * (1 + outer.gap)
+        wider = jaxci.fit_covariance(cov, 200, **OPTIONS, max_work=50).region(0, 1)
+    assert listed.width < wider.width <= listed.width * (1 + wider.gap)

@@ -1,7 +1,7 @@
 """Fit the regressions of a pair's adjustment sets, and join their t intervals.
 
-`TotalEffects` lists the sets that the first stage leaves possible, and `ListedSets` fits them. If
-they are too many to list, `UnlistedSets` (unlisted.py) takes the place of `ListedSets`.
+`TotalEffectStage` lists the sets that the first stage leaves possible, and `ListedSets` fits them.
+If they are too many to list, `UnlistedSets` (unlisted.py) takes the place of `ListedSets`.
 """
 
 import math
@@ -37,12 +37,12 @@ class ListedSets:
     then fitted only if its bound could change the result. Every fit is kept for later questions.
     """
 
-    def __init__(self, effects: "TotalEffects", sets: np.ndarray, pair: Pair) -> None:
+    def __init__(self, effects: "TotalEffectStage", sets: np.ndarray, pair: Pair) -> None:
         self._estimator = estimator = effects.estimator
         self._work = effects.work
         self._as_union = effects.as_union
         self._pair = pair
-        bounds = None if self._as_union else estimator.bounds(sets, pair)
+        bounds = None if self._as_union else estimator.conservative_fits(sets, pair)
         # Each row holds a set's regression if it is fitted, and otherwise the bound on it.
         self._table = estimator.fit(sets, pair) if bounds is None else bounds
         self._is_fitted = np.full(len(sets), bounds is None)
@@ -112,7 +112,7 @@ class _CachedSets(NamedTuple):
     sets: ListedSets | UnlistedSets
 
 
-class TotalEffects:
+class TotalEffectStage:
     """The second stage for total effects: it fits the possible adjustment sets with one estimator.
 
     The sets of the latest pair are kept, so that its region, its p-values and its reports share

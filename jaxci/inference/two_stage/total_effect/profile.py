@@ -18,7 +18,7 @@ import numpy as np
 from jaxci.errors import SearchLimitError
 from jaxci.inference.answers import RawProfile
 from jaxci.inference.two_stage.first_stage import FirstStage
-from jaxci.inference.two_stage.total_effect.listed import TotalEffects
+from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
 from jaxci.inference.two_stage.total_effect.objectives import PvalueObjective
 from jaxci.names import Pair
 from jaxci.orderings.plausible import TAIL_WORK
@@ -39,7 +39,7 @@ class TotalEffectPvalues:
     """The search for the p-values of one pair."""
 
     first_stage: FirstStage
-    effects: TotalEffects
+    effects: TotalEffectStage
     pair: Pair
     has_path: bool  # whether the knowledge allows a directed path from the cause to the effect
     can_act: Callable[[float], bool]  # whether the cause can act, given the first stage's level

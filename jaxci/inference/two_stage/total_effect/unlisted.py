@@ -120,7 +120,7 @@ class UnlistedSets:
         """Return the regressions that the search examined, and False, since they are not all."""
         return self._search(alpha).hull.examined, False
 
-    def outer(self, objective: HullObjective) -> tuple[float, float]:
+    def conservative_hull(self, objective: HullObjective) -> tuple[float, float]:
         """Return a conservative interval, which contains the hull, by branch and bound alone."""
         state = _SearchState(self, objective)
         return objective.interval(state.run(self.work), state.assumed)

@@ -11,7 +11,7 @@ from jaxci.plots.regions import ForestRow
 TOTAL_EFFECT = "total effect"
 HEURISTIC_SEARCH_NOTE = (
     "A heuristic search chose the adjustment sets to examine, since there are too many to list. "
-    "Simulations support this heuristic search, but it is not proved."
+    "Simulations support that search, but it is not proved."
 )
 _VERDICTS = {"+": "positive", "−": "negative", "0": "zero only"}
 _MAX_NAMED = 4
