@@ -57,6 +57,7 @@ def grow(
     critical: float,
     variables: np.ndarray,
     within: NextVariables | None = None,
+    bit_of: Callable[[int], int] = lambda variable: variable,
 ) -> list[Layer]:
     """Return the layers of the sets that are reached with a score of at most `critical`.
 
@@ -70,6 +71,9 @@ def grow(
         All d of them. The steps out of a set are stored in this order, which breaks ties.
     within
         The family of orderings to grow inside. Only the steps that it allows are taken.
+    bit_of
+        A set is identified by an integer with one bit for each member. A layer's sets are stored
+        in the order of those integers, which also breaks ties.
 
     Returns
     -------
@@ -78,8 +82,7 @@ def grow(
         the sets at which the scorer stopped.
     """
     d = len(variables)
-    # A set is identified by an integer, whose bit k says that variable k is a member.
-    bits = np.array([1 << k for k in range(d)], np.uint64 if d <= 64 else object)
+    bits = np.array([1 << bit_of(k) for k in range(d)], np.uint64 if d <= 64 else object)
     keys = np.zeros(1, bits.dtype)
     members = np.zeros((1, d), bool)
     unplaced = variables[None].astype(np.min_scalar_type(d))

@@ -108,7 +108,10 @@ class StepTestFamily(LatticeFamily):
             return ScoredSteps(score, cost)
 
         within = partial(self._within.next_variables, level)
-        return grow(score_steps, WORST_STEP, self.critical(level), np.arange(self.d), within)
+        # Many orderings share their worst step. Ties go by the bit order of `np.packbits`, which
+        # reverses each byte. Another order would change which of them `Model.order` reports.
+        variables, critical = np.arange(self.d), self.critical(level)
+        return grow(score_steps, WORST_STEP, critical, variables, within, bit_of=lambda k: k ^ 7)
 
     def _keep(self, level: float, layers: list[Layer]) -> None:
         lattice = self._lattices[level] = as_lattice(layers, lambda _: _SLACK)
