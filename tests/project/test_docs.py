@@ -8,8 +8,10 @@ import runpy
 import warnings
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 import jaxci
@@ -26,9 +28,20 @@ BLOCK = re.compile(r"^```(pycon|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
 
 
+@pytest.fixture
+def restored_cache():
+    """One example points JAX's cache at the working folder, where later tests must not write."""
+    options = ["jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
+    before = {option: jax.config.values[option] for option in options}
+    yield
+    for option, value in before.items():
+        jax.config.update(option, value)
+    compilation_cache.reset_cache()
+
+
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch, capsys):
+def test_examples(page, tmp_path, monkeypatch, capsys, restored_cache):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
