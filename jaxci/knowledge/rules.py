@@ -41,7 +41,7 @@ class Rules:
     def stated_order(self) -> "Rules":
         """Return only what the user stated about the order itself.
 
-        Unlike `of_order`, this also drops the order that bounds or candidate graphs imply.
+        Unlike `order_only`, this also drops the order that bounds or candidate graphs imply.
         """
         return self if self.weaker is None else self.weaker.stated_order()
 
@@ -81,6 +81,13 @@ class Rules:
     def order_only(self) -> "Rules":
         """Return the rules on the order alone, so that every ordering has its complete graph."""
         return replace(self.without_constraints(), forbidden=None, graphs=None)
+
+    def for_first_test(self) -> "Rules":
+        """Return the rules of the method's own test, when knowledge of edges gets a second test.
+
+        Absent edges stay only if there is a single structure, since they are then its model.
+        """
+        return self.without_constraints() if self.single else self.order_only()
 
     def may_come_next(self, unplaced: np.ndarray) -> np.ndarray:
         """Return which variables may come next: those whose known predecessors are placed.

@@ -100,7 +100,7 @@ class Method:
         # The limit can be any function of the best RSS. So that RSS is found first, and the
         # search needs the limit at this one value only.
         reference = reference_rss(sample.factor, rules, problem.limits)
-        tested = rules.without_constraints() if rules.single else rules.order_only()
+        tested = rules.for_first_test()
         best = reference or best_fits(sample.factor, tested, problem.limits).lattice.best
         test = UserLimitTest(
             sample.n, sample.d, problem.alpha, rules, self, best, reference=reference

@@ -7,7 +7,6 @@ This method is not from the paper. Its model is LiNGAM (Shimizu, Hoyer, Hyvärin
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxci.estimators.choice import estimator_for
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.combiner import Combiner
@@ -61,6 +60,6 @@ class NonGaussian(Method):
         sample.rows("The method 'non_gaussian', which reads the shapes of the distributions,")
 
     def _analyse(self, problem: Problem) -> Analysis:
-        effects = TotalEffectStage(estimator_for(problem.sample, problem.loss), problem.limits.work)
+        effects = TotalEffectStage.for_problem(problem)
         first_stage = IndependentErrorStage(problem, self.order_share, self.fallback)
         return under_constraints(Combiner(self, first_stage, effects))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxci.errors import SearchLimitError
-from jaxci.estimators.choice import estimator_for
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.combiner import Combiner
@@ -81,6 +80,6 @@ class Robust(Method):
             super()._check_columns(sample)
 
     def _analyse(self, problem: Problem) -> Analysis:
-        effects = TotalEffectStage(estimator_for(problem.sample, problem.loss), problem.limits.work)
+        effects = TotalEffectStage.for_problem(problem)
         first_stage = VarianceRatioStage(problem, self.variance_ratio, self.order_share)
         return under_constraints(Combiner(self, first_stage, effects))

@@ -64,10 +64,10 @@ class RestrictedGraphAnalysis(SecondTestAnalysis):
     ) -> None:
         self.method, self.problem = method, problem
         self._test, self._factor = test, factor
-        # With a single structure or a universal test, the limit on the RSS also holds for graphs
-        # with edges removed. Their larger RSS can then be used to prune the lattice.
-        keeps_edges = problem.rules.single or test.is_universal
-        rules = problem.rules.without_constraints() if keeps_edges else problem.rules.order_only()
+        # With a universal test, the limit on the RSS also holds for graphs with edges removed.
+        # Their larger RSS can then be used to prune the lattice.
+        known = problem.rules
+        rules = known.without_constraints() if test.is_universal else known.for_first_test()
         super().__init__(self._single_test_analysis(rules, first_test(test)), problem)
 
     def orders(self, limit: int) -> np.ndarray:
@@ -222,8 +222,7 @@ class RestrictedGraphAnalysis(SecondTestAnalysis):
     @cached_property
     def _rules_of_first_test(self) -> Rules:
         """The knowledge that the first test uses."""
-        rules = self.problem.rules
-        rules = rules.without_constraints() if rules.single else rules.order_only()
+        rules = self.problem.rules.for_first_test()
         if rules.orders is None:
             return rules
         return replace(rules, orders=np.unique(rules.orders, axis=0))  # graphs can share an order

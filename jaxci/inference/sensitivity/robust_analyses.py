@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-from jaxci.estimators.choice import estimator_for
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
@@ -27,7 +26,7 @@ def robust_analysis(analysis: Analysis, ratio: float, keep_loss: bool = True) ->
     elif isinstance(analysis, Combiner) and isinstance(analysis.first_stage, VarianceRatioStage):
         share, effects = analysis.first_stage.order_share, analysis.effects
     if effects is None:
-        effects = TotalEffectStage(estimator_for(problem.sample, problem.loss), problem.limits.work)
+        effects = TotalEffectStage.for_problem(problem)
     return Combiner(_Robust(), VarianceRatioStage(problem, ratio, share), effects)
 
 

@@ -5,12 +5,14 @@ If they are too many to list, `UnlistedSets` (unlisted.py) takes the place of `L
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxci.estimators.base import Estimator, Regressions
+from jaxci.estimators.choice import estimator_for
 from jaxci.inference import unions
+from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.total_effect.objectives import (
     HullObjective,
     JoinedIntervals,
@@ -139,6 +141,11 @@ class TotalEffectStage:
             for_jackknife = work * _CLUSTERS_PER_UNIT_OF_WORK // n_clusters
             affordable = min(affordable, max(for_jackknife, _MIN_LISTED_WITH_CLUSTERS))
         self.max_listed = max(affordable, 2)
+
+    @classmethod
+    def for_problem(cls, problem: Problem) -> Self:
+        """Return the stage whose estimator suits the problem's design and loss."""
+        return cls(estimator_for(problem.sample, problem.loss), problem.limits.work)
 
     def sets(self, family: OrderingFamily, level: float, pair: Pair) -> ListedSets | UnlistedSets:
         """Return the adjustment sets that are possible at `level`, as masks of the columns.
