@@ -67,7 +67,7 @@ def test_quantiles(n, d, quantiles):
 
 
 @pytest.mark.parametrize("dof", [2, 5, 50, 10_000])
-def test_the_law_for_two_variables_is_a_beta_law(dof):
+def test_the_null_distribution_for_two_variables_is_beta(dof):
     """Λ = −n log(4 u (1 − u)) with u ~ Beta(ν/2, (ν − 1)/2)."""
     n = dof + 1
     for x in (2e-6, 0.01, 0.5, 1.0, 1.5, 4.0, 30.0, 600.0):
@@ -80,7 +80,7 @@ def test_the_law_for_two_variables_is_a_beta_law(dof):
 @pytest.mark.parametrize(
     ("n", "dof", "d"), [(7, 6, 6), (30, 25, 20), (200, 199, 128), (10**9, 10**9, 5)]
 )
-def test_the_law_by_simulation(n, dof, d):
+def test_the_null_distribution_by_simulation(n, dof, d):
     variances = np.random.default_rng(0).chisquare(dof - np.arange(d), (20_000, d))
     drawn = -n * np.log(variances / variances.mean(axis=1, keepdims=True)).sum(axis=1)
     null = EqualVarianceNull(n, dof, d)

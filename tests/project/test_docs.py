@@ -11,10 +11,10 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from matplotlib import pyplot
 
 import jaxci
+from jaxci.cli import cache
 from jaxci.results.adjustments import Adjustments
 from jaxci.results.confounding import Confounding
 from jaxci.results.joint import JointRegion
@@ -34,9 +34,7 @@ def restored_cache():
     options = ["jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
     before = {option: jax.config.values[option] for option in options}
     yield
-    for option, value in before.items():
-        jax.config.update(option, value)
-    compilation_cache.reset_cache()
+    cache._configure(before)
 
 
 @pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")

@@ -143,7 +143,7 @@ def test_regions_and_precedences_by_enumeration(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_hull_of_a_thousand_sets_and_its_outer_bounds(seed):
+def test_the_hull_of_a_thousand_sets_and_its_conservative_bounds(seed):
     data = simulate(12, 40, 0.6, density=0.3, seed=seed).data
     (expected,), _ = Plain(data, math.inf).region(0, 1)
     region = jaxci.fit(data, Robust(math.inf)).region(0, 1)
