@@ -8,10 +8,6 @@ from jaxci.errors import DataError, DataWarning, warn
 
 _NOT_UNICODE = "Windows-1252"  # the encoding of every file that is not Unicode
 _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _NOT_UNICODE]
-_NOT_TEXT = (
-    "The file is neither text nor in a known format, or it is damaged or cut short. "
-    "Save the table as CSV."
-)
 
 # The first bytes of the formats that cannot be read, each with its description for the message.
 _UNSUPPORTED_FORMATS = {
@@ -46,10 +42,10 @@ def decode(content: bytes) -> str:
     detected = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=max(length, 1))
     encoding = detected["encoding"] or _NOT_UNICODE
     try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
         # Other code pages use the five bytes that Windows-1252 lacks, but only in names and labels.
-        text = content.decode(encoding, errors="replace" if encoding == _NOT_UNICODE else "strict")
-    except UnicodeDecodeError as error:
-        raise DataError(_NOT_TEXT) from error
+        encoding, text = _NOT_UNICODE, content.decode(_NOT_UNICODE, errors="replace")
     text = _INVISIBLE_CHARACTER.sub("", text).rstrip("\x00\x1a")
     _check_plain_text(text)
     if encoding == _NOT_UNICODE and _GARBLED_NAME.search(text):
@@ -73,6 +69,9 @@ def _check_plain_text(text: str) -> None:
                 f"Line {len(lines):,} has the control character {control[0]!r}, after "
                 f"{lines[-1][-21:-1]!r}. Remove it, or export the table again."
             )
-        raise DataError(_NOT_TEXT)
+        raise DataError(
+            "The file is neither text nor in a known format, or it is damaged or cut short. "
+            "Save the table as CSV."
+        )
     if _MARKUP.match(text):
         raise DataError("The file holds JSON, HTML or XML. Save the table as CSV or .xlsx.")

@@ -16,6 +16,7 @@ WESTERN = {
     "symbols": f"µg/m³;°C\n{BODY}",
     "one symbol": f"a;€\n{BODY}",
     "one accent, at the end": "a;b\n" + "1,5;x\n" * 3000 + "2,5;é\n",
+    "one accent, in the last byte": "a;b\n1,5;x\n2,5;é",
     "many accents": "V0|X_1\n3|ÅÄÖ\n3|ÅÄÖ\n3|ÅÄÖ\nÅÄÖ|ÅÄÖ\n3|3\n",
     "a name like a declaration": f"coding: utf-16;é\n{BODY}",
 }
