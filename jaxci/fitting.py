@@ -1,15 +1,18 @@
 """`fit` and its relatives: they check a table or a covariance, and return a `Model`."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxci.checks.covariates import warn_about_codes
 from jaxci.errors import AssumptionWarning, warn
-from jaxci.estimators.losses import CheckedLoss, check_loss
+from jaxci.estimators.losses import check_loss
 from jaxci.inference.constraints import bind_constraints
 from jaxci.inference.likelihood_ratio.contradiction import explain_contradiction
 from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.evidence.user_test import CheckedStepTest
 from jaxci.knowledge.by_index import resolve
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Method, as_method, offers, require_options
@@ -19,6 +22,7 @@ from jaxci.options import check_alpha
 from jaxci.orderings.limits import MAX_MEMORY, MAX_WORK, Limits
 from jaxci.process import one_blas_thread
 from jaxci.results.region import Region
+from jaxci.sample import conditions
 from jaxci.sample.building import from_covariance, from_table
 from jaxci.sample.design import cluster_columns
 from jaxci.sample.sample import Sample
@@ -42,6 +46,9 @@ def fit(
     loss: str | Callable[[Any], Any] | None = None,
     curved: Sequence[Hashable] = (),
     imputation: Hashable = None,
+    condition: Hashable = None,
+    intervened: Mapping[Any, Sequence[Hashable]] | None = None,
+    step_test: Callable[[np.ndarray, tuple[int, ...], int], float] | None = None,
 ) -> Model:
     """Find the causal orderings that the data leave open, ready for questions about effects.
 
@@ -97,6 +104,18 @@ def fit(
     imputation
         For ``Robust(math.inf)``, the column that numbers stacked multiple imputations, such as
         ``".imp"``. Each regression is pooled over them by Rubin's rules.
+    condition
+        For `TwoStage`, `Robust` and `NonGaussian`, the column that names each row's experimental
+        condition. The experiments then give evidence on the order.
+    intervened
+        Every level of `condition`, with the variables that it acts on directly, as in
+        ``{"none": [], "drug": ["x"]}``. A level without any holds control rows. A condition may
+        change the equations of its targets in any way that keeps the ordering, but no other.
+    step_test
+        For the same methods, your own evidence on the order: ``test(rows, before, variable)``
+        returns a p-value that is valid if `variable` truly comes next after those in `before`.
+        `rows` is an (n, d) array of the variables with the intercept and the covariates regressed
+        out; with experiments, of the control rows. The other arguments index its columns.
 
     Returns
     -------
@@ -121,14 +140,24 @@ def fit(
         "loss": loss is not None,
         "curved": bool(as_names(curved)),
         "imputation": imputation is not None,
+        "condition": condition is not None,
+        "intervened": intervened is not None,
+        "step_test": step_test is not None,
     }
     require_options(method, [name for name in used if used[name]])
-    design = cluster, sample_weight, curved, imputation, offers(method, "categories")
+    conditions.check_arguments(condition, intervened)
+    design = cluster, sample_weight, curved, imputation, offers(method, "categories"), condition
     sample = from_table(frame, covariates, center, missing, *design)
+    experiments = None if intervened is None else conditions.split_conditions(sample, intervened)
+    sample = sample if experiments is None else experiments.control
     if loss is not None and not center:
         raise ValueError("A loss needs center=True: with skewed errors it shifts the intercept.")
-    checked_loss = None if loss is None else check_loss(loss)
-    return _model(sample, method, alpha, knowledge, limits, checked_loss)
+    options = {
+        "loss": None if loss is None else check_loss(loss),
+        "experiments": experiments,
+        "step_test": None if step_test is None else CheckedStepTest(step_test, sample),
+    }
+    return _model(sample, method, alpha, knowledge, limits, **options)
 
 
 @one_blas_thread()
@@ -213,13 +242,17 @@ def _model(
     alpha: float,
     knowledge: Knowledge | None,
     limits: Limits,
-    loss: CheckedLoss | None = None,
+    **options: Any,
 ) -> Model:
-    """Apply a method, and warn where the data speak against its assumptions or the knowledge."""
+    """Apply a method, and warn where the data speak against its assumptions or the knowledge.
+
+    The `options` are further fields of the `Problem`.
+    """
     rules = resolve(knowledge, sample.variables, sample.position_of_whole)
     method._check_columns(sample)
     warn_about_codes(sample)
-    problem = Problem(sample, alpha, rules, limits, loss, bind_constraints(rules, sample))
+    constraints = bind_constraints(rules, sample)
+    problem = Problem(sample, alpha, rules, limits, constraints=constraints, **options)
     analysis = method._analyse(problem)
     # If the data contradict the knowledge, leave out the constraints, and then the absent edges.
     while analysis.rejects_knowledge():

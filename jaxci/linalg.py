@@ -111,6 +111,21 @@ def _factors_after(
         yield (start + batch[:, None], orders), upper, place, rows
 
 
+def residuals_on_sets(
+    factor: np.ndarray, members: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Regress all the other variables on each of some sets of one size.
+
+    A variable is represented by its column of the factor. For r other variables, return their
+    indices (sets, r), the projection onto each set (sets, d, d), and the residuals (sets, r, d).
+    """
+    size = int(members[0].sum())
+    columns = np.argsort(~members, axis=1, kind="stable")
+    basis, upper = np.linalg.qr(factor.T[columns].mT)
+    projection = basis[:, :, :size] @ basis[:, :, :size].mT
+    return columns[:, size:], projection, (basis[:, :, size:] @ upper[:, size:, size:]).mT
+
+
 def root_of(covariance: np.ndarray) -> np.ndarray:
     """Return a square root A of a symmetric matrix, so that AᵀA is that matrix.
 

@@ -89,8 +89,8 @@ class Model:
 
     @property
     def n(self) -> int:
-        """The number of rows in use."""
-        return self._sample.n
+        """The number of rows in use, in all conditions together."""
+        return self._analysis.problem.all_rows.n
 
     def region(self, cause: Hashable, effect: Hashable, *, solver: str = "reduced") -> Region:
         """Return the confidence region for the total effect of `cause` on `effect`.
@@ -415,7 +415,8 @@ class Model:
         pair = self._sample.pair(cause, effect)
         changes, raw = self._analysis.influence(pair)
         caveats.warn_if_conservative([self._results.region(raw, pair)])
-        return pd.DataFrame(changes, self._sample.unit_labels(), ["low", "high"])
+        labels = self._analysis.sample_for(pair[0]).unit_labels()
+        return pd.DataFrame(changes, labels, ["low", "high"])
 
     @one_blas_thread()
     def adjustments(self, cause: Hashable, effect: Hashable) -> Adjustments:
@@ -453,7 +454,8 @@ class Model:
 
         Whatever the model's method, this uses `Robust` with no bound on the variances, because
         hidden confounders void what the data say of the order. So the direction must come from
-        knowledge. The bound on the bias is that of least squares, so any loss is left out.
+        knowledge, and of any experiments only the control rows are used. The bound on the bias is
+        that of least squares, so any loss is left out.
 
         Parameters
         ----------
@@ -519,8 +521,8 @@ class Model:
         [(0, 1)]
         """
         stage = with_precedences(self._analysis.adjusting).first_stage
-        before = stage.family.precedences(stage.zero_level)
-        return Precedence(self.variables, before, stage.problem.known, self.alpha, stage.assumption)
+        by_source = stage.precedences_by_source() | {"knowledge": stage.problem.known}
+        return Precedence(self.variables, by_source, self.alpha, stage.assumption)
 
     @one_blas_thread()
     def sensitivity(

@@ -18,6 +18,7 @@ METHOD_NAMES = ("lrt", "slrt", "two_stage", "partial", "robust", "non_gaussian")
 TWO_STAGE_METHODS = ("two_stage", "robust", "non_gaussian")
 _SANDWICH_METHODS = ("robust", "non_gaussian")
 _COLUMN_FLAGS = ("--categorical", "--numeric", "--na-values")
+_EXPERIMENT_FLAGS = ("--condition", "--intervened")
 _DESIGN_FLAGS = ("--cluster", "--sample-weight")
 # With these the data cannot test the order, so they need --variance-ratio inf.
 _INFINITE_RATIO_FLAGS = ("--curved", "--imputation")
@@ -33,6 +34,8 @@ _EXAMPLES = """examples:
   jaxci trial.dta --method robust --variance-ratio inf --tier age,dose --tier response
   jaxci survey.dta --method robust --variance-ratio inf --tier age --tier A,M --tier B \\
       --cause A --effect B --cluster school --sample-weight w --adjustments --confounding
+  jaxci assay.csv --method robust --variance-ratio inf --condition reagent \\
+      --intervened control= --intervened U0126=Mek --cause Mek --effect Erk
   jaxci trial.xlsx --columns dose level response --missing drop --format csv"""
 
 # The library's messages suggest remedies in Python. These substitutions, applied in this order,
@@ -51,6 +54,9 @@ _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(alpha|columns|decimal|header|sheet)=(?:\[(\.\.\.)\])?": r"--\1 \2",
     r"\bvariance_ratio=": "--variance-ratio ",
     r"\bvariance_ratio\b": "--variance-ratio",
+    r"\b(in|which|Too few rows:) intervened\b": r"\1 --intervened",
+    r"\bcondition does not work\b": "--condition does not work",
+    r"\ban empty list of targets\b": "no targets, as in --intervened LEVEL=",
     r"\bLeave loss out\b": "Leave --loss out",
     r"^error: n must": "error: --n must",
     r"\bmath\.inf\b": "inf",
@@ -79,18 +85,24 @@ class Options(argparse.Namespace):
     def needing_rows(self) -> list[str]:
         """The given flags that need the rows, and so cannot be used with a covariance matrix."""
         method = [f"--method {self.method}"] * (self.method in ("slrt", "non_gaussian"))
-        return method + self.given(*_COLUMN_FLAGS, *_DESIGN_FLAGS, *_INFINITE_RATIO_FLAGS, "--loss")
+        flags = *_COLUMN_FLAGS, *_DESIGN_FLAGS, *_EXPERIMENT_FLAGS, *_INFINITE_RATIO_FLAGS, "--loss"
+        return method + self.given(*flags)
+
+    @property
+    def labelling(self) -> list[str]:
+        """The columns that label the rows' clusters and conditions."""
+        return [*self.cluster, *filter(None, [self.condition])]
 
     @property
     def design(self) -> list[str]:
-        """The columns of the clusters, the sampling weights and the imputations."""
-        return [*self.cluster, *filter(None, [self.sample_weight, self.imputation])]
+        """The columns of the clusters, the conditions, the sampling weights and the imputations."""
+        return [*self.labelling, *filter(None, [self.sample_weight, self.imputation])]
 
     @property
     def groupings(self) -> list[str]:
         """The columns that are not variables, and so can hold text, categories or dates."""
         return list(
-            dict.fromkeys([*self.covariates, *self.cluster, *filter(None, [self.imputation])])
+            dict.fromkeys([*self.covariates, *self.labelling, *filter(None, [self.imputation])])
         )
 
     @property
@@ -112,6 +124,7 @@ class Options(argparse.Namespace):
             *self.tiers,
             *self.before,
             *self.forbid,
+            *(targets for _, targets in self.intervened),
             *(pair for pair, _ in self.bound),
             self.categorical,
             self.numeric,
@@ -219,6 +232,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--curved", metavar="NAME", action="append", default=[], help=spline)
     add("--imputation", metavar="NAME", help="the column that numbers stacked imputations")
 
+    add = parser.add_argument_group("experiments").add_argument
+    add("--condition", metavar="NAME", help="the column that names each row's condition")
+    acts_on = "a level of it and the variables that it acts on, or LEVEL= for the control rows; "
+    acts_on += "repeat it for every level"
+    add("--intervened", metavar="LEVEL=A,B", type=_level, action="append", default=[], help=acts_on)
+
     add = parser.add_argument_group("analysis").add_argument
     causes = "only the effects of this column, or of a level as in arm=B; can be repeated"
     add("--cause", metavar="NAME", action="append", default=[], help=causes)
@@ -295,6 +314,16 @@ def _bound(text: str) -> tuple[list[str], tuple[float, float]]:
     return cells[:2], (low, high)
 
 
+def _level(text: str) -> tuple[str, list[str]]:
+    """Split at the last equals sign, since a level can be named like dose=5."""
+    level, _, targets = text.rpartition("=")
+    if not level.strip():
+        raise argparse.ArgumentTypeError(
+            f"expected a level and its targets, as in drug=A,B, or control= for none; got {text!r}"
+        )
+    return level.strip(), _name_list(targets) if targets.strip() else []
+
+
 def _conflicts(options: Options) -> Iterator[str]:
     """Yield a message for each combination of flags that is invalid, whatever the file holds."""
     if options.file is None and options.example is None:
@@ -322,6 +351,14 @@ def _conflicts(options: Options) -> Iterator[str]:
         if options.method not in _SANDWICH_METHODS:
             for_units = ", and for columns in different units --variance-ratio inf"
             yield f"{flag} needs --method robust{for_units}; or --method non_gaussian"
+    for flag in options.given(*_EXPERIMENT_FLAGS):
+        if options.method not in TWO_STAGE_METHODS:
+            yield f"{flag} needs --method two_stage, robust or non_gaussian"
+    if len(options.given(*_EXPERIMENT_FLAGS)) == 1:
+        yield "--condition names a column, and --intervened gives each of its levels: give both"
+    levels = [level for level, _ in options.intervened]
+    if repeated := [level for level in levels if levels.count(level) > 1]:
+        yield f"--intervened gives {repeated[0]!r} twice: join its targets with commas"
     if len(set(options.cluster)) > 2:
         yield "--cluster can be given twice at most"
     two_ways = ["a second --cluster"] * (len(set(options.cluster)) == 2)

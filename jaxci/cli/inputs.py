@@ -11,7 +11,7 @@ from jaxci import datasets
 from jaxci.cli.arguments import Options
 from jaxci.errors import DataError, DataWarning, warn
 from jaxci.files import tetrad
-from jaxci.files.cells import as_name
+from jaxci.files.cells import as_name, value
 from jaxci.files.column_types import two_levels
 from jaxci.files.covariance import Matrix, find_matrix, read_matrix, warn_of_knowledge
 from jaxci.files.formats import load
@@ -83,8 +83,8 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
         else (),
         header=options.header,
         decimal=options.decimal,
-        # Clusters are read as categories, since long numeric labels would lose their last digits.
-        categorical=list(dict.fromkeys([*options.categorical, *options.cluster])),
+        # Groups are read as categories, since long numeric labels would lose their last digits.
+        categorical=list(dict.fromkeys([*options.categorical, *options.labelling])),
         numeric=options.numeric,
         na_values=options.na_values,
         is_named=is_named,
@@ -168,6 +168,18 @@ def _require_numbers(variables: pd.DataFrame) -> None:
         )
 
 
+def gather_interventions(options: Options, data: Data) -> dict[Hashable, list[Hashable]]:
+    """Return the targets of each level of --condition, which can be stored as a number."""
+    levels = data.frame[data.label(options.condition)].dropna().unique().tolist()
+    by_text = {as_name(str(level)): level for level in levels}
+
+    def stored(text: str) -> Hashable:
+        number = value(text, ".")
+        return by_text.get(as_name(text), number if number in levels else text)
+
+    return {stored(level): list(map(data.label, targets)) for level, targets in options.intervened}
+
+
 def gather_knowledge(
     options: Options,
     file_text: str | None,
@@ -177,8 +189,8 @@ def gather_knowledge(
 ) -> Knowledge:
     """Return the knowledge that the flags and the knowledge file state together.
 
-    `design` holds the columns of the clusters, the sampling weights and the imputations. They are
-    not variables, so they have no place in the order.
+    `design` holds the columns of the clusters, conditions, sampling weights and imputations. They
+    are not variables, so they have no place in the order.
     """
 
     def labelled(groups: list[list[str]]) -> list[list[Hashable]]:

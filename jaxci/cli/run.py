@@ -12,7 +12,7 @@ import pandas as pd
 import jaxci
 from jaxci._version import __version__
 from jaxci.cli.arguments import Options, as_flags
-from jaxci.cli.inputs import Data, gather_knowledge, load_data
+from jaxci.cli.inputs import Data, gather_interventions, gather_knowledge, load_data
 from jaxci.files import tetrad
 from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Robust, default_reports
@@ -83,6 +83,8 @@ def _fit_keywords(options: Options, data: Data) -> dict[str, Any]:
         "imputation": options.imputation and data.label(options.imputation),
         "curved": [data.label(name) for name in options.curved],
         "loss": options.loss,
+        "condition": options.condition and data.label(options.condition),
+        "intervened": options.condition and gather_interventions(options, data),
     }
     return {name: value for name, value in keywords.items() if value not in (None, [])}
 

@@ -50,10 +50,16 @@ class WorkingModel:
             return np.eye(directions.shape[1]) / (self._variance_divisor - span.shape[1])
         covariance = directions @ self._by_row @ directions.mT
         if self._pair_weight:
-            products = np.vecdot(residual @ (self._by_cluster - self._by_row), residual)
-            c = np.clip(self._n * products / self._pair_weight, 0, 1)[:, None, None]
+            c = self.correlation(residual)[:, None, None]
             covariance = (1 - c) * covariance + c * (directions @ self._by_cluster @ directions.mT)
         return np.asarray(covariance / self._variance_divisor_after(span)[:, None, None])
+
+    def correlation(self, residual: np.ndarray) -> np.ndarray:
+        """Return the correlation c within clusters, for residuals with these directions."""
+        if not self._pair_weight:
+            return np.zeros(residual.shape[:-1])
+        products = np.vecdot(residual @ (self._by_cluster - self._by_row), residual)
+        return np.asarray(np.clip(self._n * products / self._pair_weight, 0, 1))
 
     def bound(
         self, largest_span: np.ndarray, r: np.ndarray, basis: np.ndarray, dof: np.ndarray

@@ -15,6 +15,7 @@ from jaxci.inference.quantity import Quantity
 from jaxci.names import Pair
 from jaxci.orderings.plausible import PlausibleOrderings
 from jaxci.orderings.structures import whitened_fits
+from jaxci.sample.sample import Sample
 
 
 class NamedMethod(Protocol):
@@ -86,6 +87,15 @@ class Analysis(ABC):
         returns its analysis without them.
         """
         return self
+
+    @property
+    def stated_problem(self) -> Problem:
+        """The problem, with any forbidden edges that this analysis found contradicted."""
+        return self.problem
+
+    def sample_for(self, cause: int) -> Sample:
+        """Return the rows from which the total effects of a cause are estimated."""
+        return self.problem.sample
 
     def rejects_knowledge(self) -> bool:
         """Whether the tests are known to reject every fit that obeys the knowledge of edges."""

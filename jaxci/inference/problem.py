@@ -1,5 +1,6 @@
 """What every method is given. Variables are indices here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,14 +13,18 @@ from jaxci.inference.quantity import Quantity
 from jaxci.knowledge.rules import Rules
 from jaxci.orderings.greedy import greedy_order
 from jaxci.orderings.limits import Limits
+from jaxci.sample.conditions import Experiments
 from jaxci.sample.sample import Sample
+
+# The user's `step_test`, bound to the rows. It takes the set's members and the next variable.
+StepPvalue = Callable[[tuple[int, ...], int], float]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The validated arguments of `fit`, and the results that all their analyses share."""
 
-    sample: Sample
+    sample: Sample  # with experiments, the control rows
     alpha: float
     rules: Rules
     limits: Limits
@@ -28,6 +33,15 @@ class Problem:
     # The ordering in which the residuals are checked. A method sets it if it does not take the
     # order from the error variances.
     likely_order: np.ndarray | None = None
+    experiments: Experiments | None = None
+    step_test: StepPvalue | None = None
+    # Whether a two-stage method tests the orderings by those two, and by the forbidden edges.
+    uses_evidence: bool = True
+
+    @property
+    def all_rows(self) -> Sample:
+        """The sample, together with the rows of any experiments."""
+        return self.sample if self.experiments is None else self.experiments.all_rows
 
     def without_constraints(self) -> "Problem":
         """Return the problem without the knowledge's bounds, inequalities and equalities."""

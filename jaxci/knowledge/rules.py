@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+# What a model's summary adds to the description of the knowledge, if it had to drop these.
+WITHOUT_ABSENT_EDGES = "without the absent edges, which the data contradict"
+
 
 @dataclass(frozen=True, eq=False)
 class Rules:

@@ -10,7 +10,7 @@ import inspect
 from collections.abc import Iterable
 
 from jaxci.methods.lrt import LRT
-from jaxci.methods.method import Method
+from jaxci.methods.method import EVIDENCE_OPTIONS, Method
 from jaxci.methods.non_gaussian import NonGaussian
 from jaxci.methods.partial import PartialLRT
 from jaxci.methods.robust import Robust
@@ -26,7 +26,12 @@ _NEEDS_ONE_LINEAR_MODEL = (
     "its test of the order needs a linear model on one complete data set, with at most one way of "
     "clustering. Use the method jaxci.Robust(math.inf), and give tiers"
 )
+_NEEDS_TWO_STAGES = (
+    "it does not test the orderings in a stage of their own. Use method 'two_stage', 'robust' or "
+    "'non_gaussian'"
+)
 _REASONS = {
+    **dict.fromkeys(EVIDENCE_OPTIONS, _NEEDS_TWO_STAGES),
     "cluster": _NEEDS_SIMPLE_SAMPLE,
     "sample_weight": _NEEDS_SIMPLE_SAMPLE,
     "loss": "its test is one of least squares. Use method 'robust' or 'non_gaussian'",

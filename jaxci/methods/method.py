@@ -11,6 +11,9 @@ from jaxci.inference.problem import Problem
 from jaxci.orderings.plausible import reference_rss
 from jaxci.sample.sample import Sample
 
+# The options of `fit` that give evidence on the order. Every two-stage method takes them.
+EVIDENCE_OPTIONS = frozenset({"condition", "intervened", "step_test"})
+
 
 class _ClassName:
     """The name of whichever class it is read from, so that a subclass does not inherit one."""

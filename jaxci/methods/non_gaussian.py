@@ -13,7 +13,7 @@ from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.constrained import under_constraints
 from jaxci.inference.two_stage.independent_errors import IndependentErrorStage
 from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
-from jaxci.methods.method import Method
+from jaxci.methods.method import EVIDENCE_OPTIONS, Method
 from jaxci.options import check_flag, check_share
 from jaxci.sample.sample import Sample
 
@@ -51,7 +51,7 @@ class NonGaussian(Method):
         object.__setattr__(self, "fallback", check_flag(self.fallback, "fallback"))
 
     def _options(self) -> set[str]:
-        return {"cluster", "sample_weight", "loss"}
+        return {"cluster", "sample_weight", "loss", *EVIDENCE_OPTIONS}
 
     def _default_reports(self, has_loss: bool) -> set[str]:
         return {"precedence", "check"}

@@ -18,7 +18,7 @@ from jaxci.inference.two_stage.variance_ratio import (
     VarianceRatioStage,
     check_variance_ratio,
 )
-from jaxci.methods.method import Method
+from jaxci.methods.method import EVIDENCE_OPTIONS, Method
 from jaxci.options import check_share
 from jaxci.sample.sample import Sample
 
@@ -38,8 +38,8 @@ class Robust(Method):
     variance_ratio
         A bound on the largest error variance over the smallest, from what you know of the
         measurements. Choosing it from the data voids the guarantee. With ``math.inf``
-        nothing is assumed of the variances: units do not matter, and only `Knowledge`
-        orders the variables.
+        nothing is assumed of the variances: units do not matter, and only `Knowledge`,
+        experiments and a `step_test` order the variables.
     order_share
         The share of alpha that is spent on the order. The t intervals get the rest.
 
@@ -60,7 +60,7 @@ class Robust(Method):
         object.__setattr__(self, "order_share", check_share(self.order_share, "order_share"))
 
     def _options(self) -> set[str]:
-        options = {"cluster", "sample_weight", "loss"}
+        options = {"cluster", "sample_weight", "loss", *EVIDENCE_OPTIONS}
         if math.isinf(self.variance_ratio):  # the bounds on the variances do not allow for these
             options |= {"curved", "imputation", "categories", "two-way clusters"}
         return options

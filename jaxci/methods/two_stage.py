@@ -13,7 +13,7 @@ from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.constrained import under_constraints
 from jaxci.inference.two_stage.equal_variances import EqualVarianceStage
 from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
-from jaxci.methods.method import Method
+from jaxci.methods.method import EVIDENCE_OPTIONS, Method
 from jaxci.options import check_share
 
 
@@ -42,6 +42,9 @@ class TwoStage(Method):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order_share", check_share(self.order_share, "order_share"))
+
+    def _options(self) -> set[str]:
+        return set(EVIDENCE_OPTIONS)
 
     def _analyse(self, problem: Problem) -> Analysis:
         effects = TotalEffectStage(Classical(problem.sample), problem.limits.work, as_union=True)

@@ -10,7 +10,8 @@ set. Start with lattice.py, and then growth.py, which builds one from any score 
 - The two-stage methods need a p-value for each ordering, which an `OrderingFamily` (family.py)
   gives. There is one for each source of order: small_rss.py for equal Gaussian errors,
   bounded_variances.py for a bound on the variance ratio, and step_tests.py for any test of a step,
-  such as that of entropies.py for non-Gaussian errors.
+  such as that of entropies.py for non-Gaussian errors. intersection.py restricts any of them by a
+  further test of each step, such as that of an experiment.
 - adjustment_sets.py lists the adjustment sets that a partial order allows.
 
 Every search obeys the limits on work and memory of limits.py.

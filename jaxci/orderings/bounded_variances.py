@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxci.knowledge.rules import Rules, closure
+from jaxci.linalg import residuals_on_sets
+from jaxci.orderings.family import PossibleSteps
 from jaxci.orderings.limits import Limits
 from jaxci.orderings.partial_order import PartialOrder
 from jaxci.orderings.plausible import list_best
@@ -21,6 +23,7 @@ from jaxci.precision import MIN_PVALUE
 
 # A variance that is exactly at its bound in one pass must not exceed it by rounding in the next.
 _MARGIN = 1e-7
+_SETS_AT_ONCE = 256
 
 
 class BoundedVariances(PartialOrder):
@@ -66,6 +69,17 @@ class BoundedVariances(PartialOrder):
         """With similar error variances, a smaller RSS is a better fit."""
         lattice = self._lattice(self.precedences(level), self._factor, best_only=count <= 1)
         return list_best(lattice, self.rules, self.limits, count)
+
+    def steps(self, level: float, members: np.ndarray) -> PossibleSteps:
+        """As in `best`, a step costs its residual variance, here as a share of all the variance."""
+        pvalue, cost = super().steps(level, members)
+        factor = self._factor / np.linalg.norm(self._factor)
+        for start in range(0, len(members), _SETS_AT_ONCE):
+            part = slice(start, start + _SETS_AT_ONCE)
+            unplaced, _, residuals = residuals_on_sets(factor, members[part])
+            rows = start + np.arange(len(unplaced))[:, None]
+            cost[rows, unplaced] += np.vecdot(residuals, residuals)
+        return PossibleSteps(pvalue, cost)
 
     def _thresholds(self, lowest: float, highest: float) -> np.ndarray:
         """Return the quantile below which each precedence holds, for quantiles in this range."""

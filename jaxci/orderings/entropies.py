@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from jaxci.knowledge.rules import Rules
+from jaxci.linalg import residuals_on_sets
 from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.orderings.step_tests import StepScores
 from jaxci.precision import MIN_PVALUE
@@ -62,17 +63,20 @@ class Entropies:
         """
         return heaped_columns(self._sample)
 
-    def __call__(self, members: np.ndarray, max_work: float = np.inf) -> StepScores | None:
-        """Score the steps out of sets of one size. Return None if that would pass `max_work`.
+    def __call__(
+        self, members: np.ndarray, wanted: np.ndarray | None = None, max_work: float = np.inf
+    ) -> StepScores | None:
+        """Score the `wanted` steps out of sets of one size, or return None at `max_work`.
 
-        A step that the knowledge forbids has an infinite score.
+        By default those are the steps that the knowledge allows. The others have infinite scores.
         """
+        wanted = self._rules.may_come_next(~members) if wanted is None else wanted
         steps = StepScores(*np.empty((2, *members.shape)))
         size = max(_BLOCK_CELLS // (self._sample.n * (~members[0]).sum()), 1)
         start = self.work
         for first in range(0, len(members), size):
             part = slice(first, first + size)
-            steps.score[part], steps.cost[part] = self._score(members[part])
+            steps.score[part], steps.cost[part] = self._score(members[part], wanted[part])
             # After 100 sets, extrapolate the work to all of them, and stop if it is too much.
             done = min(first + size, len(members))
             counted = len(members) if done > 100 else done
@@ -85,26 +89,21 @@ class Entropies:
         max_work = self.work + max(work, TAIL_WORK)
         members = np.zeros((1, self._sample.d), bool)
         order = []
-        while not members.all() and (steps := self(members, max_work)) is not None:
+        while not members.all() and (steps := self(members, max_work=max_work)) is not None:
             order.append(np.lexsort((steps.cost[0], steps.score[0]))[0])
             members[0, order[-1]] = True
         return np.array(order, int)
 
-    def _score(self, members: np.ndarray) -> StepScores:
+    def _score(self, members: np.ndarray, wanted: np.ndarray) -> StepScores:
         count, d = members.shape
-        placed = int(members[0].sum())
-        remaining = d - placed
-        columns = np.argsort(~members, axis=1, kind="stable")
-        unplaced = columns[:, placed:]
-        basis, upper = np.linalg.qr(self._sample.factor.T[columns].mT)
-        span = basis[:, :, :placed] @ basis[:, :, :placed].mT  # projects onto the set
-        u = (basis[:, :, placed:] @ upper[:, placed:, placed:]).mT
+        unplaced, span, u = residuals_on_sets(self._sample.factor, members)
+        remaining = unplaced.shape[1]
         u /= np.linalg.norm(u, axis=2, keepdims=True)
         entropy, influence = self._entropies(u.reshape(-1, d), span.repeat(remaining, axis=0))
 
         # Axes: set, k, m. A gain's score is at most about the t statistic of the pair's
         # correlation, so weakly correlated pairs are not tested. That can only widen a region.
-        ready = np.take_along_axis(self._rules.may_come_next(~members), unplaced, axis=1)
+        ready = np.take_along_axis(wanted, unplaced, axis=1)
         correlation = u @ u.mT
         tested = np.abs(correlation) * self._sample.n**0.5 > 0.6 * self.critical(0.05)
         tested &= (

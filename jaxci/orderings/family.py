@@ -10,7 +10,8 @@ A source of order does not implement `OrderingFamily` directly. It supplies one 
 - a `StepTest`, which `StepTestFamily` (step_tests.py) makes into a family;
 - a lattice of its own with a critical value, in a subclass of `LatticeFamily` (lattice_family.py).
 
-`UserCandidates` (user_candidates.py) restricts any of them to the user's list of candidates.
+`Intersection` (intersection.py) restricts any of them to the orderings that pass a further test of
+each step, and `UserCandidates` (user_candidates.py) to the user's list of candidates.
 """
 
 from abc import ABC, abstractmethod
@@ -28,6 +29,8 @@ from jaxci.orderings.structures import Dependence, Structures
 # Each row of its two arguments is a least and a greatest adjustment set. It returns the largest
 # p-value of any set between the two.
 SetPvalues = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# The slack of a lattice whose costs only rank the orderings. It rules out none but the dead ends.
+AMPLE_SLACK = 1e9
 
 
 class PairPvalues(NamedTuple):
@@ -35,6 +38,15 @@ class PairPvalues(NamedTuple):
 
     no_effect: float  # among those in which the cause cannot act on the effect
     of_sets: SetPvalues  # among the others, by their adjustment set
+
+
+class PossibleSteps(NamedTuple):
+    """What a family says of placing each variable after each of some sets."""
+
+    pvalue: np.ndarray  # (sets, d): no ordering that takes the step has a larger p-value
+    # (sets, d): the family ranks its orderings by the sum of these. The cost is infinite unless
+    # some possible ordering takes the step.
+    cost: np.ndarray
 
 
 class OrderingFamily(ABC):
@@ -100,12 +112,14 @@ class OrderingFamily(ABC):
         """Return the p-values of the user's candidate orderings."""
         return np.ones(len(orders))
 
-    def next_variables(self, level: float, members: np.ndarray) -> np.ndarray:
-        """Return which variables may come next after each of some sets of one size: (sets, d).
+    def steps(self, level: float, members: np.ndarray) -> PossibleSteps:
+        """Return the steps out of some sets of one size, so that a test can grow inside them."""
+        is_possible = Rules(before=self.precedences(level)).may_come_next(~members)
+        return PossibleSteps(np.full(members.shape, np.inf), np.where(is_possible, 0, np.inf))
 
-        Every step of a possible ordering is allowed, so another test can grow inside this family.
-        """
-        return Rules(before=self.precedences(level)).may_come_next(~members)
+    def max_cost(self, level: float) -> float:
+        """Return the largest total cost of a possible ordering's `steps`."""
+        return AMPLE_SLACK
 
 
 def listed_set_pvalues(sets: np.ndarray, pvalues: np.ndarray) -> SetPvalues:

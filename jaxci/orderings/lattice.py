@@ -98,18 +98,16 @@ class Lattice:
         """Return the least excess with `first` before `second`; infinite beyond the slack."""
         return float(self.excess(self.steps_placing(first, second)).min(initial=np.inf))
 
-    def next_variables(self, members: np.ndarray, critical: float) -> np.ndarray:
-        """Return which variables come next after each of some sets of one size: (sets, d).
-
-        Only the orderings whose score is at most `critical` count.
-        """
-        steps = np.arange(len(self.source))[self.layer(int(members[0].sum()))]
-        steps = steps[self.least_score(steps) <= critical]
-        keys = keys_of(np.vstack([members, self.members[self.source[steps]]]))
+    def steps_after(self, members: np.ndarray) -> np.ndarray:
+        """Return the step that places each variable after each of some sets of one size, or −1."""
+        size = int(members[0].sum())
+        first, stop = self.first_node[size : size + 2]
+        keys = keys_of(np.vstack([members, self.members[first:stop]]))
         asked, stored = np.split(np.unique(keys, return_inverse=True)[1], [len(members)])
-        follows = np.zeros((len(keys), self.d), bool)
-        follows[stored, self.variable[steps]] = True
-        return np.asarray(follows[asked])
+        steps = np.arange(*self.first_step[[first, stop]])
+        numbers = np.full((len(keys), self.d), -1)
+        numbers[stored[self.source[steps] - first], self.variable[steps]] = steps
+        return np.asarray(numbers[asked])
 
     @cached_property
     def best_path(self) -> list[int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxci.knowledge.rules import Rules, allowed_edges
 from jaxci.names import Pair
-from jaxci.orderings.family import OrderingFamily, PairPvalues, listed_set_pvalues
+from jaxci.orderings.family import OrderingFamily, PairPvalues, PossibleSteps, listed_set_pvalues
 from jaxci.orderings.lattice import Lattice
 from jaxci.orderings.limits import Limits
 from jaxci.orderings.plausible import count_within, list_best
@@ -30,6 +30,8 @@ class LatticeFamily(OrderingFamily):
     def __init__(self, d: int, rules: Rules, limits: Limits) -> None:
         super().__init__(d, rules, limits)
         self._cache: dict[tuple[Lattice, int], _StepsPlacing] = {}
+        self._precedence_cache: dict[Lattice, np.ndarray] = {}
+        self._step_pvalues: dict[Lattice, np.ndarray] = {}
 
     @abstractmethod
     def lattice(self, level: float) -> Lattice:
@@ -44,8 +46,7 @@ class LatticeFamily(OrderingFamily):
         """Return the p-value of each score."""
 
     def precedences(self, level: float) -> np.ndarray:
-        least_scores = [self._steps_placing(level, k).least_before for k in range(self.d)]
-        return np.asarray(np.array(least_scores) > self.critical(level))
+        return np.asarray(self._precedence_scores(level) > self.critical(level))
 
     def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
         cause, effect = pair
@@ -54,7 +55,7 @@ class LatticeFamily(OrderingFamily):
         cause_first, effect_first = (scores <= self.critical(level)) & (scores < np.inf)
         return bool(cause_first), bool(effect_first)
 
-    def adjustment_sets(self, level: float, pair: Pair, max_sets: int) -> np.ndarray:
+    def adjustment_sets(self, level: float, pair: Pair, max_sets: int) -> np.ndarray | None:
         cause, effect = pair
         steps = self._steps_placing(level, cause)
         return steps.members[~steps.members[:, effect] & (steps.scores <= self.critical(level))]
@@ -83,8 +84,26 @@ class LatticeFamily(OrderingFamily):
         lattice = self.lattice(level)
         return count_within(lattice, lattice.slack, self.limits, quick)
 
-    def next_variables(self, level: float, members: np.ndarray) -> np.ndarray:
-        return self.lattice(level).next_variables(members, self.critical(level))
+    def steps(self, level: float, members: np.ndarray) -> PossibleSteps:
+        lattice = self.lattice(level)
+        steps = lattice.steps_after(members)
+        is_possible = (steps >= 0) & (lattice.least_score(steps) <= self.critical(level))
+        if lattice not in self._step_pvalues:  # one call for all the layers is much faster
+            scores = lattice.least_score(np.arange(len(lattice.source)))
+            self._step_pvalues[lattice] = self.pvalues(scores)
+        cost = np.where(is_possible, lattice.reduced_cost[steps], np.inf)
+        return PossibleSteps(self._step_pvalues[lattice][steps], cost)
+
+    def max_cost(self, level: float) -> float:
+        return self.lattice(level).slack
+
+    def _precedence_scores(self, level: float) -> np.ndarray:
+        """Return, at ``[j, i]``, the least score of an ordering that has j before i."""
+        lattice = self.lattice(level)
+        if lattice not in self._precedence_cache:
+            scores = [self._steps_placing(level, k).least_before for k in range(self.d)]
+            self._precedence_cache[lattice] = np.array(scores)
+        return self._precedence_cache[lattice]
 
     @cached_property
     def _best_precedences(self) -> np.ndarray:

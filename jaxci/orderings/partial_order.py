@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxci.errors import SearchLimitError
 from jaxci.knowledge.rules import allowed_edges, closure
 from jaxci.names import Pair
 from jaxci.orderings.adjustment_sets import list_sets
-from jaxci.orderings.family import OrderingFamily, PairPvalues, never_rejected
+from jaxci.orderings.family import OrderingFamily, PairPvalues, PossibleSteps, never_rejected
 from jaxci.orderings.lattice import Lattice
 from jaxci.orderings.limits import MAX_VARIABLES
 from jaxci.orderings.plausible import (
@@ -49,12 +49,7 @@ class PartialOrder(OrderingFamily):
         return None if before[pair] else before[pair[0]]
 
     def pair_pvalues(self, level: float, pair: Pair) -> PairPvalues:
-        def of_sets(least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
-            # A set is possible unless a variable outside it must precede a member or the cause.
-            inside = least.copy()
-            inside[:, pair[0]] = True
-            return self._least_pvalue(inside[:, :, None] & ~greatest[:, None, :])
-
+        of_sets = partial(set_pvalues, self.precedence_pvalues, pair[0])
         return PairPvalues(float(self.precedence_pvalues[pair[::-1]]), of_sets)
 
     def structures(
@@ -64,14 +59,8 @@ class PartialOrder(OrderingFamily):
             lattice = self._lattice(self._with_irrelevant_variables_ordered(level, dependence))
         except SearchLimitError:
             return None
-        # A step breaks any precedence of an unplaced variable over the one that it places. Its
-        # score is minus the least p-value of those.
-        pvalues = self.precedence_pvalues
-        scores = np.full(len(lattice.source), -np.inf)
-        for variable in np.flatnonzero((np.isfinite(pvalues) & ~self.known).any(axis=0)):
-            unplaced = ~lattice.members[lattice.source, variable]
-            scores[unplaced] = np.maximum(scores, -pvalues[lattice.variable, variable])[unplaced]
-        lattice = replace(lattice, worst_step=scores)
+        pvalues = self._step_pvalues(lattice.members, lattice.source, lattice.variable)
+        lattice = replace(lattice, worst_step=-pvalues)
         listed = distinct_structures(lattice, self.rules, dependence.relevant, max_count)
         return listed and (listed, -listed.excess)
 
@@ -83,10 +72,28 @@ class PartialOrder(OrderingFamily):
         return count_within(lattice, lattice.slack, self.limits, quick)
 
     def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
-        return self._least_pvalue(allowed_edges(orders).mT)
+        return _least_pvalue(self.precedence_pvalues, allowed_edges(orders).mT)
 
-    def _least_pvalue(self, broken: np.ndarray) -> np.ndarray:
-        return np.asarray(np.where(broken, self.precedence_pvalues, np.inf).min(axis=(1, 2)))
+    def steps(self, level: float, members: np.ndarray) -> PossibleSteps:
+        steps = super().steps(level, members)
+        is_possible = np.isfinite(steps.cost)
+        steps.pvalue[is_possible] = self._step_pvalues(members, *is_possible.nonzero())
+        return steps
+
+    def _step_pvalues(
+        self, members: np.ndarray, source: np.ndarray, variable: np.ndarray
+    ) -> np.ndarray:
+        """Return the p-values of steps that obey the knowledge. `source` indexes `members`.
+
+        A step breaks any precedence of an unplaced variable over the one that it places, and has
+        the least p-value of those.
+        """
+        of_precedences = self.precedence_pvalues
+        pvalues = np.full(len(source), np.inf)
+        for other in np.flatnonzero((np.isfinite(of_precedences) & ~self.known).any(axis=0)):
+            unplaced = ~members[source, other]
+            pvalues[unplaced] = np.minimum(pvalues, of_precedences[variable, other])[unplaced]
+        return pvalues
 
     def _lattice(
         self, before: np.ndarray, factor: np.ndarray | None = None, best_only: bool = False
@@ -135,3 +142,19 @@ class KnownOrder(PartialOrder):
 
     def pair_pvalues(self, level: float, pair: Pair) -> PairPvalues:
         return super().pair_pvalues(level, pair)._replace(of_sets=never_rejected)
+
+
+def set_pvalues(
+    precedence_pvalues: np.ndarray, cause: int, least: np.ndarray, greatest: np.ndarray
+) -> np.ndarray:
+    """The `SetPvalues` that follow from the p-values of the precedences.
+
+    A set is possible unless a variable outside it must precede a member or the cause.
+    """
+    inside = least.copy()
+    inside[:, cause] = True
+    return _least_pvalue(precedence_pvalues, inside[:, :, None] & ~greatest[:, None, :])
+
+
+def _least_pvalue(precedence_pvalues: np.ndarray, broken: np.ndarray) -> np.ndarray:
+    return np.asarray(np.where(broken, precedence_pvalues, np.inf).min(axis=(1, 2)))

@@ -1,22 +1,23 @@
 """The family of the orderings in which every step passes a test."""
 
 import itertools
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxci.errors import SearchLimitError
-from jaxci.orderings.family import OrderingFamily
+from jaxci.knowledge.rules import Rules
+from jaxci.orderings.adjustment_sets import keys_of
+from jaxci.orderings.family import AMPLE_SLACK, OrderingFamily
 from jaxci.orderings.growth import WORST_STEP, Frontier, ScoredSteps, grow
 from jaxci.orderings.lattice import Lattice, Layer, as_lattice
 from jaxci.orderings.lattice_family import LatticeFamily
-from jaxci.orderings.limits import MAX_VARIABLES
+from jaxci.orderings.limits import MAX_VARIABLES, Limits
 from jaxci.orderings.partial_order import PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
 
 _BYTES_PER_VARIABLE = 100  # for each set that is scored
-_SLACK = 1e9  # the costs only rank the orderings, so this must rule out none but the dead ends
 
 
 class StepScores(NamedTuple):
@@ -31,8 +32,13 @@ class StepTest(Protocol):
 
     work: int  # what the tests so far have cost, in the units of `max_work`
 
-    def __call__(self, members: np.ndarray, max_work: float = ...) -> StepScores | None:
-        """Score the steps out of sets of one size. Return None if `work` would pass `max_work`."""
+    def __call__(
+        self, members: np.ndarray, wanted: np.ndarray, max_work: float = ...
+    ) -> StepScores | None:
+        """Score the `wanted` steps out of sets of one size. The other entries are not read.
+
+        Return None if `work` would pass `max_work`.
+        """
 
     def critical(self, level: float) -> float:
         """Return the greatest score that is not rejected at the level."""
@@ -42,16 +48,16 @@ class StepTest(Protocol):
 
 
 class StepTestFamily(LatticeFamily):
-    """The orderings of the family `within` whose steps all pass `test`.
+    """The orderings that obey the knowledge, and whose steps all pass `test`.
 
     `level` is the model's, and its lattice also serves all higher levels. A lower level, which the
-    p-value of a rejected effect needs, gets a lattice of its own. No set is scored twice.
+    p-value of a rejected effect needs, gets a lattice of its own. No step is scored twice.
     """
 
-    def __init__(self, test: StepTest, level: float, within: OrderingFamily) -> None:
-        super().__init__(within.d, within.rules, within.limits)
-        self._test, self._level, self._within = test, level, within
-        self._scores_by_set: dict[bytes, np.ndarray] = {}
+    def __init__(self, test: StepTest, level: float, d: int, rules: Rules, limits: Limits) -> None:
+        super().__init__(d, rules, limits)
+        self._test, self._level = test, level
+        self._scores_by_set: dict[bytes, np.ndarray] = {}  # NaN for a step that is not yet scored
         self._lattices: dict[float, Lattice | None] = {}  # None if a limit was reached
         self._best_score = -np.inf
 
@@ -66,7 +72,7 @@ class StepTestFamily(LatticeFamily):
         if not len(layers[-1].members):
             return None
         if not layers[-1].members.all():
-            return PartlyTested(self._test, self._level, self._within, layers)
+            return PartlyTested(self._test, self._level, self, layers)
         self._keep(self._level, layers)
         return self
 
@@ -89,48 +95,71 @@ class StepTestFamily(LatticeFamily):
         return np.where(scores <= self._best_score, np.inf, self._test.pvalues(scores))
 
     def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
+        return self._tested_pvalues(orders, np.inf)
+
+    def _tested_pvalues(self, orders: np.ndarray, max_work: float) -> np.ndarray:
         places = np.argsort(orders, axis=1)
         worst = np.full(len(orders), -np.inf)
         for size, variables in enumerate(orders.T):
-            steps = self._cached_scores(places < size, np.inf)
-            assert steps is not None
+            steps = self._cached_scores(places < size, places == size, max_work)
+            if steps is None:
+                raise SearchLimitError("The candidates are too many to test.")
             worst = np.maximum(worst, steps.score[np.arange(len(orders)), variables])
         return self._test.pvalues(worst)
 
     def _grow(self, level: float, max_work: float) -> list[Layer]:
         def score_steps(frontier: Frontier) -> ScoredSteps | None:
-            if self.d > MAX_VARIABLES:
+            if self.d > MAX_VARIABLES or not self._fits_in_memory(len(frontier.members)):
                 return None
-            steps = self._cached_scores(frontier.members, max_work)
+            steps = self._scores(level, frontier.members, max_work)
             if steps is None:
                 return None
             score, cost = (np.take_along_axis(field, frontier.unplaced, axis=1) for field in steps)
             return ScoredSteps(score, cost)
 
-        within = partial(self._within.next_variables, level)
         # Many orderings share their worst step. Ties go by the bit order of `np.packbits`, which
         # reverses each byte. Another order would change which of them `Model.order` reports.
         variables, critical = np.arange(self.d), self.critical(level)
-        return grow(score_steps, WORST_STEP, critical, variables, within, bit_of=lambda k: k ^ 7)
+        return grow(score_steps, WORST_STEP, critical, variables, bit_of=lambda k: k ^ 7)
+
+    def _scores(self, level: float, members: np.ndarray, max_work: float) -> StepScores | None:
+        """Score the steps out of some sets. Return None if that would pass a limit."""
+        return self._cached_scores(members, self.rules.may_come_next(~members), max_work)
 
     def _keep(self, level: float, layers: list[Layer]) -> None:
-        lattice = self._lattices[level] = as_lattice(layers, lambda _: _SLACK)
+        lattice = self._lattices[level] = as_lattice(layers, lambda _: AMPLE_SLACK)
         self._best_score = float(lattice.least_score(np.arange(len(lattice.source))).min())
 
-    def _cached_scores(self, members: np.ndarray, max_work: float) -> StepScores | None:
-        """Score the steps out of some sets. Return None if that would pass a limit."""
+    def _cached_scores(
+        self, members: np.ndarray, wanted: np.ndarray, max_work: float
+    ) -> StepScores | None:
+        """Like `_scores`, for the `wanted` steps. The others get an infinite score."""
         cache = self._scores_by_set
-        keys = [row.tobytes() for row in members]
-        new = {key: row for row, key in enumerate(keys) if key not in cache}
-        if new:
-            needed = _BYTES_PER_VARIABLE * self.d * (len(cache) + len(new))
-            if needed > self.limits.memory and max_work < np.inf:
+        # Candidate orderings can share a set.
+        _, first, index = np.unique(keys_of(members), return_index=True, return_inverse=True)
+        keys = [row.tobytes() for row in members[first]]
+        unscored = np.full((2, self.d), np.nan)
+        table = np.array([cache.get(key, unscored) for key in keys])
+        missing = np.zeros((len(keys), self.d), bool)
+        rows, variables = wanted.nonzero()
+        missing[index[rows], variables] = True
+        missing &= np.isnan(table[:, 0])
+        new = np.flatnonzero(missing.any(axis=1))
+        if len(new):
+            n_sets = len(cache) + sum(key not in cache for key in keys)
+            if not self._fits_in_memory(n_sets) and max_work < np.inf:
                 return None
-            steps = self._test(members[list(new.values())], max_work)
+            new = new[np.argsort(first[new])]  # in the order in which they were given
+            steps = self._test(members[first[new]], missing[new], max_work)
             if steps is None:
                 return None
-            cache.update(zip(new, np.stack(steps, axis=1), strict=True))
-        return StepScores(*np.stack([cache[key] for key in keys], axis=1))
+            table[new] = np.where(missing[new, None], np.stack(steps, axis=1), table[new])
+            cache.update((keys[row], table[row]) for row in new.tolist())
+        score, cost = table[index].swapaxes(0, 1)
+        return StepScores(np.where(wanted, score, np.inf), cost)
+
+    def _fits_in_memory(self, n_sets: int) -> bool:
+        return _BYTES_PER_VARIABLE * self.d * n_sets <= self.limits.memory
 
 
 class PartlyTested(PartialOrder):
@@ -140,9 +169,9 @@ class PartlyTested(PartialOrder):
     """
 
     def __init__(
-        self, test: StepTest, level: float, within: OrderingFamily, layers: list[Layer]
+        self, test: StepTest, level: float, stopped: OrderingFamily, layers: list[Layer]
     ) -> None:
-        super().__init__(within.d, within.rules, within.limits)
+        super().__init__(stopped.d, stopped.rules, stopped.limits)
         # ``[a, b]`` is the least score of an ordering that places a before b.
         least = np.full((self.d, self.d), np.inf)
         at_end = np.array([-np.inf])  # the least score of a path to each set of the last layer

@@ -70,6 +70,11 @@ class UserCandidates(OrderingFamily):
         return self._paths[:, pair[1], pair[0]]
 
 
+def as_stated(family: OrderingFamily) -> OrderingFamily:
+    """Return a family, restricted to the user's candidates if there are any."""
+    return family if family.rules.orders is None else UserCandidates(family)
+
+
 def ancestors(
     structures: Structures, rules: Rules, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

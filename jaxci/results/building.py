@@ -24,7 +24,7 @@ from jaxci.results import caveats
 from jaxci.results.check import Check
 from jaxci.results.profile import Profile, profile_of
 from jaxci.results.region import Region, region_of
-from jaxci.results.summary import Summary, design_facts
+from jaxci.results.summary import Summary, condition_facts, design_facts
 from jaxci.results.wording import TOTAL_EFFECT
 
 
@@ -109,9 +109,9 @@ class ResultBuilder:
         return Summary(
             variables=sample.variables,
             covariates=sample.covariates,
-            n=sample.n,
-            dropped=sample.dropped,
-            design=design_facts(sample),
+            n=problem.all_rows.n,
+            dropped=problem.all_rows.dropped,
+            design=(*design_facts(problem.all_rows), *condition_facts(problem.experiments)),
             method=analysis.method.name,
             alpha=problem.alpha,
             notes=(*analysis.notes(), *knowledge),

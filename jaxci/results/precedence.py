@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +16,6 @@ from jaxci.results.report import Report, TextTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADER = ("variable", "comes before, by the data", "comes before, by the knowledge")
 _MAX_NAMED = 12  # variables that are listed by name in one cell of the table
 
 
@@ -24,8 +23,9 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     """The pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
     The pairs hold simultaneously at the model's confidence level. If a comes before b, then b has
-    no effect on a. Under `Robust` without knowledge, it also follows that a directed path leads
-    from a to b. The order of a pair that is not listed is undecided.
+    no effect on a. Where only `Robust`'s bound on the variances orders the variables, it also
+    follows that a directed path leads from a to b. The order of a pair that is not listed is
+    undecided.
 
     Attributes
     ----------
@@ -39,18 +39,21 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
     def __init__(
         self,
         variables: Sequence[Hashable],
-        before: np.ndarray,
-        known: np.ndarray,
+        by_source: Mapping[str, np.ndarray],
         alpha: float,
         assumption: Assumption,
     ) -> None:
         # The variables are sorted by their number of predecessors, and the matrices are transposed,
         # so that entry ``[a, b]`` says that a comes before b.
+        before = np.any(list(by_source.values()), axis=0)
         order = np.argsort(before.sum(axis=1), kind="stable")
         self._variables = [variables[k] for k in order]
         self._precedes = before.T[np.ix_(order, order)]
-        self._known = known.T[np.ix_(order, order)]
-        self._pairs = dict.fromkeys(self._named_pairs(self._precedes))
+        self._by_source = {name: one.T[np.ix_(order, order)] for name, one in by_source.items()}
+        self._known = self._by_source["knowledge"]
+        self._pairs = dict.fromkeys(self._named_pairs(self._precedes), "")  # each with its source
+        for name, matrix in self._by_source.items():
+            self._pairs.update(dict.fromkeys(self._named_pairs(matrix), name))
         self._alpha = alpha
         self._assumption = assumption
         self.variance_ratio = assumption.variance_ratio
@@ -71,7 +74,9 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         Returns
         -------
         pandas.DataFrame
-            The columns ``before``, ``after`` and ``source``, which is "data" or "knowledge".
+            The columns ``before``, ``after`` and ``source``. The source is the first of these that
+            settles the pair by itself: "knowledge", "experiments", "forbidden edges", "step_test",
+            and "data" for the method's own test. If none does, it is "tests together".
 
         Examples
         --------
@@ -80,7 +85,7 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         >>> model.precedence().to_frame().values.tolist()
         [[0, 1, 'data']]
         """
-        rows = [(*pair, "knowledge" if pair in self.known else "data") for pair in self]
+        rows = [(*pair, source) for pair, source in self._pairs.items()]
         return pd.DataFrame(rows, columns=["before", "after", "source"])
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -131,13 +136,14 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
 
     def _table(self) -> TextTable:
         """Return one row for each variable that precedes some other."""
-        sources = self._precedes & ~self._known, self._known
+        sources = self._by_source.values()
+        header = [f"comes before, by the {name}" for name in self._by_source]
         rows = [
             [text.name(variable), *(self._names_in_cell(source[row]) for source in sources)]
             for row, variable in enumerate(self._variables)
             if self._precedes[row].any()
         ]
-        return TextTable(_HEADER, text.abridged(rows))
+        return TextTable(("variable", *header), text.abridged(rows))
 
     def _names_in_cell(self, mask: np.ndarray) -> str:
         names = [self._variables[k] for k in np.flatnonzero(mask)]

@@ -1,5 +1,6 @@
 """The summary that is shown when a `Model` is printed."""
 
+import itertools
 import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from jaxci import text
 from jaxci.results import markup
 from jaxci.results.check import Check
 from jaxci.sample.columns import describe
+from jaxci.sample.conditions import Experiments
 from jaxci.sample.design import effective_number
 from jaxci.sample.sample import Sample
 
@@ -20,7 +22,7 @@ class Summary:
     covariates: tuple[Hashable, ...]
     n: int
     dropped: int  # rows left out for missing values
-    design: tuple[tuple[str, str], ...] = ()  # the rows from `design_facts`
+    design: tuple[tuple[str, str], ...] = ()  # from `design_facts` and `condition_facts`
     method: str
     alpha: float
     notes: tuple[str, ...]  # one line each, on the method's settings and on the knowledge
@@ -66,6 +68,19 @@ class Summary:
         if self.plausible_orders is not None:
             facts.append(("plausible orderings", text.count(self.plausible_orders)))
         return facts + [("note", text.name(note)) for note in self.notes]
+
+
+def condition_facts(experiments: Experiments | None) -> list[tuple[str, str]]:
+    """Return the summary's rows on the control rows and on each experimental condition."""
+    if experiments is None:
+        return []
+    control = experiments.control
+    facts = [("control rows", f"{control.n:,}, by {text.name(control.design.condition_column)}")]
+    conditions = zip(experiments.names, experiments.rows, experiments.targets, strict=True)
+    for name, rows, is_target in conditions:
+        targets = text.names(itertools.compress(control.variables, is_target))
+        facts.append(("experiment", f"{text.name(name)}: {len(rows):,} rows; acts on {targets}"))
+    return facts
 
 
 def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:

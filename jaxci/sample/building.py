@@ -31,16 +31,20 @@ def from_table(
     curved: Sequence[Hashable] = (),
     imputation: Hashable = None,
     categories: bool = False,
+    condition: Hashable = None,
 ) -> Sample:
     """Validate a table and reduce it to a `Sample`. The caller's table is not changed.
 
-    `categories` says whether a variable may be a category with more than two levels.
+    `categories` says whether a variable may be a category with more than two levels. With a
+    `condition`, the sample holds the rows of all conditions, which `conditions.py` then separates.
     """
     center = check_flag(center, "center")
     covariates = as_names(covariates)
     frame, imputation_numbers = unstack(as_frame(data), imputation)
     clusters = cluster_columns(cluster, frame.columns.tolist())
-    frame, design = split_off_design(frame, clusters, sample_weight, covariates, imputation_numbers)
+    frame, design = split_off_design(
+        frame, clusters, sample_weight, covariates, imputation_numbers, condition
+    )
     table = as_table(frame, covariates, categories)
     order, n_covariates = _covariates_first(table.labels, covariates)
     if n_covariates:
@@ -221,7 +225,7 @@ def _covariates_first(
 def _complete_rows(
     table: Table, design: Design, imputations: list[slice], missing: str
 ) -> np.ndarray | None:
-    """Return the mask of the rows with no missing value, cluster or weight; None if all are so."""
+    """Return the mask of the rows with no missing value or label; None if all are so."""
     design_columns = {
         name: values for name, values in design.columns.items() if name not in table.labels
     }

@@ -1,4 +1,4 @@
-"""How the rows were sampled: their clusters and their sampling weights."""
+"""How the rows were sampled: their clusters, sampling weights and experimental conditions."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -21,17 +21,22 @@ class Design(NamedTuple):
     weightless: int = 0  # the number of rows that were left out for a weight of zero
     second: "Design | None" = None  # the second way of clustering
     imputations: np.ndarray | None = None  # the number of each row's imputation
+    condition_column: Hashable = None
+    conditions: np.ndarray | None = None  # positions in `condition_names`, as floats
+    condition_names: tuple[Hashable, ...] = ()
 
     @property
     def columns(self) -> dict[Hashable, np.ndarray]:
         """The arrays that are present, by the names of their columns."""
         named = {self.cluster_column: self.clusters, self.weight_column: self.weights}
+        named |= {self.condition_column: self.conditions}
         named |= self.second.columns if self.second else {}
         return {name: values for name, values in named.items() if values is not None}
 
     def take(self, rows: np.ndarray | slice) -> "Design":
         """Return the design of some rows."""
-        arrays = {name: getattr(self, name) for name in ("clusters", "weights", "imputations")}
+        fields = "clusters", "weights", "imputations", "conditions"
+        arrays = {name: getattr(self, name) for name in fields}
         taken: dict[str, Any] = {k: v[rows] for k, v in arrays.items() if v is not None}
         return self._replace(**taken, second=self.second and self.second.take(rows))
 
@@ -87,14 +92,15 @@ def split_off_design(
     weight: Hashable,
     covariates: Sequence[Hashable],
     imputations: np.ndarray | None,
+    condition: Hashable,
 ) -> tuple[pd.DataFrame, Design]:
-    """Separate the clusters and the sampling weights from the table, and drop rows of weight zero.
+    """Separate the design's columns from the table, and drop rows of weight zero.
 
     A column that is also a covariate stays in the table. A column of clusters then becomes
     categorical, which gives each cluster a fixed effect.
     """
     design = Design(weight_column=weight, imputations=imputations)
-    if not clusters and weight is None:
+    if not clusters and weight is None and condition is None:
         return frame, design
     names = frame.columns.tolist()
     require_distinct(names)
@@ -102,6 +108,20 @@ def split_off_design(
     weight_at = None if weight is None else _column_position(weight, names, "sample_weight")
     if weight_at in clusters_at:
         raise ValueError(f"cluster and sample_weight must differ; both are {weight!r}.")
+    covariates_at = {position(name, names, "column") for name in covariates}
+    condition_at = None if condition is None else _column_position(condition, names, "condition")
+    if condition_at is not None:
+        if condition_at in {*clusters_at, weight_at, *covariates_at}:
+            raise ValueError(
+                f"{condition!r} holds the conditions, so it cannot also be a covariate, or hold "
+                "the clusters or the sampling weights."
+            )
+        numbers, labels = _number_groups(frame.iloc[:, condition_at], condition, "condition")
+        design = design._replace(
+            condition_column=condition,
+            conditions=np.where(numbers < 0, np.nan, numbers),
+            condition_names=tuple(labels.tolist()),
+        )
 
     if weight_at is not None:
         weights = _checked_weights(frame.iloc[:, weight_at], weight)
@@ -112,7 +132,7 @@ def split_off_design(
     ways = []
     frame = frame.copy(deep=False)
     for name, place in zip(clusters, clusters_at, strict=True):
-        numbers, labels = _number_clusters(frame.iloc[:, place], name)
+        numbers, labels = _number_groups(frame.iloc[:, place], name, "cluster")
         ways.append(Design(name, clusters=np.where(numbers < 0, np.nan, numbers), labels=labels))
         frame.isetitem(place, pd.Categorical.from_codes(numbers, range(len(labels))))
     if ways:
@@ -123,7 +143,7 @@ def split_off_design(
             labels=ways[0].labels,
             second=second,
         )
-    to_drop = {*clusters_at, weight_at} - {position(name, names, "column") for name in covariates}
+    to_drop = {*clusters_at, weight_at, condition_at} - covariates_at
     return frame.iloc[:, [k for k in range(len(names)) if k not in to_drop]], design
 
 
@@ -159,18 +179,18 @@ def _checked_weights(column: pd.Series, name: Hashable) -> np.ndarray:
     return weights
 
 
-def _number_clusters(column: pd.Series, name: Hashable) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's cluster, with -1 for a missing or blank label, and the labels."""
+def _number_groups(column: pd.Series, name: Hashable, kind: str) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's group, with -1 for a missing or blank label, and the labels."""
     try:
         numbers, labels = pd.factorize(column)
     except TypeError as error:
         raise DataError(
-            f"The cluster labels in {name!r} must be text, numbers or dates ({error})."
+            f"The {kind} labels in {name!r} must be text, numbers or dates ({error})."
         ) from None
     stored = np.asarray(labels)
     if stored.dtype.kind == "f" and (np.spacing(np.abs(stored)) > 1).any():
         warn(
-            f"The cluster labels in {name!r} are too long for floating-point numbers, so several "
+            f"The {kind} labels in {name!r} are too long for floating-point numbers, so several "
             f"may have merged into one of these {len(labels):,}. Read them as text, as with "
             "read_table's categorical=[...].",
             DataWarning,

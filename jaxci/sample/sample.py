@@ -101,8 +101,8 @@ class Sample:
             )
         if isinstance(name, Hashable) and name in self.design.columns:
             raise ValueError(
-                f"{name!r} holds the clusters or the sampling weights, so it is not a variable. "
-                f"The variables are {listing(self.variables)}."
+                f"{name!r} holds the clusters or the sampling weights or the conditions, so it is "
+                f"not a variable. The variables are {listing(self.variables)}."
             )
         if isinstance(name, str) and name not in self.variables:
             for category in self.columns.references:
@@ -217,15 +217,20 @@ class Sample:
         index = self.rows().index
         return index if self.selection is None else index[self.selection]
 
+    def whiten(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return some of the table's rows in coordinates in which this sample is orthonormal."""
+        design = np.hstack([np.ones((len(rows), int(self.center))), rows - self.shift])
+        if weights is not None:
+            design *= np.sqrt(weights[:, None])
+        return np.asarray(solve_triangular(self.joint, design.T, trans="T", check_finite=False).T)
+
     def whitened_blocks(self) -> Iterator[np.ndarray]:
         """Yield √n Q in blocks of rows, for the QR decomposition that gave `joint`."""
         done = 0
         for block in row_blocks(self.rows().values, self.selection):
-            design = np.hstack([np.ones((len(block), int(self.center))), block - self.shift])
-            if self.weights is not None:
-                design *= np.sqrt(self.weights[done : done + len(block), None])
+            weights = None if self.weights is None else self.weights[done : done + len(block)]
             done += len(block)
-            yield solve_triangular(self.joint, design.T, trans="T", check_finite=False).T
+            yield self.whiten(block, weights)
 
     def whitened_rows(self) -> np.ndarray:
         """Return all of `whitened_blocks`, one row an observation."""

@@ -13,6 +13,7 @@ from jaxci.inference.edge_knowledge.constrained_fits import ConstrainedFits
 from jaxci.inference.likelihood_ratio.graph_fits import GraphFits
 from jaxci.inference.problem import Problem
 from jaxci.inference.quantity import relevant_to_any
+from jaxci.knowledge.rules import WITHOUT_ABSENT_EDGES
 from jaxci.orderings.plausible import MAX_LOG_THRESHOLD, PlausibleOrderings
 from jaxci.orderings.structures import distinct_structures
 
@@ -28,7 +29,7 @@ def explain_contradiction(problem: Problem) -> tuple[str, str]:
             "The data contradict the knowledge: the tests reject every graph that it allows. So "
             "the regions leave the forbidden edges and the candidate graphs out. Check them, and "
             "the method's assumptions.",
-            "without the absent edges, which the data contradict",
+            WITHOUT_ABSENT_EDGES,
         )
     has_fit = _has_any_fit(problem)
     if has_fit is False:

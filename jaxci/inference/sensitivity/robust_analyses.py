@@ -14,14 +14,17 @@ class _Robust:
     name: ClassVar[str] = "robust"
 
 
-def robust_analysis(analysis: Analysis, ratio: float, keep_loss: bool = True) -> Combiner:
+def robust_analysis(analysis: Analysis, ratio: float, confounded: bool = False) -> Combiner:
     """Return the analysis at a variance ratio, without any constraints on the weights.
 
-    If the model's own method is `Robust`, its settings and its regressions are used again.
+    If the model's own method is `Robust`, its settings and its regressions are used again. If the
+    analysis is to allow for hidden confounders, it has no loss and no evidence on the order.
     """
-    problem = analysis.problem.without_constraints()
+    problem = analysis.stated_problem.without_constraints()
     share, effects = DEFAULT_ORDER_SHARE, None
-    if problem.loss is not None and not keep_loss:
+    if confounded:
+        problem = replace(problem, uses_evidence=False)
+    if problem.loss is not None and confounded:
         problem = replace(problem, loss=None)
     elif isinstance(analysis, Combiner) and isinstance(analysis.first_stage, VarianceRatioStage):
         share, effects = analysis.first_stage.order_share, analysis.effects
@@ -32,7 +35,7 @@ def robust_analysis(analysis: Analysis, ratio: float, keep_loss: bool = True) ->
 
 def ordered_by_knowledge(analysis: Analysis) -> Combiner:
     """Return the analysis by least squares in which only the knowledge orders the variables."""
-    return robust_analysis(analysis, math.inf, keep_loss=False)
+    return robust_analysis(analysis, math.inf, confounded=True)
 
 
 def with_precedences(analysis: Analysis) -> Combiner:

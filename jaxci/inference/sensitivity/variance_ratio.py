@@ -2,12 +2,16 @@
 
 import bisect
 import math
+from collections import defaultdict
 from collections.abc import Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxci import text
 from jaxci.checks.scaling import warn_if_standardised
+from jaxci.errors import warn
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.answers import RawRegion
 from jaxci.inference.sensitivity.robust_analyses import robust_analysis
@@ -53,6 +57,7 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
     breakdown = _breakdown(robust, plausible, pair)
     chosen = chosen or _default_ratios(plausible.least, breakdown)
     regions, rejected = {}, set()
+    ratios_without = defaultdict(list)  # for each note on evidence that is left out
     with Progress("Regions", len(chosen), "ratios") as progress:
         for ratio in chosen:
             at_ratio = robust_analysis(robust, ratio)
@@ -60,7 +65,11 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
             assert isinstance(at_ratio.first_stage, VarianceRatioStage)
             if at_ratio.first_stage.ratio_is_rejected:
                 rejected.add(ratio)
+            for left_out in at_ratio.first_stage.evidence.left_out:
+                ratios_without[left_out.note, left_out.category].append(text.ratio(ratio))
             progress.show(len(regions))
+    for (note, category), spelled in ratios_without.items():
+        warn(f"At the variance ratio {' or '.join(spelled)}, {note}.", category)
     return RawSensitivity(regions, plausible.least, breakdown, frozenset(rejected))
 
 
@@ -68,25 +77,37 @@ def _breakdown(robust: Combiner, plausible: PlausibleRatios, pair: Pair) -> floa
     """Return the least plausible ratio whose region contains zero.
 
     The region grows with the ratio, and changes only where a precedence no longer follows. So a
-    bisection over those ratios finds it.
+    bisection over those ratios finds it. But it can shrink at a ratio from which some evidence on
+    the order is no longer left out, so the bisection starts anew there.
     """
 
-    def contains_zero(ratio: float) -> bool:
-        return robust_analysis(robust, ratio).regions([pair])[0].includes_zero
+    @cache
+    def outcome(ratio: float) -> tuple[bool, list[str]]:
+        analysis = robust_analysis(robust, ratio)
+        left_out = [one.note for one in analysis.first_stage.evidence.left_out]
+        return analysis.regions([pair])[0].includes_zero, left_out
 
-    # The direction is tested at alpha, and the adjustment sets at the first stage's level.
-    alpha = robust.problem.alpha
-    for_direction = plausible.losing_precedences(alpha)
-    for_sets = plausible.losing_precedences(robust.first_stage.level or alpha)
+    ratios = _changing_ratios(robust, plausible, pair)
+    while ratios and not (first := outcome(ratios[0]))[0]:
+        ratios = ratios[bisect.bisect_left(ratios, True, key=lambda one: outcome(one) != first) :]
+    return float(ratios[0]) if ratios else math.inf
+
+
+def _changing_ratios(robust: Combiner, plausible: PlausibleRatios, pair: Pair) -> list[float]:
+    """Return the least plausible ratio, and those at which the pair's region can change."""
+    # The direction is tested at alpha, and the adjustment sets at the first stage's level. In both
+    # cases, the bounds on the variances get only their part of it.
+    alpha, evidence = robust.problem.alpha, robust.first_stage.evidence
+    levels = [(part or 1) * alpha for part in evidence.parts_of_method()]
+    for_direction = np.array([plausible.losing_precedences(level) for level in levels])
+    for_sets = plausible.losing_precedences(evidence.own_share * alpha or alpha)
     for_sets = np.append(for_sets, plausible.least)
-    if robust.problem.rules.orders is None:  # once the direction is open, the region contains zero
-        for_direction = for_direction[pair[::-1]]
+    if robust.problem.rules.orders is None and not evidence.sources:
+        # Once the direction is open, the region contains zero.
+        for_direction = for_direction[0][pair[::-1]]
         for_sets = for_sets[for_sets < for_direction]
     changes = np.union1d(for_sets, for_direction)
-    ratios = changes[np.isfinite(changes)].tolist()
-    if not contains_zero(ratios[-1]):
-        return math.inf
-    return float(ratios[bisect.bisect_left(ratios, True, hi=len(ratios) - 1, key=contains_zero)])
+    return list(changes[np.isfinite(changes)].tolist())
 
 
 def _default_ratios(least: float, breakdown: float) -> list[float]:

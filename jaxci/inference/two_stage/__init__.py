@@ -5,6 +5,7 @@ does not depend on which method it serves. docs/two-stage.md has the derivations
 
 - first_stage.py says what a first stage provides. There is one for each method: equal_variances.py
   for `TwoStage`, variance_ratio.py for `Robust`, and independent_errors.py for `NonGaussian`.
+- evidence/ rejects more orderings, by experiments, forbidden edges and a test of the user's own.
 - total_effect/ is the second stage for a total effect, with one t interval for each adjustment set.
 - wald.py is the second stage for any other target, with the regressions of equations.py.
 - constrained.py adds a second test, if the knowledge has bounds, inequalities or equalities.

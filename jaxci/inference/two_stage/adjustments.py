@@ -52,7 +52,8 @@ def adjustments(analysis: Analysis, pair: Pair) -> RawAdjustments:
     table, complete = sets.regressions(alpha)
     estimate_set = analysis.set_behind_estimate(pair)
     if estimate_set is not None and not (table.given == estimate_set).all(axis=1).any():
-        table = joined([table, analysis.estimator.fit(estimate_set[None], pair)])
+        estimator = analysis.effects_of(pair[0]).estimator
+        table = joined([table, estimator.fit(estimate_set[None], pair)])
     table = table.take(np.argsort(table.slope, kind="stable"))
 
     ends = table.ends(alpha)

@@ -28,8 +28,10 @@ import numpy as np
 from jaxci.checks.few_rows import SlopeSupport
 from jaxci.checks.independence import Independence, check_independence
 from jaxci.errors import AssumptionWarning, warn
+from jaxci.estimators.base import Estimator
 from jaxci.inference.analysis import Analysis, NamedMethod
 from jaxci.inference.answers import EstimateBasis, RawJointRegion, RawProfile, RawRegion, answer
+from jaxci.inference.problem import Problem
 from jaxci.inference.quantity import Quantity
 from jaxci.inference.targets import pvalues, ranges
 from jaxci.inference.targets.candidates import CandidateModels
@@ -48,6 +50,8 @@ from jaxci.knowledge.rules import Rules
 from jaxci.names import Pair
 from jaxci.orderings.entropies import Entropies
 from jaxci.progress import Progress
+from jaxci.sample.conditions import describe_rows
+from jaxci.sample.sample import Sample
 
 
 class Combiner(Analysis):
@@ -58,7 +62,8 @@ class Combiner(Analysis):
     family
         The first stage's orderings. It says which of them are possible at a given level.
     effects, estimator
-        The second stage for total effects, and the estimator that fits every regression.
+        The second stage for total effects, and the estimator that fits every regression. With
+        experiments these use the control rows, and `effects_of` adds the rows that suit a cause.
     order_alpha, interval_alpha
         The levels α₁ of the first stage and α − α₁ of the second.
     """
@@ -77,9 +82,25 @@ class Combiner(Analysis):
         self.columns = self.problem.sample.columns
         self.order_alpha = first_stage.level
         self.interval_alpha = (1 - first_stage.share) * self.problem.alpha
-        self._curve_warnings = CurveWarnings(first_stage, effects)
+        self._curve_warnings = CurveWarnings(first_stage)
+        self._effects_by_cause: dict[int, TotalEffectStage] = {}
+
+    @property
+    def stated_problem(self) -> Problem:
+        return self.first_stage.stated_problem
 
     # Total effects
+
+    def effects_of(self, cause: int) -> TotalEffectStage:
+        """Return the second stage for the total effects of one cause."""
+        if cause not in self._effects_by_cause:
+            sample = self.first_stage.sample_for(cause)
+            is_same = sample is self.problem.sample
+            self._effects_by_cause[cause] = self.effects if is_same else self.effects.on(sample)
+        return self._effects_by_cause[cause]
+
+    def sample_for(self, cause: int) -> Sample:
+        return self.effects_of(cause).estimator.sample
 
     def regions(self, pairs: Sequence[Pair]) -> list[RawRegion]:
         return self._regions(pairs, self.interval_alpha, self.first_stage.zero_level)
@@ -102,7 +123,7 @@ class Combiner(Analysis):
             rejected = ~self.region_from(pair, joined).holds(psi)
         search = TotalEffectPvalues(
             self.first_stage,
-            self.effects,
+            self.effects_of(pair[0]),
             pair,
             has_path=self._has_path(pair),
             can_act=lambda level: self.directions(level, pair)[0],
@@ -110,13 +131,14 @@ class Combiner(Analysis):
         return search.profile(psi, rejected)
 
     def influence(self, pair: Pair) -> tuple[np.ndarray, RawRegion]:
-        sample = self.problem.sample
+        effects = self.effects_of(pair[0])
+        sample = effects.estimator.sample
         sample.rows("influence")  # raises if there is only a covariance matrix
         joined = self.join_intervals(pair)
         if joined is None:
             changes = np.zeros((len(sample.unit_labels()), 2))
         else:
-            changes = influence(self.effects, self.first_stage, pair, self.interval_alpha)
+            changes = influence(effects, self.first_stage, pair, self.interval_alpha)
         return changes, self.region_from(pair, joined)
 
     def _regions(
@@ -124,7 +146,8 @@ class Combiner(Analysis):
     ) -> list[RawRegion]:
         """Take the three steps for each pair. Slopes that rest on few units share one warning."""
         regions = {}
-        least_supported: dict[int, SlopeSupport] = {}  # for each cause
+        # For each estimator, and then for each cause that it serves.
+        least_supported: dict[Estimator, dict[int, SlopeSupport]] = {self.estimator: {}}
         with Progress("Regions", len(pairs), "pairs") as progress:
             for pair in sorted(pairs):  # consecutive pairs with the same cause share work
                 cause, effect = pair
@@ -132,12 +155,15 @@ class Combiner(Analysis):
                 joined = None if sets is None else sets.join_intervals(interval_alpha)
                 regions[pair] = self.region_from(pair, joined, zero_level)
                 if joined is not None:
-                    self._curve_warnings.check_total_effect(pair, joined)
+                    effects = self.effects_of(cause)
+                    self._curve_warnings.check_total_effect(effects, pair, joined)
                     support = joined.least_supported_slope(effect)
-                    if support.dof <= least_supported.get(cause, support).dof:
-                        least_supported[cause] = support
+                    by_cause = least_supported.setdefault(effects.estimator, {})
+                    if support.dof <= by_cause.get(cause, support).dof:
+                        by_cause[cause] = support
                 progress.show(len(regions))
-        self.estimator.warn_about_slopes(self.problem, least_supported)
+        for estimator, by_cause in least_supported.items():
+            estimator.warn_about_slopes(self.problem, by_cause)
         return [regions[pair] for pair in pairs]
 
     # The three steps for one pair
@@ -145,7 +171,8 @@ class Combiner(Analysis):
     def adjustment_sets(self, pair: Pair) -> ListedSets | UnlistedSets | None:
         """Step 1: return the possible adjustment sets, or None if the cause cannot act."""
         can_act, _ = self.directions(self.order_alpha, pair)
-        return self.effects.sets(self.family, self.order_alpha, pair) if can_act else None
+        effects = self.effects_of(pair[0])
+        return effects.sets(self.family, self.order_alpha, pair) if can_act else None
 
     def join_intervals(self, pair: Pair) -> JoinedIntervals | None:
         """Step 2: join the sets' intervals, if there are any, and warn about their regressions."""
@@ -155,8 +182,9 @@ class Combiner(Analysis):
         cause, effect = pair
         joined = sets.join_intervals(self.interval_alpha)
         support = joined.least_supported_slope(effect)
-        self.estimator.warn_about_slopes(self.problem, {cause: support})
-        self._curve_warnings.check_total_effect(pair, joined)
+        effects = self.effects_of(cause)
+        effects.estimator.warn_about_slopes(self.problem, {cause: support})
+        self._curve_warnings.check_total_effect(effects, pair, joined)
         return joined
 
     def region_from(
@@ -208,9 +236,8 @@ class Combiner(Analysis):
             can_act, _ = self._estimated_directions(pair)
             return math.nan if can_act else 0.0
         already_fitted = joined.examined.slope[(joined.examined.given == given).all(axis=1)]
-        return float(
-            already_fitted[0] if len(already_fitted) else self.estimator.slope(given, pair)
-        )
+        estimator = self.effects_of(pair[0]).estimator
+        return float(already_fitted[0] if len(already_fitted) else estimator.slope(given, pair))
 
     def _estimate_basis(self, pair: Pair, joined: JoinedIntervals) -> EstimateBasis | None:
         """Say what the estimate adjusts for, if the data give no reason to prefer that set.
@@ -291,6 +318,7 @@ class Combiner(Analysis):
     # Warnings, and the notes of the model's summary
 
     def warn_about_assumptions(self) -> None:
+        self.first_stage.evidence.warn()
         self.first_stage.warn(self.diagnostics, self.estimator, self.method.name)
         check = self.independence
         if self.estimator.needs_independent_errors and check and check.is_rejected:
@@ -303,7 +331,7 @@ class Combiner(Analysis):
     def warn_about_weights(self, weights: WeightsRead) -> None:
         """Warn if one of a target's weights rests on few units, or if a curve would move it."""
         self.estimator.warn_about_slopes(self.problem, weights.weakest)
-        self._curve_warnings.check_weights(weights.regressions, self.interval_alpha)
+        self._curve_warnings.check_weights(self.effects, weights.regressions, self.interval_alpha)
 
     @cached_property
     def independence(self) -> Independence | None:
@@ -316,6 +344,12 @@ class Combiner(Analysis):
 
     def notes(self) -> Iterator[str]:
         yield from self.first_stage.notes
+        evidence = self.first_stage.evidence
+        for source in evidence.deciding:
+            yield f"{source.subject} give evidence on the order, if {source.assumption}"
+        yield from (one.note for one in evidence.left_out)
+        if self.problem.experiments is not None:
+            yield describe_rows(self.problem.experiments, self.first_stage.uses_experiments)
         if self.first_stage.share:
             yield f"{self.first_stage.share:.0%} of alpha is spent on the order"
         yield from self.estimator.notes()
@@ -326,6 +360,6 @@ class Combiner(Analysis):
             )
         if self.problem.rules.forbidden is not None:
             yield (
-                "a total effect uses the forbidden edges only if they leave it no path; other "
-                "targets use them in full"
+                "the regressions for a total effect keep the forbidden edges, unless those leave "
+                "it no path; the regressions for other targets leave them out"
             )

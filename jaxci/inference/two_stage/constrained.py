@@ -42,6 +42,7 @@ from jaxci.orderings.adjustment_sets import keys_of
 from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.orderings.structures import Structures
 from jaxci.orderings.user_candidates import ancestors
+from jaxci.sample.sample import Sample
 
 _MAX_PART_OF_SECOND_STAGE = 1 / 8  # the second test takes at most this part of that stage
 _SETS_AT_ONCE = 2**16
@@ -67,6 +68,9 @@ class ConstrainedTwoStage(SecondTestAnalysis):
     @property
     def adjusting(self) -> Analysis:
         return self.base
+
+    def sample_for(self, cause: int) -> Sample:
+        return self.base.sample_for(cause)
 
     def notes(self) -> Iterator[str]:
         yield from self.base.notes()
@@ -310,7 +314,8 @@ class _AdjustedSlopes(Fits):
         if self.has_path.any():
             sets = before[self.has_path, cause]
             _, first, index = np.unique(keys_of(sets), return_index=True, return_inverse=True)
-            table = analysis.estimator.fit(columns.of_sets(sets[first], pair), pair)
+            estimator = analysis.effects_of(pair[0]).estimator
+            table = estimator.fit(columns.of_sets(sets[first], pair), pair)
             cells = index, wald_fits.covariance_numbers[self.has_path]
             self._slope[self.has_path], self.dof[self.has_path] = (
                 table.slope[index],

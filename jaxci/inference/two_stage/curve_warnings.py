@@ -4,7 +4,6 @@ The check itself, and the text of its warning, are in checks/curves.py.
 """
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 
@@ -19,13 +18,15 @@ from jaxci.names import Pair
 class CurveWarnings:
     """Warns if a curve would move a region. Nothing is checked with classical standard errors."""
 
-    def __init__(self, first_stage: FirstStage, effects: TotalEffectStage) -> None:
+    def __init__(self, first_stage: FirstStage) -> None:
         self._first_stage = first_stage
-        self._effects = effects
+        self._curves: dict[TotalEffectStage, Curves] = {}
 
-    def check_total_effect(self, pair: Pair, joined: JoinedIntervals) -> bool:
+    def check_total_effect(
+        self, effects: TotalEffectStage, pair: Pair, joined: JoinedIntervals
+    ) -> bool:
         """Check the sets that give the region's ends, and the largest. Return whether it warned."""
-        if self._effects.estimator.is_classical:
+        if effects.estimator.is_classical:
             return False
         stage, sets = self._first_stage, joined.examined
         at_ends = (SIDES * joined.ends).argmax(axis=0)
@@ -34,25 +35,28 @@ class CurveWarnings:
         cause, effect = stage.problem.sample.columns.variables_of(pair)
         unordered_with_cause = ~before[cause] & ~before[:, cause]  # this includes the cause itself
         order_is_uncertain = not before[effect, cause] or unordered_with_cause.sum() > 1
-        return self._curves.warn(
+        if effects not in self._curves:
+            problem = stage.problem
+            self._curves[effects] = Curves(effects.estimator.sample, problem.sample, problem.known)
+        return self._curves[effects].warn(
             pair, sets.given[rows], joined.ends[rows], sets.scale[rows], order_is_uncertain
         )
 
-    def check_weights(self, regressions: Iterable[tuple[Pair, np.ndarray]], alpha: float) -> None:
+    def check_weights(
+        self,
+        effects: TotalEffectStage,
+        regressions: Iterable[tuple[Pair, np.ndarray]],
+        alpha: float,
+    ) -> None:
         """Check the weights that a target depends on, and stop at the first warning.
 
         Each is given by its edge and a mask of the equation's other regressors. Fits with a loss
         are skipped, since the check of independent errors covers them.
         """
-        estimator = self._effects.estimator
+        estimator = effects.estimator
         if estimator.is_classical or not estimator.is_least_squares:
             return
         for pair, other_regressors in regressions:
-            one_set = ListedSets(self._effects, other_regressors[None], pair)
-            if self.check_total_effect(pair, one_set.join_intervals(alpha)):
+            one_set = ListedSets(effects, other_regressors[None], pair)
+            if self.check_total_effect(effects, pair, one_set.join_intervals(alpha)):
                 return
-
-    @cached_property
-    def _curves(self) -> Curves:
-        problem = self._first_stage.problem
-        return Curves(self._effects.estimator.sample, problem.sample, problem.known)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxci.checks.diagnostics import Diagnostics
 from jaxci.estimators.base import Estimator
+from jaxci.estimators.classical import Classical
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.first_stage import Assumption, FirstStage
 from jaxci.names import Pair
@@ -19,6 +20,9 @@ class EqualVarianceStage(FirstStage):
         assumption = Assumption("if the errors are Gaussian, of equal variance", variance_ratio=1.0)
         super().__init__(problem, family, order_share, assumption)
         self.orderings = family.orderings
+
+    def least_squares(self) -> Estimator:
+        return Classical(self.problem.sample)
 
     def warn(self, diagnostics: Diagnostics, estimator: Estimator, method: str) -> None:
         diagnostics.warn_for_gaussian_method(method)

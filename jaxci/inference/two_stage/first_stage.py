@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +11,20 @@ import numpy as np
 from jaxci.checks.diagnostics import Diagnostics
 from jaxci.checks.independence import Independence
 from jaxci.estimators.base import Estimator
+from jaxci.estimators.choice import estimator_for
 from jaxci.inference.answers import RawRegion
 from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.evidence.experiments import UnchangedEquations
+from jaxci.inference.two_stage.evidence.forbidden_edges import AbsentEdges
+from jaxci.inference.two_stage.evidence.search import EvidenceOnOrder, sources_of
+from jaxci.knowledge.rules import WITHOUT_ABSENT_EDGES
 from jaxci.names import Pair
 from jaxci.orderings.family import OrderingFamily
 from jaxci.orderings.partial_order import KnownOrder
 from jaxci.orderings.plausible import PlausibleOrderings
-from jaxci.orderings.user_candidates import UserCandidates
+from jaxci.orderings.user_candidates import as_stated
 from jaxci.precision import MIN_PVALUE, TIE
+from jaxci.sample.sample import Sample
 
 # A p-value below alpha is sought among the orderings that are possible at these shares of alpha.
 _TAIL_SHARES = (1e-3, 1e-9, 1e-30, 1e-100, 0.0)
@@ -33,12 +41,17 @@ class Assumption(NamedTuple):
 class FirstStage:
     """Spends `order_share` of alpha on the orderings of `tested`, or None if the data reject none.
 
-    A method subclasses this to add its warnings, and to change any of the rules below.
+    Any experiments, forbidden edges and `step_test` then reject more of them, and each takes a
+    further share. A method subclasses this to add its warnings, and to change the rules below.
 
     Attributes
     ----------
+    problem, stated_problem
+        The first lacks the forbidden edges if the data contradict them, and the second never does.
     family
         The orderings that the second stage goes through.
+    evidence
+        What became of the experiments, the forbidden edges and `step_test`.
     share, level
         The share of alpha that this stage takes, and the level that results. If the knowledge
         leaves one ordering, there is nothing to test, and both are 0.
@@ -47,9 +60,10 @@ class FirstStage:
         the region covers whenever it contains zero. No interval is needed then, so that test can
         have all of alpha.
     notes
-        What this stage assumes, for the model's summary.
+        What the method's own test assumes, for the model's summary.
     """
 
+    notes: tuple[str, ...] = ()
     # For `Model.check()`: the orderings by their RSS if equal error variances are assumed, and the
     # check of independent errors if those are.
     orderings: PlausibleOrderings | None = None
@@ -61,16 +75,54 @@ class FirstStage:
         tested: OrderingFamily | None,
         order_share: float,
         assumption: Assumption,
-        notes: tuple[str, ...] = (),
     ) -> None:
         rules = problem.rules
-        self.problem, self.assumption, self.notes = problem, assumption, notes
-        self.share = 0.0 if rules.single else order_share
+        self.problem = self.stated_problem = problem
+        own_share = 0.0 if rules.single else order_share
+        self._tested = tested if own_share else None
+        own = self._tested or KnownOrder(problem.sample.d, rules, problem.limits)
+        sources = sources_of(problem, self.least_squares) if problem.uses_evidence else []
+        self.evidence = EvidenceOnOrder(problem, sources, own, own_share)
+        family = self.evidence.family or own
+        if self.evidence.contradicts(AbsentEdges):
+            description = f"{rules.description}, {WITHOUT_ABSENT_EDGES}"
+            own.rules = family.rules = replace(rules, forbidden=None, description=description)
+            self.problem = replace(problem, rules=own.rules)
+        self.family = as_stated(family)
+        self.share = self.evidence.share
         self.level = self.share * problem.alpha
         self.zero_level = problem.alpha
-        self._tested = tested if self.share else None
-        family = self._tested or KnownOrder(problem.sample.d, rules, problem.limits)
-        self.family = family if rules.orders is None else UserCandidates(family)
+        self.assumption = self._with_evidence(assumption)
+
+    def least_squares(self) -> Estimator:
+        """Return the estimator that tests forbidden edges.
+
+        It has no loss, since a regression in a wrong ordering need not suit one.
+        """
+        return estimator_for(self.problem.sample, None)
+
+    @property
+    def uses_experiments(self) -> bool:
+        """Whether any experiments were tested, and were not left out."""
+        return self.problem.uses_evidence and self.evidence.uses(UnchangedEquations)
+
+    def sample_for(self, cause: int) -> Sample:
+        """Return the rows from which the total effects of a cause are estimated."""
+        experiments = self.problem.experiments
+        if experiments is None or not self.uses_experiments:
+            return self.problem.sample
+        return experiments.sample_for(cause)
+
+    def precedences_by_source(self) -> dict[str, np.ndarray]:
+        """Return the precedences that the data add, under the name of what settles each."""
+        unexplained = self.family.precedences(self.zero_level) & ~self.problem.known
+        if self.evidence.family is None:
+            return {"data": unexplained}
+        by_source = {}
+        for name, before in self.evidence.precedences_by_source(self.zero_level).items():
+            by_source[name] = before & unexplained
+            unexplained = unexplained & ~before
+        return by_source | ({"tests together": unexplained} if unexplained.any() else {})
 
     def warn(self, diagnostics: Diagnostics, estimator: Estimator, method: str) -> None:
         """Say where the data speak against the first stage or the estimator."""
@@ -80,16 +132,32 @@ class FirstStage:
         """Return a region, marked as conservative if some orderings could not be tested."""
         return region
 
+    def _with_evidence(self, own: Assumption) -> Assumption:
+        clauses = [source.assumption for source in self.evidence.deciding]
+        if clauses:
+            own_clauses = [own.words.removeprefix("if ")] if self._tested else []
+            own = own._replace(words="if " + ", and ".join(own_clauses + clauses), instead="")
+        sentences = [f"{one.note[0].upper()}{one.note[1:]}." for one in self.evidence.left_out]
+        return own._replace(instead=" ".join([*sentences, own.instead]).strip())
+
+    def _only_knowledge(self) -> str:
+        """Return the end of a note that says that the method's own test gives no order."""
+        return "" if self.evidence.family else ", so only knowledge gives an order"
+
+    @property
+    def _rejects_orderings(self) -> bool:
+        return self._tested is not None or self.evidence.family is not None
+
     # The p-values of rejected values
 
     def tail_levels(self) -> Iterator[float]:
         """Yield the levels below alpha at which further orderings can become possible."""
-        shares = _TAIL_SHARES if self._tested else _TAIL_SHARES[-1:]
+        shares = _TAIL_SHARES if self._rejects_orderings else _TAIL_SHARES[-1:]
         return (max(share * self.problem.alpha, MIN_PVALUE) for share in shares)
 
     def pvalue_of_rejected(self, alpha: float) -> float:
         """Return a bound on the p-value that an ordering rejected at `alpha` can give a target."""
-        return alpha if self._tested else 0.0
+        return alpha if self._rejects_orderings else 0.0
 
     # The point estimate. By default there is one only if all the possible orderings agree on it.
 
@@ -113,4 +181,8 @@ class FirstStage:
 
     def ranks_orderings(self) -> bool:
         """Whether some orderings fit better than others, or there is only one."""
-        return self._tested is not None or self.problem.rules.single
+        return self._tested is not None or self.problem.rules.single or self._evidence_leaves_one
+
+    @cached_property
+    def _evidence_leaves_one(self) -> bool:
+        return self.evidence.family is not None and len(self.family.best(self.level, 2).orders) == 1

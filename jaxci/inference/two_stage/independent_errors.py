@@ -11,9 +11,8 @@ from jaxci.inference.answers import RawRegion
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.first_stage import Assumption, FirstStage
 from jaxci.orderings.entropies import Entropies
-from jaxci.orderings.partial_order import KnownOrder
 from jaxci.orderings.step_tests import PartlyTested, StepTestFamily
-from jaxci.orderings.user_candidates import UserCandidates
+from jaxci.orderings.user_candidates import as_stated
 
 
 class IndependentErrorStage(FirstStage):
@@ -27,12 +26,11 @@ class IndependentErrorStage(FirstStage):
         sample, rules, limits = problem.sample, problem.rules, problem.limits
         level = order_share * problem.alpha
         test = Entropies(sample, rules)
-        family = StepTestFamily(test, level, within=KnownOrder(sample.d, rules, limits)).search()
+        family = StepTestFamily(test, level, sample.d, rules, limits).search()
         if family is None or isinstance(family, PartlyTested):
             order = test.greedy_order(limits.work)
         else:
-            ranked = family if rules.orders is None else UserCandidates(family)
-            order = ranked.best(level, 1).orders[0]
+            order = as_stated(family).best(level, 1).orders[0]
         if len(order) == sample.d:
             problem = replace(problem, likely_order=order)
 
@@ -47,7 +45,7 @@ class IndependentErrorStage(FirstStage):
 
         if family is None:
             assumption = Assumption(instead=f"{evidence} So the data add nothing. Give tiers.")
-            notes = ["the errors do not look independent, so only knowledge gives an order"]
+            notes = ["the errors do not look independent"]
         else:
             assumption = Assumption("if the errors are independent")
             notes = ["assumes independent errors, and takes the order from their distributions"]
@@ -66,7 +64,8 @@ class IndependentErrorStage(FirstStage):
                 SearchLimitWarning,
             )
 
-        super().__init__(problem, family, order_share, assumption, tuple(notes))
+        super().__init__(problem, family, order_share, assumption)
+        self.notes = (notes[0] + self._only_knowledge() * (family is None), *notes[1:])
         # Where two orders fit equally well, the test's level is only simulated. To be safe, a
         # pair's direction gets just this stage's share of alpha.
         self.zero_level = self.level or problem.alpha

@@ -42,7 +42,8 @@ class VarianceRatioStage(FirstStage):
         self._uses_bounds = family is not None
         note, assumption = _describe(ratio, self.ratio_is_rejected, bool(problem.known.any()))
         share = order_share if math.isfinite(ratio) else 0.0
-        super().__init__(problem, family, share, assumption, (note,))
+        super().__init__(problem, family, share, assumption)
+        self.notes = (note + self._only_knowledge() * math.isinf(ratio),)
 
     def warn(self, diagnostics: Diagnostics, estimator: Estimator, method: str) -> None:
         if self.ratio_is_rejected:
@@ -78,7 +79,7 @@ def _describe(ratio: float, is_rejected: bool, has_known_order: bool) -> tuple[s
     """Return the line for the model's summary, and the words for `Model.precedence`."""
     if math.isinf(ratio):
         instead = "Without a bound on the variances the data cannot order a pair. Give tiers."
-        note = "assumes nothing of the error variances, so only knowledge gives an order"
+        note = "assumes nothing of the error variances"
         return note, Assumption("", ratio, "" if has_known_order else instead)
     spelled = text.ratio(ratio)
     if is_rejected:

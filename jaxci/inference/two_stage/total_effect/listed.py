@@ -22,6 +22,7 @@ from jaxci.inference.two_stage.total_effect.objectives import (
 from jaxci.inference.two_stage.total_effect.unlisted import UnlistedSets
 from jaxci.names import Pair
 from jaxci.orderings.family import OrderingFamily
+from jaxci.sample.sample import Sample
 
 # These convert `max_work` into numbers of adjustment sets.
 _WORK_PER_SET = 400
@@ -146,6 +147,10 @@ class TotalEffectStage:
     def for_problem(cls, problem: Problem) -> Self:
         """Return the stage whose estimator suits the problem's design and loss."""
         return cls(estimator_for(problem.sample, problem.loss), problem.limits.work)
+
+    def on(self, sample: Sample) -> Self:
+        """Return the same stage for other rows."""
+        return type(self)(self.estimator.on(sample), self.work, self.as_union)
 
     def sets(self, family: OrderingFamily, level: float, pair: Pair) -> ListedSets | UnlistedSets:
         """Return the adjustment sets that are possible at `level`, as masks of the columns.
