@@ -28,6 +28,7 @@ from jaxci.precision import MIN_RESIDUAL_SHARE, TIE
 
 _BATCH_ENTRIES = 2**15
 _BLOCK_ROWS = 1024
+_BLOCK_SETS = 8192
 _FEW_SETS = 4
 
 
@@ -176,10 +177,13 @@ class Sandwich(Estimator):
         residual = effect - slope[:, None] * cause
         scale = np.sqrt(np.vecdot(residual, residual) / np.vecdot(cause, cause))
         r, u = (one / np.linalg.norm(one, axis=1, keepdims=True) for one in (cause, residual))
-        r2, u2 = _square_coefficients(r), _square_coefficients(u)
-        r2_moments = r2 @ moments
-        r4, r2u2 = np.vecdot(r2_moments, r2), np.vecdot(r2_moments, u2)
-        u4 = np.vecdot(u2 @ moments, u2)
+        r4, r2u2, u4 = np.empty((3, len(sets)))
+        for start in range(0, len(sets), _BLOCK_SETS):
+            block = slice(start, start + _BLOCK_SETS)
+            r2, u2 = _square_coefficients(r[block]), _square_coefficients(u[block])
+            r2_moments = r2 @ moments
+            r4[block], r2u2[block] = np.vecdot(r2_moments, r2), np.vecdot(r2_moments, u2)
+            u4[block] = np.vecdot(u2 @ moments, u2)
         rounding = TIE * (r4 + u4)
 
         dof = self.sample.dof - 1.0 - sets.sum(axis=1)

@@ -17,6 +17,10 @@ from jaxci.orderings.partial_order import set_pvalues
 from jaxci.orderings.step_tests import PartlyTested, StepScores, StepTest, StepTestFamily
 from jaxci.orderings.structures import Dependence, Structures
 
+# The precedences, which stand in for a list of the adjustment sets, say less than the lattice does.
+# And every set has been tested already. So this many times the usual number are listed.
+_MORE_SETS = 16
+
 
 class Intersection(StepTestFamily):
     """The orderings of the family `within` whose steps all pass `test`.
@@ -50,10 +54,10 @@ class Intersection(StepTestFamily):
         return found if self._best_score < np.inf else None
 
     def adjustment_sets(self, level: float, pair: Pair, max_sets: int) -> np.ndarray | None:
-        """List no more sets than the enclosing family would. The precedences then stand in."""
+        """If the sets are far too many, and the enclosing family lists none, return None too."""
         sets = super().adjustment_sets(level, pair, max_sets)
         assert sets is not None
-        if len(sets) <= max_sets:
+        if len(sets) <= _MORE_SETS * max_sets:
             return sets
         of_within = self._within.adjustment_sets(self.level_of_within(level), pair, max_sets)
         return None if of_within is None else sets
@@ -70,11 +74,13 @@ class Intersection(StepTestFamily):
 
     def pair_pvalues(self, level: float, pair: Pair) -> PairPvalues:
         listed = super().pair_pvalues(level, pair)
-        in_lattice = keys_of(self._steps_placing(level, pair[0]).members)
+        in_lattice = np.sort(keys_of(self._steps_placing(level, pair[0]).members))
 
         def of_sets(least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
             # Where the precedences stand in for the list, they also give the p-values.
-            is_listed = (least == greatest).all(axis=1) & np.isin(keys_of(least), in_lattice)
+            keys = keys_of(least)
+            nearest = in_lattice.take(in_lattice.searchsorted(keys), mode="clip")
+            is_listed = (least == greatest).all(axis=1) & (nearest == keys)
             pvalues = np.empty(len(least))
             pvalues[is_listed] = listed.of_sets(least[is_listed], greatest[is_listed])
             if not is_listed.all():

@@ -17,7 +17,7 @@ from jaxci.orderings.limits import MAX_VARIABLES, Limits
 from jaxci.orderings.partial_order import PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
 
-_BYTES_PER_VARIABLE = 100  # for each set that is scored
+_BYTES_PER_VARIABLE = 70  # for each set that is scored
 
 
 class StepScores(NamedTuple):
@@ -159,6 +159,7 @@ class StepTestFamily(LatticeFamily):
         return StepScores(np.where(wanted, score, np.inf), cost)
 
     def _fits_in_memory(self, n_sets: int) -> bool:
+        n_sets += sum(len(lattice.members) for lattice in self._lattices.values() if lattice)
         return _BYTES_PER_VARIABLE * self.d * n_sets <= self.limits.memory
 
 

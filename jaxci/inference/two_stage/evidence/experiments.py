@@ -35,8 +35,8 @@ _ALLOWANCE = 0.1
 _BLOCK_ENTRIES = 2**15
 _MAX_NAMED_CONDITIONS = 10
 # A step takes one unit of work for this many variables, and one more for this many control rows.
-_VARIABLES_PER_UNIT_OF_WORK = 100
-_ROWS_PER_UNIT_OF_WORK = 10_000
+_VARIABLES_PER_UNIT_OF_WORK = 200
+_ROWS_PER_UNIT_OF_WORK = 20_000
 
 
 class UnchangedEquations(Source):

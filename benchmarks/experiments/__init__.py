@@ -1,0 +1,1 @@
+"""Experiments and forbidden edges as evidence on the order: coverage, speed and real data."""
