@@ -86,8 +86,10 @@ def test_direct_and_mediated_effects(document, path, method):
         assert found["target"] == expected.target
 
 
-def test_robust_takes_a_starred_tier(document, path):
+def test_robust_takes_a_starred_tier(document, run, path):
     file = path.with_name("knowledge.txt")
     file.write_text("addtemporal\n1 a\n2* b c\n")
     flags = ("--method", "robust", "--knowledge", file, "--cause", "b", "--effect", "c", "--direct")
+    assert "The data contradict the knowledge" in run(path, *flags)[2]  # since b acts on c
+    DATA.assign(c=DATA["c"] - DATA["b"] + DATA["a"]).to_csv(path, index=False)
     assert document(path, *flags)["regions"][0]["intervals"] == []

@@ -8,6 +8,7 @@ import pytest
 
 from jaxci.knowledge.rules import Rules
 from jaxci.orderings.growth import SUM, WORST_STEP, ScoredSteps, grow
+from jaxci.orderings.intersection import Intersection
 from jaxci.orderings.lattice import as_lattice
 from jaxci.orderings.limits import Limits
 from jaxci.orderings.partial_order import KnownOrder
@@ -27,21 +28,21 @@ class RandomTest:
     work = 0
 
     def __init__(self, seed):
-        self.table = np.random.default_rng(seed).random((2**D, D))
+        self.table = np.random.default_rng(seed).random((2**D, D)) - 1
 
-    def __call__(self, members, max_work=np.inf):
+    def __call__(self, members, wanted=None, max_work=np.inf):
         scores = self.table[members @ 2 ** np.arange(D)]
-        return StepScores(scores, scores)
+        return StepScores(scores, scores + 1)
 
     def critical(self, level):
-        return 1 - level
+        return -level
 
     def pvalues(self, scores):
-        return 1 - scores
+        return -scores
 
     def score_steps(self, frontier):
         scores = np.take_along_axis(self(frontier.members).score, frontier.unplaced, axis=1)
-        return ScoredSteps(scores, scores)
+        return ScoredSteps(scores + 1, scores + 1)
 
     def along(self, order):
         return [self.table[sum(2**k for k in order[:size]), order[size]] for size in range(D)]
@@ -55,7 +56,7 @@ def listed(family, level):
 @pytest.mark.parametrize("scoring", [SUM, WORST_STEP], ids=["sum", "worst"])
 def test_each_step_has_the_score_of_the_best_ordering_through_it(scoring, seed):
     test = RandomTest(seed)
-    scores = {order: reduce(scoring.combine, test.along(order)) for order in ORDERS}
+    scores = {order: reduce(scoring.combine, np.add(test.along(order), 1)) for order in ORDERS}
     critical = np.quantile(list(scores.values()), 0.3) + 1e-9
     layers = grow(test.score_steps, scoring, critical, np.arange(D))
     lattice = as_lattice(layers, lambda best: critical - best if scoring is SUM else D)
@@ -76,42 +77,27 @@ def test_each_step_has_the_score_of_the_best_ordering_through_it(scoring, seed):
 def known_order(seed):
     before = np.zeros((D, D), bool)
     before[seed % D, (seed + 1) % D] = True
-    return KnownOrder(D, Rules(before=before), Limits())
+    return KnownOrder(D, Rules(before=before), Limits()), 0
 
 
 def passing_steps(seed):
-    return StepTestFamily(RandomTest(100 + seed), 0.1, KnownOrder(D, Rules(), Limits())).search()
+    return StepTestFamily(RandomTest(100 + seed), 0.1, D, Rules(), Limits()).search(), 0.1
+
+
+def small_rss(seed):
+    return SmallRss(from_table(simulate(D, 60, seed=seed).data), Rules(), Limits(), 0.05), 0.05
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("enclosing", [known_order, passing_steps])
+@pytest.mark.parametrize("enclosing", [known_order, passing_steps, small_rss])
 def test_growing_inside_a_family_gives_the_intersection(enclosing, seed):
-    outer, test = enclosing(seed), RandomTest(seed)
-    passing = {order for order in ORDERS if max(test.along(order)) <= 0.9}
-    both = listed(StepTestFamily(test, 0.1, within=outer).search(), 0.1)
-    assert both == passing & listed(outer, 0.1)
-    assert both < passing and both < listed(outer, 0.1)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_growing_inside_a_sum_keeps_the_steps_of_its_orderings(seed):
-    """Steps that are each within the limit on the RSS can pass it together, which only widens."""
-    outer = SmallRss(from_table(simulate(D, 60, seed=seed).data), Rules(), Limits(), 0.01)
-    test = RandomTest(seed)
-    possible = itertools.compress(ORDERS, outer.pvalues_of(np.array(ORDERS)) >= 0.05)
-    allowed = set().union(*map(enumerate_steps, possible))
-    expected = {
-        order
-        for order in ORDERS
-        if max(test.along(order)) <= 0.95 and allowed.issuperset(enumerate_steps(order))
-    }
-    assert 0 < len(expected) < sum(max(test.along(order)) <= 0.95 for order in ORDERS)
-    assert listed(StepTestFamily(test, 0.05, within=outer).search(), 0.05) == expected
-
-
-def enumerate_steps(order):
-    return [(frozenset(order[:size]), order[size]) for size in range(D)]
+    (outer, level), test = enclosing(seed), RandomTest(seed)
+    passing = {order for order in ORDERS if max(test.along(order)) <= -0.1}
+    both = listed(Intersection(test, 0.1, outer, level).search(), 0.1)
+    assert both == passing & listed(outer, level)
+    assert both < passing and both < listed(outer, level)
 
 
 def test_no_family_is_left_if_every_ordering_is_rejected():
-    assert StepTestFamily(RandomTest(0), 0.999, known_order(0)).search() is None
+    assert StepTestFamily(RandomTest(0), 0.999, D, Rules(), Limits()).search() is None
+    assert Intersection(RandomTest(0), 0.999, *known_order(0)).search() is None

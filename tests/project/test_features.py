@@ -329,6 +329,19 @@ def check_two_way_clusters(method):
     assert region.width == approx(strong(method).region(0, 1).width, rel=0.1)
 
 
+def check_condition(method):
+    # The experiment raises variable 0 by 10, and variable 1 follows.
+    moved = WEAK[:100] + np.array([10, 10 * WEAK_EFFECT, 0])
+    data = pd.concat([WEAK.assign(c="none"), moved.assign(c="raised")])
+    model = jaxci.fit(data, method, condition="c", intervened={"none": [], "raised": [0]})
+    assert_puts_1_last(model)
+
+
+def check_step_test(method):
+    model = jaxci.fit(WEAK, method, step_test=lambda rows, before, k: float(k != 1 or 0 in before))
+    assert_puts_1_last(model)
+
+
 CHECKS = {
     name.removeprefix("check_"): check
     for name, check in list(globals().items())

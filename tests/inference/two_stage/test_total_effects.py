@@ -308,9 +308,10 @@ def test_candidate_orderings_give_the_precedences_that_they_share():
 
 def test_removed_edges_leave_a_total_effect_valid_and_the_summary_says_how():
     data = simulate(3, 200).data
-    plain = jaxci.fit(data, Robust(math.inf))
+    plain = jaxci.fit(data, Robust(math.inf), alpha=0.045)  # the edge's test takes the rest
     model = jaxci.fit(data, Robust(math.inf), knowledge=Knowledge(forbidden=[(0, 1)]))
-    assert str(model.region(0, 1)) == str(plain.region(0, 1)) and "no path" in repr(model)
+    np.testing.assert_allclose(model.region(0, 1).intervals, plain.region(0, 1).intervals)
+    assert model.region(0, 1).includes_zero and "no path" in repr(model)
     graphs = Knowledge(graphs=[[(0, 2), (2, 1)], [(0, 1), (2, 0)]])
     model = jaxci.fit(data, Robust(math.inf), knowledge=graphs)
     assert set(model.precedence()) == {(0, 1), (2, 1)}

@@ -50,7 +50,10 @@ class AbsentEdges(Source):
         pvalues = np.ones(is_made.shape)
         sets, outcomes, columns = is_made.nonzero()
         if len(sets):
-            given = in_set[sets] & (np.arange(len(self._owner)) != columns[:, None])
+            # A parent's columns are added one by one. Given all the others, a term of a spline
+            # would vary too little to be tested.
+            is_later = np.arange(len(self._owner)) >= columns[:, None]
+            given = in_set[sets] & ~(is_later & (self._owner == self._owner[columns, None]))
             fits = self._estimator.regress(given, np.column_stack([columns, outcomes]))
             with np.errstate(divide="ignore", invalid="ignore"):
                 t = fits.value[:, :1] / np.linalg.norm(fits.root[..., 0], axis=2)
