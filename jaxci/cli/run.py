@@ -132,6 +132,8 @@ class Findings(NamedTuple):
 
     def includes(self, report: str) -> bool:
         """Whether the method reports its "check" or its "precedence" beside the regions."""
+        if report == "precedence" and "condition" in self.keywords:
+            return True
         return report in default_reports(self.model.method, has_loss="loss" in self.keywords)
 
 
