@@ -33,11 +33,11 @@ def region(data: Any, **options: Any) -> jaxci.Region:
     return jaxci.fit(data, jaxci.Robust(math.inf), **options).region(0, 1)
 
 
-def with_experiments(d: int, density: float) -> list[object]:
-    """Time one region with a condition on each variable, and without any."""
+def with_experiments(d: int, density: float, on_each: bool) -> list[object]:
+    """Time one region with a condition on each variable or on the cause alone, and without any."""
     times, peer, n_limited = [], [], 0
     for seed in range(TABLES):
-        table = draw(Design("each", d=d, density=density), seed)
+        table = draw(Design("each" if on_each else [[0]], d=d, density=density), seed)
         without = seconds(partial(region, table.control_rows))
         with warnings.catch_warnings(record=True, action="always") as caught:
             times.append([seconds(partial(region, table.data, **table.experiments)), without])
@@ -50,7 +50,7 @@ def with_experiments(d: int, density: float) -> list[object]:
     ours, without = np.transpose(times)
     ratio = f"{np.median(ours / without):.1f} (at most {(ours / without).max():.1f})"
     theirs = f"{np.median(peer):.3g} s" if peer else "not run"
-    return [d, density, f"{np.median(ours):.3g} s", ratio, n_limited, theirs]
+    return [d, density, d if on_each else 1, f"{np.median(ours):.3g} s", ratio, n_limited, theirs]
 
 
 def with_a_forbidden_edge(d: int) -> list[object]:
@@ -70,8 +70,17 @@ def with_a_forbidden_edge(d: int) -> list[object]:
 def main() -> None:
     """Rewrite both tables."""
     warnings.simplefilter("ignore", jaxci.SearchLimitWarning)
-    header = ["d", "density", "time", "over that on the control rows", "with a limit", "causalicp"]
-    lines = [with_experiments(d, density) for d in (12, 20) for density in (0.5, 0.2, 0.1)]
+    header = [
+        "d",
+        "density",
+        "conditions",
+        "time",
+        "over that on the control rows",
+        "with a limit",
+        "causalicp",
+    ]
+    lines = [with_experiments(d, density, True) for d in (12, 20) for density in (0.5, 0.1)]
+    lines += [with_experiments(d, 0.5, False) for d in (12, 16, 20)]
     note = f"causalicp {version('causalicp')}. {page.machine()}."
     experiments = f"{page.table(header, lines)}\n\n{note}"
     header = ["d", "time", "over that without the edge", "left untested"]

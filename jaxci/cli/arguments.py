@@ -54,8 +54,8 @@ _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(alpha|columns|decimal|header|sheet)=(?:\[(\.\.\.)\])?": r"--\1 \2",
     r"\bvariance_ratio=": "--variance-ratio ",
     r"\bvariance_ratio\b": "--variance-ratio",
-    r"\b(in|which|Too few rows:) intervened\b": r"\1 --intervened",
-    r"\bcondition does not work\b": "--condition does not work",
+    r"\b(in|which) intervened\b": r"\1 --intervened",
+    r"\bcondition( does not work| out)\b": r"--condition\1",
     r"\ban empty list of targets\b": "no targets, as in --intervened LEVEL=",
     r"\bLeave loss out\b": "Leave --loss out",
     r"^error: n must": "error: --n must",
@@ -135,7 +135,7 @@ class Options(argparse.Namespace):
 def parse(argv: Sequence[str] | None) -> Options:
     """Return the options, or exit with the help, the version or a usage error."""
     parser = _parser()
-    arguments = _attach_na_values(sys.argv[1:] if argv is None else argv)
+    arguments = _attach_values(sys.argv[1:] if argv is None else argv)
     options = parser.parse_args(arguments, Options())
     options.changed = {
         key: value != parser.get_default(key) for key, value in vars(options).items()
@@ -154,11 +154,12 @@ def as_flags(message: str) -> str:
     return message
 
 
-def _attach_na_values(argv: Sequence[str]) -> list[str]:
-    """Join --na-values to a value such as -99,-98, which argparse would take for a flag."""
+def _attach_values(argv: Sequence[str]) -> list[str]:
+    """Join two flags to values such as -99,-98 and -1=x, which argparse would take for flags."""
     joined: list[str] = []
     for argument in argv:
-        if joined[-1:] == ["--na-values"] and not re.match(r"--[a-z]", argument):
+        follows_flag = joined[-1:] in (["--na-values"], ["--intervened"])
+        if follows_flag and not re.match(r"--[a-z]", argument):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)

@@ -35,8 +35,6 @@ class Problem:
     likely_order: np.ndarray | None = None
     experiments: Experiments | None = None
     step_test: StepPvalue | None = None
-    # Whether a two-stage method tests the orderings by those two, and by the forbidden edges.
-    uses_evidence: bool = True
 
     @property
     def all_rows(self) -> Sample:

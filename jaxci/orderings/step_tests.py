@@ -17,7 +17,9 @@ from jaxci.orderings.limits import MAX_VARIABLES, Limits
 from jaxci.orderings.partial_order import PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
 
-_BYTES_PER_VARIABLE = 70  # for each set that is scored
+# The bytes for each variable of each set that is scored, and again while the set is extended.
+_STORED_BYTES = 65
+_PASSING_BYTES = 100
 
 
 class StepScores(NamedTuple):
@@ -109,7 +111,8 @@ class StepTestFamily(LatticeFamily):
 
     def _grow(self, level: float, max_work: float) -> list[Layer]:
         def score_steps(frontier: Frontier) -> ScoredSteps | None:
-            if self.d > MAX_VARIABLES or not self._fits_in_memory(len(frontier.members)):
+            count = len(frontier.members)
+            if self.d > MAX_VARIABLES or not self._fits_in_memory(count, count):
                 return None
             steps = self._scores(level, frontier.members, max_work)
             if steps is None:
@@ -147,7 +150,7 @@ class StepTestFamily(LatticeFamily):
         new = np.flatnonzero(missing.any(axis=1))
         if len(new):
             n_sets = len(cache) + sum(key not in cache for key in keys)
-            if not self._fits_in_memory(n_sets) and max_work < np.inf:
+            if not self._fits_in_memory(n_sets, len(keys)) and max_work < np.inf:
                 return None
             new = new[np.argsort(first[new])]  # in the order in which they were given
             steps = self._test(members[first[new]], missing[new], max_work)
@@ -158,9 +161,9 @@ class StepTestFamily(LatticeFamily):
         score, cost = table[index].swapaxes(0, 1)
         return StepScores(np.where(wanted, score, np.inf), cost)
 
-    def _fits_in_memory(self, n_sets: int) -> bool:
+    def _fits_in_memory(self, n_sets: int, n_extended: int) -> bool:
         n_sets += sum(len(lattice.members) for lattice in self._lattices.values() if lattice)
-        return _BYTES_PER_VARIABLE * self.d * n_sets <= self.limits.memory
+        return self.d * (_STORED_BYTES * n_sets + _PASSING_BYTES * n_extended) <= self.limits.memory
 
 
 class PartlyTested(PartialOrder):

@@ -47,11 +47,11 @@ class Experiments:
         return self.control.subset(selection) if conditions else self.control
 
 
-def describe_rows(experiments: Experiments, are_used: bool) -> str:
+def describe_rows(experiments: Experiments, are_pooled: bool) -> str:
     """Return the line of the model's summary that says which rows give the sizes of effects."""
     control = f"the {experiments.control.n:,} control rows"
     added = []
-    for cause, name in enumerate(experiments.control.variables if are_used else ()):
+    for cause, name in enumerate(experiments.control.variables if are_pooled else ()):
         if conditions := experiments.acting_only_on(cause):
             count = sum(len(experiments.rows[k]) for k in conditions)
             levels = text.names(experiments.names[k] for k in conditions)
@@ -119,8 +119,8 @@ def _require_same_levels(present: list[Hashable], listed: list[Hashable], column
         )
     if absent := [level for level in listed if level not in set(present)]:
         raise DataError(
-            f"Too few rows: intervened lists {listing(absent)}, but no row in use has that level "
-            f"of {column!r}. The levels are {listing(present)}."
+            f"The level {listing(absent)} is listed in intervened, but no row in use has it. The "
+            f"levels of {column!r} are {listing(present)}."
         )
 
 
@@ -165,12 +165,17 @@ def _control_sample(all_rows: Sample, is_control: np.ndarray) -> Sample:
         requirements.check_shape(
             len(values), all_rows.d, all_rows.covariate_columns, all_rows.center
         )
-        labels = [table.labels[k] for k in numeric]
-        requirements.check_range(values.min(axis=0), values.max(axis=0), labels, exempt)
+        is_constant = np.ptp(values, axis=0) == 0
+        if constant := [table.labels[k] for k in numeric[exempt:][is_constant[exempt:]]]:
+            raise DataError(
+                f"In them, {listing(constant)} never varies, so its effects cannot be estimated. "
+                "If it marks a randomised treatment, leave condition out, and put it in the first "
+                "tier."
+            )
         control = all_rows.subset(is_control)
         control.design.clusters_of(is_control)  # raises if they are all in one cluster
     except DataError as error:
-        raise DataError(f"The control rows must be enough by themselves. {error}") from None
+        raise DataError(f"The control rows must suffice by themselves. {error}") from None
     if lost := Counter(table.labels) - Counter(control.rows().labels):
         raise DataError(
             f"The covariate {listing(lost)} takes values in the experiments whose effect the "

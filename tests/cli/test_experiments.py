@@ -19,7 +19,8 @@ def saved(path, data=DATA, control="none", pushed="push"):
 
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 @pytest.mark.parametrize(
-    "levels", [("None", "push"), (0, 1), (0.0, 2.5), ("01", "02"), ("a, b", "T=37"), (False, True)]
+    "levels",
+    [("None", "push"), (0, 1), (0, -1), (0.0, 2.5), ("01", "02"), ("a, b", "T=37"), (False, True)],
 )
 def test_the_command_agrees_with_fit(document, tmp_path, suffix, levels):
     found = document(*saved(tmp_path / f"data{suffix}", DATA, *levels), "--columns", "w", "v")

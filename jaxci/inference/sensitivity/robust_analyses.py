@@ -21,16 +21,16 @@ def robust_analysis(analysis: Analysis, ratio: float, confounded: bool = False) 
     analysis is to allow for hidden confounders, it has no loss and no evidence on the order.
     """
     problem = analysis.stated_problem.without_constraints()
-    share, effects = DEFAULT_ORDER_SHARE, None
-    if confounded:
-        problem = replace(problem, uses_evidence=False)
+    share, effects, sources = DEFAULT_ORDER_SHARE, None, None
     if problem.loss is not None and confounded:
         problem = replace(problem, loss=None)
     elif isinstance(analysis, Combiner) and isinstance(analysis.first_stage, VarianceRatioStage):
         share, effects = analysis.first_stage.order_share, analysis.effects
+        sources = analysis.first_stage.evidence.sources
     if effects is None:
         effects = TotalEffectStage.for_problem(problem)
-    return Combiner(_Robust(), VarianceRatioStage(problem, ratio, share), effects)
+    first_stage = VarianceRatioStage(problem, ratio, share, () if confounded else sources)
+    return Combiner(_Robust(), first_stage, effects)
 
 
 def ordered_by_knowledge(analysis: Analysis) -> Combiner:

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,15 +52,18 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
     if math.isinf(getattr(analysis.method, "variance_ratio", 1)) and chosen != [math.inf]:
         warn_if_standardised(sample)  # with an infinite ratio, `fit` had no reason to check this
 
-    robust = robust_analysis(analysis, 1.0)
+    by_ratio = _RobustByRatio(analysis)
     plausible = plausible_ratios(analysis.problem)
-    breakdown = _breakdown(robust, plausible, pair)
+    breakdown = _breakdown(by_ratio, plausible, pair)
     chosen = chosen or _default_ratios(plausible.least, breakdown)
     regions, rejected = {}, set()
     ratios_without = defaultdict(list)  # for each note on evidence that is left out
     with Progress("Regions", len(chosen), "ratios") as progress:
         for ratio in chosen:
-            at_ratio = robust_analysis(robust, ratio)
+            at_ratio = by_ratio.analysis(ratio)
+            if by_ratio.evidence_rejects(at_ratio):
+                rejected.add(ratio)
+                at_ratio = by_ratio.unbounded
             (regions[ratio],) = at_ratio.regions([pair])
             assert isinstance(at_ratio.first_stage, VarianceRatioStage)
             if at_ratio.first_stage.ratio_is_rejected:
@@ -73,24 +76,47 @@ def sensitivity(analysis: Analysis, pair: Pair, ratios: Iterable[float] | None) 
     return RawSensitivity(regions, plausible.least, breakdown, frozenset(rejected))
 
 
-def _breakdown(robust: Combiner, plausible: PlausibleRatios, pair: Pair) -> float:
+class _RobustByRatio:
+    """The analyses at several ratios. They share their regressions and their tests of steps."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.at_one = robust_analysis(analysis, 1.0)
+
+    def analysis(self, ratio: float) -> Combiner:
+        return robust_analysis(self.at_one, ratio)
+
+    @cached_property
+    def unbounded(self) -> Combiner:
+        return self.analysis(math.inf)
+
+    def evidence_rejects(self, at_ratio: Combiner) -> bool:
+        """Whether some evidence on the order is contradicted only because of this ratio."""
+        contradicted = at_ratio.first_stage.evidence.contradicted
+        return bool(
+            contradicted and contradicted - self.unbounded.first_stage.evidence.contradicted
+        )
+
+
+def _breakdown(by_ratio: _RobustByRatio, plausible: PlausibleRatios, pair: Pair) -> float:
     """Return the least plausible ratio whose region contains zero.
 
     The region grows with the ratio, and changes only where a precedence no longer follows. So a
-    bisection over those ratios finds it. But it can shrink at a ratio from which some evidence on
-    the order is no longer left out, so the bisection starts anew there.
+    bisection over those ratios finds it.
     """
 
-    @cache
-    def outcome(ratio: float) -> tuple[bool, list[str]]:
-        analysis = robust_analysis(robust, ratio)
-        left_out = [one.note for one in analysis.first_stage.evidence.left_out]
-        return analysis.regions([pair])[0].includes_zero, left_out
+    def is_plausible(ratio: float) -> bool:
+        return not by_ratio.evidence_rejects(by_ratio.analysis(ratio))
 
-    ratios = _changing_ratios(robust, plausible, pair)
-    while ratios and not (first := outcome(ratios[0]))[0]:
-        ratios = ratios[bisect.bisect_left(ratios, True, key=lambda one: outcome(one) != first) :]
-    return float(ratios[0]) if ratios else math.inf
+    def contains_zero(ratio: float) -> bool:
+        return by_ratio.analysis(ratio).regions([pair])[0].includes_zero
+
+    ratios = _changing_ratios(by_ratio.at_one, plausible, pair)
+    if by_ratio.at_one.first_stage.evidence.sources and not is_plausible(ratios[0]):
+        ratios = ratios[bisect.bisect_left(ratios, True, hi=len(ratios) - 1, key=is_plausible) :]
+    if not contains_zero(ratios[-1]):
+        return math.inf
+    first = bisect.bisect_left(ratios, True, hi=len(ratios) - 1, key=contains_zero)
+    return float(ratios[first]) if first else plausible.least
 
 
 def _changing_ratios(robust: Combiner, plausible: PlausibleRatios, pair: Pair) -> list[float]:

@@ -349,7 +349,7 @@ class Combiner(Analysis):
             yield f"{source.subject} give evidence on the order, if {source.assumption}"
         yield from (one.note for one in evidence.left_out)
         if self.problem.experiments is not None:
-            yield describe_rows(self.problem.experiments, self.first_stage.uses_experiments)
+            yield describe_rows(self.problem.experiments, self.first_stage.pools_experiments)
         if self.first_stage.share:
             yield f"{self.first_stage.share:.0%} of alpha is spent on the order"
         yield from self.estimator.notes()

@@ -1,7 +1,7 @@
 """The first stage of a two-stage method: which orderings remain, and what that takes from alpha."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.evidence.experiments import UnchangedEquations
 from jaxci.inference.two_stage.evidence.forbidden_edges import AbsentEdges
 from jaxci.inference.two_stage.evidence.search import EvidenceOnOrder, sources_of
+from jaxci.inference.two_stage.evidence.source import Source
 from jaxci.knowledge.rules import WITHOUT_ABSENT_EDGES
 from jaxci.names import Pair
 from jaxci.orderings.family import OrderingFamily
@@ -42,7 +43,8 @@ class FirstStage:
     """Spends `order_share` of alpha on the orderings of `tested`, or None if the data reject none.
 
     Any experiments, forbidden edges and `step_test` then reject more of them, and each takes a
-    further share. A method subclasses this to add its warnings, and to change the rules below.
+    further share. `sources` replaces those, if it is given. A method subclasses this to add its
+    warnings, and to change any of the rules below.
 
     Attributes
     ----------
@@ -75,16 +77,17 @@ class FirstStage:
         tested: OrderingFamily | None,
         order_share: float,
         assumption: Assumption,
+        sources: Sequence[Source] | None = None,
     ) -> None:
         rules = problem.rules
         self.problem = self.stated_problem = problem
         own_share = 0.0 if rules.single else order_share
         self._tested = tested if own_share else None
         own = self._tested or KnownOrder(problem.sample.d, rules, problem.limits)
-        sources = sources_of(problem, self.least_squares) if problem.uses_evidence else []
+        sources = sources_of(problem, self.least_squares) if sources is None else sources
         self.evidence = EvidenceOnOrder(problem, sources, own, own_share)
         family = self.evidence.family or own
-        if self.evidence.contradicts(AbsentEdges):
+        if AbsentEdges in self.evidence.contradicted:
             description = f"{rules.description}, {WITHOUT_ABSENT_EDGES}"
             own.rules = family.rules = replace(rules, forbidden=None, description=description)
             self.problem = replace(problem, rules=own.rules)
@@ -102,14 +105,18 @@ class FirstStage:
         return estimator_for(self.problem.sample, None)
 
     @property
-    def uses_experiments(self) -> bool:
-        """Whether any experiments were tested, and were not left out."""
-        return self.problem.uses_evidence and self.evidence.uses(UnchangedEquations)
+    def pools_experiments(self) -> bool:
+        """Whether the rows of an experiment on a cause join the control rows for its effects.
+
+        They must have passed their test. And a candidate graph adjusts only for the cause's
+        ancestors, which is not enough if the experiment gives the cause a new parent.
+        """
+        return self.evidence.uses(UnchangedEquations) and self.problem.rules.graphs is None
 
     def sample_for(self, cause: int) -> Sample:
         """Return the rows from which the total effects of a cause are estimated."""
         experiments = self.problem.experiments
-        if experiments is None or not self.uses_experiments:
+        if experiments is None or not self.pools_experiments:
             return self.problem.sample
         return experiments.sample_for(cause)
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 
 from jaxci import text
 from jaxci.checks import STRICT_LEVEL
@@ -9,6 +10,7 @@ from jaxci.checks.diagnostics import Diagnostics
 from jaxci.errors import AssumptionWarning, warn
 from jaxci.estimators.base import Estimator
 from jaxci.inference.problem import Problem
+from jaxci.inference.two_stage.evidence.source import Source
 from jaxci.inference.two_stage.first_stage import Assumption, FirstStage
 from jaxci.orderings.bounded_variances import BoundedVariances, PlausibleRatios
 from jaxci.orderings.variance_bounds import VarianceBounds, estimate_variance_bounds
@@ -29,7 +31,13 @@ def check_variance_ratio(ratio: object) -> float:
 class VarianceRatioStage(FirstStage):
     """With an infinite ratio, or one that the data reject, only the knowledge gives an order."""
 
-    def __init__(self, problem: Problem, ratio: float, order_share: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        ratio: float,
+        order_share: float,
+        sources: Sequence[Source] | None = None,
+    ) -> None:
         self.order_share = order_share
         self.ratio_is_rejected = False
         family = None
@@ -42,7 +50,7 @@ class VarianceRatioStage(FirstStage):
         self._uses_bounds = family is not None
         note, assumption = _describe(ratio, self.ratio_is_rejected, bool(problem.known.any()))
         share = order_share if math.isfinite(ratio) else 0.0
-        super().__init__(problem, family, share, assumption)
+        super().__init__(problem, family, share, assumption, sources)
         self.notes = (note + self._only_knowledge() * math.isinf(ratio),)
 
     def warn(self, diagnostics: Diagnostics, estimator: Estimator, method: str) -> None:

@@ -14,6 +14,7 @@ from scipy.special import stdtr
 from jaxci import text
 from jaxci.estimators.base import Estimator
 from jaxci.inference.two_stage.evidence.source import Source
+from jaxci.orderings.adjustment_sets import keys_of
 from jaxci.sample.sample import Sample
 
 _MAX_NAMED_EDGES = 10
@@ -43,24 +44,22 @@ class AbsentEdges(Source):
         # An ordering can meet only one of the two edges between a pair of variables.
         by_edge = edges * np.bincount(self._owner)
         self.n_tests = int(np.maximum(by_edge, by_edge.T).sum()) // 2
+        # By set, outcome and column. `Model.sensitivity` searches again for each variance ratio.
+        self._known_pvalues: dict[tuple[object, int, int], float] = {}
 
     def pvalues(self, members: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         in_set = members[:, self._owner]
         is_made = wanted[:, :, None] & self.is_tested & in_set[:, None]
-        pvalues = np.ones(is_made.shape)
         sets, outcomes, columns = is_made.nonzero()
-        if len(sets):
-            # A parent's columns are added one by one. Given all the others, a term of a spline
-            # would vary too little to be tested.
-            is_later = np.arange(len(self._owner)) >= columns[:, None]
-            given = in_set[sets] & ~(is_later & (self._owner == self._owner[columns, None]))
-            fits = self._estimator.regress(given, np.column_stack([columns, outcomes]))
-            with np.errstate(divide="ignore", invalid="ignore"):
-                t = fits.value[:, :1] / np.linalg.norm(fits.root[..., 0], axis=2)
-            # As for an interval, the most cautious of the covariance estimates counts. A column
-            # that varies in one cluster alone has no test.
-            by_covariance = np.nan_to_num(2 * stdtr(fits.dof[..., 0], -np.abs(t)), nan=1)
-            pvalues[is_made] = by_covariance.max(axis=1)
+        keys = list(
+            zip(keys_of(members)[sets].tolist(), outcomes.tolist(), columns.tolist(), strict=True)
+        )
+        new = [k for k, key in enumerate(keys) if key not in self._known_pvalues]
+        if new:
+            found = self._t_tests(in_set[sets[new]], columns[new], outcomes[new])
+            self._known_pvalues.update(zip((keys[k] for k in new), found.tolist(), strict=True))
+        pvalues = np.ones(is_made.shape)
+        pvalues[is_made] = [self._known_pvalues[key] for key in keys]
         return pvalues
 
     def work(self, members: np.ndarray, wanted: np.ndarray) -> float:
@@ -84,3 +83,17 @@ class AbsentEdges(Source):
             f"the regions leave all of them out.{named * bool(edges)} Check those edges, and what "
             "you stated of the order. A curved relation or a hidden confounder can look the same."
         )
+
+    def _t_tests(self, in_set: np.ndarray, columns: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """Return the p-value of each column's slope, in its outcome's regression on a set."""
+        # A parent's columns are added one by one. Given all the others, a term of a spline would
+        # vary too little to be tested.
+        is_later = np.arange(len(self._owner)) >= columns[:, None]
+        given = in_set & ~(is_later & (self._owner == self._owner[columns, None]))
+        fits = self._estimator.regress(given, np.column_stack([columns, outcomes]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = fits.value[:, :1] / np.linalg.norm(fits.root[..., 0], axis=2)
+        # As for an interval, the most cautious of the covariance estimates counts. A column that
+        # varies in one cluster alone has no test.
+        by_covariance = np.nan_to_num(2 * stdtr(fits.dof[..., 0], -np.abs(t)), nan=1)
+        return np.asarray(by_covariance.max(axis=1))

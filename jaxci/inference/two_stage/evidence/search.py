@@ -24,7 +24,7 @@ from jaxci.inference.two_stage.evidence.source import CombinedTest, Source
 from jaxci.inference.two_stage.evidence.user_test import UserTest
 from jaxci.orderings.family import OrderingFamily
 from jaxci.orderings.intersection import Intersection
-from jaxci.orderings.partial_order import KnownOrder
+from jaxci.orderings.partial_order import KnownOrder, PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
 from jaxci.orderings.user_candidates import as_stated
 
@@ -50,7 +50,7 @@ class Reason(Enum):
 
     FAILS_ALONE = "no ordering passes"
     FAILS_TOGETHER = "no ordering passes all the tests together"
-    LIMIT = "the orderings are too many"
+    LIMIT = "the search reached a limit"
 
 
 class LeftOut(NamedTuple):
@@ -109,13 +109,14 @@ class EvidenceOnOrder:
         self.share = self._share_with(len(self.deciding))
 
     def uses(self, kind: type[Source]) -> bool:
-        """Whether no source of this kind was left out."""
-        return not any(isinstance(one.source, kind) for one in self.left_out)
+        """Whether there is a source of this kind, and it was not left out."""
+        in_use = set(self.sources) - {one.source for one in self.left_out}
+        return any(isinstance(source, kind) for source in in_use)
 
-    def contradicts(self, kind: type[Source]) -> bool:
-        """Whether a source of this kind was left out because no ordering passes."""
-        contradicted = (one for one in self.left_out if one.reason is not Reason.LIMIT)
-        return any(isinstance(one.source, kind) for one in contradicted)
+    @property
+    def contradicted(self) -> set[type[Source]]:
+        """The kinds of the sources that were left out because no ordering passes."""
+        return {type(one.source) for one in self.left_out if one.reason is not Reason.LIMIT}
 
     def warn(self) -> None:
         """Say which sources were left out, and why."""
@@ -161,6 +162,9 @@ class EvidenceOnOrder:
 
     def _search(self) -> None:
         """Find the family, or else leave out at least one source."""
+        if len(self.deciding) == 1 and self._is_sure_to_reach_limit(self.deciding[0]):
+            self.left_out.append(LeftOut(self.deciding[0], Reason.LIMIT))
+            return
         family, test = self._intersection(self.deciding)
         try:
             self.family = family if family.search() else None
@@ -171,6 +175,21 @@ class EvidenceOnOrder:
         if self.family is None:
             alone = [LeftOut(s, Reason.FAILS_ALONE) for s in self.deciding if self._fails_alone(s)]
             self.left_out += alone or [LeftOut(s, Reason.FAILS_TOGETHER) for s in self.deciding]
+
+    def _is_sure_to_reach_limit(self, source: Source) -> bool:
+        """Spare a search that could only end at `max_work`, as with one edge among many variables.
+
+        If the method leaves w untested variables in any order, every subset of them is reached.
+        """
+        own = self._own
+        if not isinstance(own, PartialOrder) or own.rules.orders is not None:
+            return False
+        before, is_tested = own.precedences(self._own_level), source.is_tested.any(axis=1)
+        is_free = ~is_tested & ~(before & is_tested).any(axis=1)
+        # Variables with equally many predecessors do not precede each other.
+        w = int(np.bincount(before[is_free].sum(axis=1)).max(initial=0))
+        one_step = source.work(np.zeros((1, own.d), bool), np.eye(1, own.d, dtype=bool))
+        return one_step * w * 2.0 ** (w - 1) > own.limits.work
 
     def _fails_alone(self, source: Source) -> bool:
         with suppress(SearchLimitError):
@@ -192,9 +211,9 @@ class EvidenceOnOrder:
         source, reason, failures = left_out
         if reason is Reason.LIMIT:
             return (
-                "Testing the orderings would pass max_work or max_memory, so the regions do "
-                f"without {source.subject}. They keep their level, but can be wider. Give tiers, "
-                "pass upstream variables as covariates, or raise the limits."
+                "The tests would pass max_work or max_memory, so the regions do "
+                f"without {source.subject}. They keep their level, but can be wider. Raise those "
+                "limits, state more of the order, or pass upstream variables as covariates."
             )
         if reason is Reason.FAILS_TOGETHER:
             subjects = (one.source.subject for one in self.left_out if one.reason is reason)

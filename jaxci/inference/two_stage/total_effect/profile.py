@@ -79,14 +79,18 @@ class TotalEffectPvalues:
         stage, effects = self.first_stage, self.effects
         alpha = stage.problem.alpha
         order_level = stage.share * level
-        variables = stage.problem.sample.columns.variables_of(self.pair)
+        columns = stage.problem.sample.columns
+        variables = columns.variables_of(self.pair)
         ordering_pvalues = cache(partial(stage.family.pair_pvalues, order_level, variables))
+
+        def of_sets(least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
+            as_variables = (columns.as_variables(sets, self.pair) for sets in (least, greatest))
+            return ordering_pvalues().of_sets(*as_variables)
 
         lower = upper = np.zeros(len(psi))
         finished = proved = True
         if self.can_act(order_level):
             floor = np.nextafter(level, 0)
-            of_sets = ordering_pvalues().of_sets
             objective = PvalueObjective(psi, of_sets, stage.share, floor, effects.as_union)
             work = effects.work if level == alpha else min(effects.work, TAIL_WORK)
             sets = effects.sets(stage.family, order_level, self.pair)

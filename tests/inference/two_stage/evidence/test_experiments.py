@@ -142,9 +142,14 @@ def test_a_conflict_with_the_method_says_that_either_may_be_wrong():
     data[NAMES] *= [0.5**0.5, 1, 0.5, 0.5**0.5]
     with pytest.warns(AssumptionWarning, match="may be at fault instead"):
         model = jaxci.fit(data, "two_stage", **ON_X)
-    with pytest.warns(AssumptionWarning, match="ratio 1, the experiments are left out"):
-        regions = model.sensitivity("x", "y", [1, math.inf]).regions
-    assert 0.5 in regions[math.inf] and 0 not in regions[math.inf]
+    # In the table of ratios, it is the ratio that gives way.
+    sensitivity = model.sensitivity("x", "y", [1, 2, math.inf])
+    assert sensitivity.rejected == {1} and sensitivity.breakdown == math.inf
+    assert all(0.5 in region and 0 not in region for region in sensitivity.regions.values())
+    with pytest.warns(AssumptionWarning, match="No ordering agrees"):
+        model = jaxci.fit(SIDE_EFFECT, UNBOUNDED, **ON_X)
+    with pytest.warns(AssumptionWarning, match="ratio 1 or 9, the experiments are left out"):
+        assert not model.sensitivity("x", "y", [1, 9]).rejected
 
 
 def test_the_reports_name_the_evidence_and_the_rows():
@@ -204,6 +209,17 @@ def test_candidates_are_tested_one_by_one():
             assert jaxci.fit(PUSHED, method, knowledge=known, **ON_X).orders() == [tuple(NAMES)]
         with pytest.warns(AssumptionWarning, match="the equation of 'y' seems"):
             jaxci.fit(SIDE_EFFECT, UNBOUNDED, knowledge=known, **ON_X)
+
+
+def test_an_experiment_can_give_its_target_a_new_parent():
+    # w acts on y alone, but in the experiment it also decides the dose x.
+    weights = np.zeros((4, 4))
+    weights[2, :2] = 1, 0.5
+    data = table({"push": {}}, rows=400, weights=weights)
+    data[["x", "y"]] += np.outer((data["c"] == "push") * data["w"], [1, 0.5])
+    graph = [("w", "y"), ("x", "y")]
+    for known in (None, KNOWN, Knowledge(graphs=[graph])):
+        assert 0.5 in jaxci.fit(data, UNBOUNDED, knowledge=known, **ON_X).region("x", "y")
 
 
 def test_a_slight_curve_leaves_the_true_ordering():

@@ -167,3 +167,28 @@ def test_an_instrument_that_varies_in_one_cluster_has_no_test():
     data["z"] *= data["g"] == 0
     model = jaxci.fit(data, UNBOUNDED, knowledge=INSTRUMENT, cluster="g", covariates=["g"])
     assert model.count_orders() == 2
+
+
+@pytest.mark.parametrize(
+    "order", [{"tiers": [["z"], ["x", "y", "u"]]}, {"orders": ["zuxy", "zxuy", "zyxu"]}]
+)
+@pytest.mark.parametrize("kind", ["curved", "category"])
+def test_pvalues_agree_with_regions_when_a_variable_has_several_columns(kind, order):
+    data = chain(strength=1.5).assign(u=np.random.default_rng(1).normal(size=1000))
+    if kind == "category":
+        data["z"] = pd.qcut(data["z"], 4, labels=[*"abcd"])
+    known = Knowledge(forbidden=[("z", "y")], **{key: map(list, order[key]) for key in order})
+    model = jaxci.fit(data, UNBOUNDED, knowledge=known, curved=["z", "u"] * (kind == "curved"))
+    for cause in ("x", "z" if kind == "curved" else "z=c"):
+        assert model.profile(cause, "y", ends(model.region(cause, "y"))).pvalue == approx(
+            [0.05] * 2
+        )
+
+
+def test_a_ratio_that_a_true_forbidden_edge_contradicts_is_rejected():
+    y, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    data = {"x": 0.8 * y + 0.5 * noise, "y": 2 * y}
+    model = jaxci.fit(data, UNBOUNDED, knowledge=Knowledge(forbidden=[("x", "y")]))
+    sensitivity = model.sensitivity("x", "y", [2, 5, 100])
+    assert not any(region.intervals for region in sensitivity.regions.values())
+    assert sensitivity.rejected == {2, 5} and sensitivity.breakdown == sensitivity.least_ratio
