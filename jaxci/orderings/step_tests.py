@@ -18,8 +18,8 @@ from jaxci.orderings.partial_order import PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
 
 # The bytes for each variable of each set that is scored, and again while the set is extended.
-_STORED_BYTES = 65
-_PASSING_BYTES = 100
+_STORED_BYTES = 60
+_PASSING_BYTES = 150
 
 
 class StepScores(NamedTuple):
