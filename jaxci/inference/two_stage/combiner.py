@@ -360,6 +360,6 @@ class Combiner(Analysis):
             )
         if self.problem.rules.forbidden is not None:
             yield (
-                "the regressions for a total effect keep the forbidden edges, unless those leave "
-                "it no path; the regressions for other targets leave them out"
+                "a total effect uses the forbidden edges if they leave it no path, and for the "
+                "order; other targets also leave them out of their regressions"
             )
