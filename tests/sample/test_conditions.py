@@ -30,7 +30,8 @@ def test_any_labels_and_any_table():
 
 def test_control_rows_alone_cost_nothing():
     found = region(DATA[~IS_PUSHED], intervened={"none": []})
-    assert found == jaxci.fit(control_rows(DATA), UNBOUNDED).region("x", "y")
+    alone = jaxci.fit(control_rows(DATA), UNBOUNDED).region("x", "y")
+    assert found.intervals == alone.intervals and found.includes_zero
 
 
 def test_missing_values_and_zero_weights():

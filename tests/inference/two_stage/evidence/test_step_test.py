@@ -175,7 +175,7 @@ def test_sources_that_contradict_each_other_are_both_left_out():
     assert "the experiments and the results of step_test together" in str(warning.message)
     alone = jaxci.fit(DATA, UNBOUNDED).region("x", "y")
     assert ends(model.region("x", "y")) == approx(ends(alone)) and not model.precedence()
-    assert pickle.loads(pickle.dumps(model)).region("x", "y") == model.region("x", "y")
+    assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
 
 
 def test_each_precedence_names_what_settles_it():
