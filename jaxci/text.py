@@ -55,8 +55,12 @@ def name(label: Hashable) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def names(labels: Iterable[Hashable]) -> str:
-    return ", ".join(map(name, labels))
+def names(labels: Iterable[Hashable], most: int | None = None) -> str:
+    """Return the labels with commas between them. Any after the first `most` are only counted."""
+    texts = list(map(name, labels))
+    shown = texts[:most]
+    more = f" and {len(texts) - len(shown)} more" if len(shown) < len(texts) else ""
+    return ", ".join(shown) + more
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -14,7 +14,7 @@ from jaxci.orderings.adjustment_sets import keys_of
 from jaxci.orderings.family import OrderingFamily, PairPvalues
 from jaxci.orderings.lattice import Layer, as_lattice
 from jaxci.orderings.partial_order import set_pvalues
-from jaxci.orderings.step_tests import PartlyTested, StepScores, StepTest, StepTestFamily
+from jaxci.orderings.step_tests import StepScores, StepTest, StepTestFamily
 from jaxci.orderings.structures import Dependence, Structures
 
 # The precedences, which stand in for a list of the adjustment sets, say less than the lattice does.
@@ -49,8 +49,6 @@ class Intersection(StepTestFamily):
     def search(self) -> OrderingFamily | None:
         """Return this family, or None if no ordering passes. Raise an error at a limit."""
         found = super().search()
-        if isinstance(found, PartlyTested):
-            raise SearchLimitError("The orderings are too many to test.")
         return found if self._best_score < np.inf else None
 
     def adjustment_sets(self, level: float, pair: Pair, max_sets: int) -> np.ndarray | None:
@@ -109,6 +107,9 @@ class Intersection(StepTestFamily):
         if self._within_level and len(possible):
             pvalues[possible[of_within[possible].argmax()]] = np.inf  # the best of them
         return pvalues
+
+    def _stopped_at_limit(self, layers: list[Layer]) -> OrderingFamily:
+        raise SearchLimitError("The orderings are too many to test.")
 
     def _scores(self, level: float, members: np.ndarray, max_work: float) -> StepScores | None:
         of_within = self._within.steps(self.level_of_within(level), members)

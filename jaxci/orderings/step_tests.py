@@ -74,7 +74,7 @@ class StepTestFamily(LatticeFamily):
         if not len(layers[-1].members):
             return None
         if not layers[-1].members.all():
-            return PartlyTested(self._test, self._level, self, layers)
+            return self._stopped_at_limit(layers)
         self._keep(self._level, layers)
         return self
 
@@ -98,6 +98,9 @@ class StepTestFamily(LatticeFamily):
 
     def pvalues_of(self, orders: np.ndarray) -> np.ndarray:
         return self._tested_pvalues(orders, np.inf)
+
+    def _stopped_at_limit(self, layers: list[Layer]) -> OrderingFamily:
+        return PartlyTested(self._test, self._level, self, layers)
 
     def _tested_pvalues(self, orders: np.ndarray, max_work: float) -> np.ndarray:
         places = np.argsort(orders, axis=1)

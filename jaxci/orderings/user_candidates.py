@@ -70,7 +70,7 @@ class UserCandidates(OrderingFamily):
         return self._paths[:, pair[1], pair[0]]
 
 
-def as_stated(family: OrderingFamily) -> OrderingFamily:
+def among_candidates(family: OrderingFamily) -> OrderingFamily:
     """Return a family, restricted to the user's candidates if there are any."""
     return family if family.rules.orders is None else UserCandidates(family)
 

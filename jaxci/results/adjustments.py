@@ -251,5 +251,4 @@ class Adjustments(Report):
         members = self._members(self._in_set[row])
         if not members:
             return "the covariates alone" if self._covariates else "nothing"
-        more = f" and {len(members) - _MAX_NAMED} more" if len(members) > _MAX_NAMED else ""
-        return f"{{{text.names(members[:_MAX_NAMED])}{more}}}"
+        return f"{{{text.names(members, _MAX_NAMED)}}}"

@@ -146,6 +146,4 @@ class Precedence(Report, Collection[tuple[Hashable, Hashable]]):
         return TextTable(("variable", *header), text.abridged(rows))
 
     def _names_in_cell(self, mask: np.ndarray) -> str:
-        names = [self._variables[k] for k in np.flatnonzero(mask)]
-        more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-        return text.names(names[:_MAX_NAMED]) + more
+        return text.names((self._variables[k] for k in np.flatnonzero(mask)), _MAX_NAMED)

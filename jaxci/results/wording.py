@@ -138,9 +138,7 @@ def adjusted_for(region: RegionLike) -> str:
     """Return the estimate's adjustment set as text, if other sets are just as possible."""
     if region._basis is None:
         return ""
-    names = region._basis.adjusted_for
-    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-    return text.names(names[:_MAX_NAMED]) + more or "nothing"
+    return text.names(region._basis.adjusted_for, _MAX_NAMED) or "nothing"
 
 
 def range_of_estimates(region: RegionLike) -> str:

@@ -20,6 +20,14 @@ SECOND_TEST_SHARE = 0.1  # of alpha
 _FEASIBILITY_SLACK_FACTOR = 25
 
 
+def share_of_added_test(spent: float) -> float:
+    """Return the share of alpha for a further test, when the share `spent` goes to the order.
+
+    It takes at most an eighth of what is left, so that the intervals keep most of it.
+    """
+    return min(SECOND_TEST_SHARE, (1 - spent) / 8)
+
+
 class NullDistribution(Protocol):
     """Converts between the increase of a fit and its p-value, on each structure.
 

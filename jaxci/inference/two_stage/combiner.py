@@ -171,8 +171,9 @@ class Combiner(Analysis):
     def adjustment_sets(self, pair: Pair) -> ListedSets | UnlistedSets | None:
         """Step 1: return the possible adjustment sets, or None if the cause cannot act."""
         can_act, _ = self.directions(self.order_alpha, pair)
-        effects = self.effects_of(pair[0])
-        return effects.sets(self.family, self.order_alpha, pair) if can_act else None
+        if not can_act:
+            return None
+        return self.effects_of(pair[0]).sets(self.family, self.order_alpha, pair)
 
     def join_intervals(self, pair: Pair) -> JoinedIntervals | None:
         """Step 2: join the sets' intervals, if there are any, and warn about their regressions."""

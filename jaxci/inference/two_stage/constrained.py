@@ -25,7 +25,7 @@ from jaxci.inference.edge_knowledge.analysis import (
 )
 from jaxci.inference.edge_knowledge.constrained_fits import ConstrainedFits
 from jaxci.inference.edge_knowledge.pvalues import MethodCallbacks
-from jaxci.inference.edge_knowledge.two_tests import SECOND_TEST_SHARE, ComponentTest, TwoTests
+from jaxci.inference.edge_knowledge.two_tests import ComponentTest, TwoTests, share_of_added_test
 from jaxci.inference.quantity import Quantity
 from jaxci.inference.targets.candidates import FITS_PER_TAIL_RANGE, TAIL_SHARES_OF_ALPHA
 from jaxci.inference.targets.fits import Fits, TargetEstimates, values_on
@@ -44,7 +44,6 @@ from jaxci.orderings.structures import Structures
 from jaxci.orderings.user_candidates import ancestors
 from jaxci.sample.sample import Sample
 
-_MAX_PART_OF_SECOND_STAGE = 1 / 8  # the second test takes at most this part of that stage
 _SETS_AT_ONCE = 2**16
 
 
@@ -61,9 +60,7 @@ class ConstrainedTwoStage(SecondTestAnalysis):
 
     def __init__(self, base: Combiner) -> None:
         super().__init__(base, base.problem)
-        self._second_test_share = min(
-            SECOND_TEST_SHARE, _MAX_PART_OF_SECOND_STAGE * (1 - base.first_stage.share)
-        )
+        self._second_test_share = share_of_added_test(base.first_stage.share)
 
     @property
     def adjusting(self) -> Analysis:

@@ -14,8 +14,8 @@ from jaxci.estimators.base import Estimator
 from jaxci.estimators.choice import estimator_for
 from jaxci.inference.answers import RawRegion
 from jaxci.inference.problem import Problem
-from jaxci.inference.two_stage.evidence.experiments import UnchangedEquations
-from jaxci.inference.two_stage.evidence.forbidden_edges import AbsentEdges
+from jaxci.inference.two_stage.evidence.experiments import InvarianceTests
+from jaxci.inference.two_stage.evidence.forbidden_edges import ForbiddenEdgeTests
 from jaxci.inference.two_stage.evidence.search import EvidenceOnOrder, sources_of
 from jaxci.inference.two_stage.evidence.source import Source
 from jaxci.knowledge.rules import WITHOUT_ABSENT_EDGES
@@ -23,7 +23,7 @@ from jaxci.names import Pair
 from jaxci.orderings.family import OrderingFamily
 from jaxci.orderings.partial_order import KnownOrder
 from jaxci.orderings.plausible import PlausibleOrderings
-from jaxci.orderings.user_candidates import as_stated
+from jaxci.orderings.user_candidates import among_candidates
 from jaxci.precision import MIN_PVALUE, TIE
 from jaxci.sample.sample import Sample
 
@@ -87,11 +87,11 @@ class FirstStage:
         sources = sources_of(problem, self.least_squares) if sources is None else sources
         self.evidence = EvidenceOnOrder(problem, sources, own, own_share)
         family = self.evidence.family or own
-        if AbsentEdges in self.evidence.contradicted:
+        if ForbiddenEdgeTests in self.evidence.contradicted:
             description = f"{rules.description}, {WITHOUT_ABSENT_EDGES}"
             own.rules = family.rules = replace(rules, forbidden=None, description=description)
             self.problem = replace(problem, rules=own.rules)
-        self.family = as_stated(family)
+        self.family = among_candidates(family)
         self.share = self.evidence.share
         self.level = self.share * problem.alpha
         self.zero_level = problem.alpha
@@ -111,7 +111,7 @@ class FirstStage:
         They must have passed their test. And a candidate graph adjusts only for the cause's
         ancestors, which is not enough if the experiment gives the cause a new parent.
         """
-        return self.evidence.uses(UnchangedEquations) and self.problem.rules.graphs is None
+        return self.evidence.uses(InvarianceTests) and self.problem.rules.graphs is None
 
     def sample_for(self, cause: int) -> Sample:
         """Return the rows from which the total effects of a cause are estimated."""

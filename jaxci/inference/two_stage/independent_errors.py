@@ -12,7 +12,7 @@ from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.first_stage import Assumption, FirstStage
 from jaxci.orderings.entropies import Entropies
 from jaxci.orderings.step_tests import PartlyTested, StepTestFamily
-from jaxci.orderings.user_candidates import as_stated
+from jaxci.orderings.user_candidates import among_candidates
 
 
 class IndependentErrorStage(FirstStage):
@@ -30,7 +30,7 @@ class IndependentErrorStage(FirstStage):
         if family is None or isinstance(family, PartlyTested):
             order = test.greedy_order(limits.work)
         else:
-            order = as_stated(family).best(level, 1).orders[0]
+            order = among_candidates(family).best(level, 1).orders[0]
         if len(order) == sample.d:
             problem = replace(problem, likely_order=order)
 

@@ -36,7 +36,7 @@ def fewest_failures(
         possible = candidates[pvalues >= min(family_level, pvalues.max())][:_BEAM_WIDTH]
         return min((failures_along(source, order, level) for order in possible), key=np.sum)
 
-    strictest = source.strictest()
+    strict = source.without_allowance()
 
     def score_steps(frontier: Frontier) -> ScoredSteps:
         extended = np.argsort(frontier.least_score, kind="stable")[:_BEAM_WIDTH]
@@ -44,7 +44,7 @@ def fewest_failures(
         for batch in source.batches(len(extended)):
             members = frontier.members[extended[batch]]
             wanted = np.isfinite(family.steps(family_level, members).cost)
-            pvalues = np.clip(source.n_tests * strictest.pvalues(members, wanted), MIN_PVALUE, 1)
+            pvalues = np.clip(source.n_tests * strict.pvalues(members, wanted), MIN_PVALUE, 1)
             # The tests' p-values break the ties, and all together count less than one failure.
             tie_breaks = np.log(pvalues) / np.log(MIN_PVALUE) / (source.n_tests + 1)
             counts = ((pvalues < level) + tie_breaks).sum(axis=2)

@@ -39,7 +39,7 @@ _VARIABLES_PER_UNIT_OF_WORK = 200
 _ROWS_PER_UNIT_OF_WORK = 20_000
 
 
-class UnchangedEquations(Source):
+class InvarianceTests(Source):
     """A step has one test for each condition that does not act on the variable that it places."""
 
     name = "experiments"
@@ -118,8 +118,8 @@ class UnchangedEquations(Source):
         per_step = control.d / _VARIABLES_PER_UNIT_OF_WORK + control.n / _ROWS_PER_UNIT_OF_WORK
         return float(np.count_nonzero(wanted) * per_step)
 
-    def strictest(self) -> Source:
-        return UnchangedEquations(self._experiments, allowance=0)
+    def without_allowance(self) -> Source:
+        return InvarianceTests(self._experiments, allowance=0)
 
     def describe_contradiction(self, find_failures: Callable[[], np.ndarray]) -> str:
         variables = np.fromiter(self._control.variables, object)

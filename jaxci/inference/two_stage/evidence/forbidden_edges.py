@@ -25,7 +25,7 @@ _WORK_PER_REGRESSION = 20
 _OPERATIONS_PER_UNIT_OF_WORK = 10_000
 
 
-class AbsentEdges(Source):
+class ForbiddenEdgeTests(Source):
     """A step has one test for each column of each forbidden parent in its set.
 
     A category has no equation that could be tested, so the forbidden edges into it are not.
@@ -76,8 +76,7 @@ class AbsentEdges(Source):
         outcomes, columns = find_failures().nonzero()
         pairs = dict.fromkeys(zip(self._owner[columns], outcomes, strict=True))
         edges = [text.pair(names[cause], names[effect]) for cause, effect in pairs]
-        more = f" and {len(edges) - _MAX_NAMED_EDGES} more" * (len(edges) > _MAX_NAMED_EDGES)
-        named = f" The slope is not zero for {', '.join(edges[:_MAX_NAMED_EDGES])}{more}."
+        named = f" The slope is not zero for {text.names(edges, _MAX_NAMED_EDGES)}."
         return (
             "The data contradict the knowledge: no ordering agrees with the forbidden edges, so "
             f"the regions leave all of them out.{named * bool(edges)} Check those edges, and what "

@@ -16,20 +16,18 @@ import numpy as np
 from jaxci.checks import STRICT_LEVEL
 from jaxci.errors import AssumptionWarning, SearchLimitError, SearchLimitWarning, warn
 from jaxci.estimators.base import Estimator
+from jaxci.inference.edge_knowledge.two_tests import share_of_added_test
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.evidence.contradiction import failures_along, fewest_failures
-from jaxci.inference.two_stage.evidence.experiments import UnchangedEquations
-from jaxci.inference.two_stage.evidence.forbidden_edges import AbsentEdges
+from jaxci.inference.two_stage.evidence.experiments import InvarianceTests
+from jaxci.inference.two_stage.evidence.forbidden_edges import ForbiddenEdgeTests
 from jaxci.inference.two_stage.evidence.source import CombinedTest, Source
 from jaxci.inference.two_stage.evidence.user_test import UserTest
 from jaxci.orderings.family import OrderingFamily
 from jaxci.orderings.intersection import Intersection
 from jaxci.orderings.partial_order import KnownOrder, PartialOrder
 from jaxci.orderings.plausible import TAIL_WORK
-from jaxci.orderings.user_candidates import as_stated
-
-_SHARE_OF_EACH_SOURCE = 0.1
-_MAX_PART_OF_SECOND_STAGE = 1 / 8  # if the method's own test leaves little, a source takes less
+from jaxci.orderings.user_candidates import among_candidates
 
 
 def sources_of(problem: Problem, least_squares: Callable[[], Estimator]) -> list[Source]:
@@ -37,9 +35,9 @@ def sources_of(problem: Problem, least_squares: Callable[[], Estimator]) -> list
     sample, forbidden = problem.sample, problem.rules.forbidden
     sources: list[Source] = []
     if problem.experiments is not None and problem.experiments.names:
-        sources.append(UnchangedEquations(problem.experiments))
+        sources.append(InvarianceTests(problem.experiments))
     if forbidden is not None:
-        sources.append(AbsentEdges(sample, forbidden, least_squares()))
+        sources.append(ForbiddenEdgeTests(sample, forbidden, least_squares()))
     if problem.step_test is not None:
         sources.append(UserTest(problem.step_test, sample.d))
     return sources
@@ -93,7 +91,7 @@ class EvidenceOnOrder:
         self._problem, self._own, self.own_share = problem, own, own_share
         self.sources = sources
         self._own_level = 0.0 if isinstance(own, KnownOrder) else own_share * problem.alpha
-        self._source_share = min(_SHARE_OF_EACH_SOURCE, _MAX_PART_OF_SECOND_STAGE * (1 - own_share))
+        self._source_share = share_of_added_test(own_share)
         self.left_out: list[LeftOut] = []
         self.family: Intersection | None = None
         self.deciding: list[Source] = []
@@ -132,7 +130,7 @@ class EvidenceOnOrder:
         family, problem = self.family, self._problem
         assert family is not None
         if len(self.deciding) == 1 and not self._own_level:
-            return {self.deciding[0].name: as_stated(family).precedences(level)}
+            return {self.deciding[0].name: among_candidates(family).precedences(level)}
         settled = {}
         limits = replace(problem.limits, work=min(problem.limits.work, TAIL_WORK))
         known = KnownOrder(family.d, problem.rules, limits)
@@ -142,9 +140,9 @@ class EvidenceOnOrder:
             with suppress(SearchLimitError):
                 alone = Intersection(CombinedTest([source], 1), least_level, known, 0).search()
                 if alone is not None:
-                    settled[source.name] = as_stated(alone).precedences(source_level)
+                    settled[source.name] = among_candidates(alone).precedences(source_level)
         if self._own_level:
-            settled["data"] = as_stated(self._own).precedences(family.level_of_within(level))
+            settled["data"] = among_candidates(self._own).precedences(family.level_of_within(level))
         return settled
 
     def parts_of_method(self) -> list[float]:

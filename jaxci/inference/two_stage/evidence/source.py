@@ -56,7 +56,7 @@ class Source(ABC):
         in an array like `is_tested`.
         """
 
-    def strictest(self) -> "Source":
+    def without_allowance(self) -> "Source":
         """Return the tests without any allowance, which could hide where a fault lies."""
         return self
 

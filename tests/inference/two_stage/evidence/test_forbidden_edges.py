@@ -192,3 +192,11 @@ def test_a_ratio_that_a_true_forbidden_edge_contradicts_is_rejected():
     sensitivity = model.sensitivity("x", "y", [2, 5, 100])
     assert not any(region.intervals for region in sensitivity.regions.values())
     assert sensitivity.rejected == {2, 5} and sensitivity.breakdown == sensitivity.least_ratio
+
+
+def test_a_warning_names_ten_edges_and_counts_the_others():
+    # In the true ordering, all 15 edges of this complete graph have a clear slope.
+    drawn = jaxci.study.simulate(6, 2000, density=1)
+    known = Knowledge(orders=[drawn.order], forbidden=list(itertools.combinations(drawn.order, 2)))
+    with pytest.warns(AssumptionWarning, match=r"for (\d → \d, ){9}\d → \d and 5 more\."):
+        jaxci.fit(drawn.data, UNBOUNDED, knowledge=known)
