@@ -18,13 +18,14 @@ from jaxci.knowledge.stated import Knowledge
 from jaxci.methods import Method, as_method, offers, require_options
 from jaxci.model import Model
 from jaxci.names import as_names
-from jaxci.options import check_alpha
+from jaxci.options import check_alpha, check_count
 from jaxci.orderings.limits import MAX_MEMORY, MAX_WORK, Limits
 from jaxci.process import one_blas_thread
 from jaxci.results.region import Region
 from jaxci.sample import conditions
 from jaxci.sample.building import from_covariance, from_table
 from jaxci.sample.design import cluster_columns
+from jaxci.sample.lags import refuse_conflicts
 from jaxci.sample.sample import Sample
 from jaxci.sample.table import as_frame
 
@@ -49,6 +50,7 @@ def fit(
     condition: Hashable = None,
     intervened: Mapping[Any, Sequence[Hashable]] | None = None,
     step_test: Callable[[np.ndarray, tuple[int, ...], int], float] | None = None,
+    lags: int | None = None,
 ) -> Model:
     """Find the causal orderings that the data leave open, ready for questions about effects.
 
@@ -116,6 +118,11 @@ def fit(
         returns a p-value that is valid if `variable` truly comes next after those in `before`.
         `rows` is an (n, d) array of the variables with the intercept and the covariates regressed
         out; with experiments, of the control rows. The other arguments index its columns.
+    lags
+        For one time series, earliest row first: how many earlier periods of each variable every
+        regression adjusts for. Covariates are not lagged. The first `lags` rows serve only as lags.
+        Any dates, in the index or in one column, must be evenly spaced. Regions are then for
+        effects within a period, and `Model.impulse_response` gives the later ones.
 
     Returns
     -------
@@ -144,10 +151,13 @@ def fit(
         "intervened": intervened is not None,
         "step_test": step_test is not None,
     }
+    n_lags = 0 if lags is None else check_count(lags, "lags", least=0)
+    if n_lags:
+        refuse_conflicts(used)
     require_options(method, [name for name in used if used[name]])
     conditions.check_arguments(condition, intervened)
     design = cluster, sample_weight, curved, imputation, offers(method, "categories"), condition
-    sample = from_table(frame, covariates, center, missing, *design)
+    sample = from_table(frame, covariates, center, missing, *design, n_lags)
     experiments = None if intervened is None else conditions.split_conditions(sample, intervened)
     sample = sample if experiments is None else experiments.control
     if loss is not None and not center:

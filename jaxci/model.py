@@ -23,10 +23,11 @@ from jaxci.inference.sensitivity.confounding import ConfoundingBounds
 from jaxci.inference.sensitivity.robust_analyses import ordered_by_knowledge, with_precedences
 from jaxci.inference.sensitivity.variance_ratio import sensitivity
 from jaxci.inference.two_stage.adjustments import adjustments
+from jaxci.inference.two_stage.impulse_response import impulse_response
 from jaxci.methods import Method
 from jaxci.methods.robust import Robust
 from jaxci.names import as_names
-from jaxci.options import check_count, check_flag, check_sizes
+from jaxci.options import check_count, check_flag, check_horizons, check_sizes
 from jaxci.orderings.plausible import describe_count
 from jaxci.process import one_blas_thread
 from jaxci.results import caveats
@@ -34,6 +35,7 @@ from jaxci.results.adjustments import Adjustments
 from jaxci.results.building import ResultBuilder, target_in_words
 from jaxci.results.check import Check
 from jaxci.results.confounding import Confounding
+from jaxci.results.impulse_response import ImpulseResponse
 from jaxci.results.joint import JointRegion
 from jaxci.results.precedence import Precedence
 from jaxci.results.profile import Profile, Surface
@@ -384,6 +386,50 @@ class Model:
         )
 
     @one_blas_thread()
+    def impulse_response(
+        self,
+        cause: Hashable,
+        effect: Hashable,
+        horizons: int | Iterable[int],
+        *,
+        simultaneous: bool = False,
+    ) -> ImpulseResponse:
+        """Return regions for the response of `effect` to a shock of one unit in `cause`, over time.
+
+        This needs a two-stage method, and a model fitted with ``lags``. Horizon 0 is `region`.
+        Later horizons are local projections, with least squares and sandwich standard errors, under
+        every order within a period that the model leaves possible. They allow for the bias of short
+        series, and ignore any constraints on the weights.
+
+        Parameters
+        ----------
+        cause, effect
+            The names of two variables, or the same name twice.
+        horizons
+            The last horizon, for all of those from 0 to it; or a list of horizons.
+        simultaneous
+            Whether the band must cover at all the horizons at once.
+
+        Returns
+        -------
+        ImpulseResponse
+            A mapping from each horizon to its `Region`, with ``to_frame()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import jaxci
+        >>> walks = jaxci.study.simulate(3, 1000, effect=True).data.cumsum()
+        >>> response = jaxci.fit(walks, "robust", lags=1).impulse_response(0, 1, horizons=8)
+        >>> print(response[4])
+        0 → 1 (response at horizon 4), 95% robust: [0.4285, 0.5637]
+        """
+        pair = self._sample.pair(cause, effect, must_differ=False)
+        listed = check_horizons(horizons)
+        simultaneous = check_flag(simultaneous, "simultaneous")
+        raw = impulse_response(self._analysis, pair, listed, simultaneous)
+        return self._results.impulse_response(raw, pair, simultaneous)
+
+    @one_blas_thread()
     def influence(self, cause: Hashable, effect: Hashable) -> pd.DataFrame:
         """Return how leaving out each row, or each cluster, moves the ends of a region.
 
@@ -443,7 +489,7 @@ class Model:
         """
         pair = self._sample.pair(cause, effect)
         raw = adjustments(self._analysis.adjusting, pair)
-        covariates = self._sample.covariates
+        covariates = self._sample.always_adjusted_for
         return Adjustments(
             raw, partial(self._results.region, pair=pair), self.variables, covariates
         )

@@ -28,6 +28,16 @@ def check_count(value: float, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_horizons(horizons: Any) -> list[int]:
+    """Return distinct horizons in rising order. One number stands for 0 up to that number."""
+    if isinstance(horizons, str) or not np.iterable(horizons):
+        return list(range(check_count(horizons, "horizons", least=0) + 1))
+    listed = sorted({check_count(horizon, "Each horizon", least=0) for horizon in horizons})
+    if not listed:
+        raise ValueError("horizons is empty. Give the last horizon, or a list of horizons.")
+    return listed
+
+
 def check_flag(value: object, name: str) -> bool:
     """Return the value as a bool, if it is True or False."""
     if not isinstance(value, bool | np.bool_):

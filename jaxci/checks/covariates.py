@@ -55,7 +55,8 @@ def warn_about_codes(sample: Sample) -> None:
 
     rows = slice(None) if sample.selection is None else sample.selection
     for k in np.flatnonzero(~sample.table.categorical[: sample.covariate_columns]):
-        if sample.table.labels[k] in sample.columns.curved:
+        label = sample.table.labels[k]
+        if label in sample.columns.curved:
             continue
         column = sample.table.values[rows, k]
         values, counts = np.unique(column, return_counts=True)
@@ -63,7 +64,7 @@ def warn_about_codes(sample: Sample) -> None:
             continue
         groups = _group_by_value(sample, *_merge_within_clusters(sample, residuals(), column))
         if groups is not None and _means_differ(groups):
-            _warn(sample.table.labels[k], len(values), _follow_a_curve(groups))
+            _warn(label, sample.lagged_variables.get(label, label), len(values), _follow_a_curve(groups))
 
 
 def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
@@ -139,10 +140,11 @@ def _follow_a_curve(groups: _Groups) -> bool:
     )
 
 
-def _warn(label: Hashable, count: int, is_curved: bool) -> None:
+def _warn(label: Hashable, column: Hashable, count: int, is_curved: bool) -> None:
+    """Warn about a covariate, which is the user's `column` or a lag of it."""
     curve = (
         "add a curved term, such as its square, as another covariate, or pass "
-        f"curved={[label]!r} to the method jaxci.Robust(math.inf)."
+        f"curved={[column]!r} to the method jaxci.Robust(math.inf)."
     )
     remedy = (
         f"Its effect looks like a smooth curve, so {curve}"

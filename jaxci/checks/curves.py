@@ -172,8 +172,10 @@ class Curves:
             names = list(dict.fromkeys(names))
             if without_spline:
                 fault = f"A straight line does not adjust for {listing(names)}: allowing a curve"
+                variable_of = self._sample.lagged_variables
+                to_curve = list(dict.fromkeys(variable_of.get(name, name) for name in names))
                 remedy = (
-                    f"Pass curved={names!r} to the method jaxci.Robust(math.inf), or transform "
+                    f"Pass curved={to_curve!r} to the method jaxci.Robust(math.inf), or transform "
                     "the columns."
                 )
             else:

@@ -103,7 +103,8 @@ class SplitLRT(Method):
         rss = float(alternative.rss[0])
         log_reference = math.log(rss) + float((residuals**2).sum()) / rss - 1
 
-        recorded = replace(self, ratio=None, evaluate=chosen)
+        n_rows, places = _places_in_users_table(sample)
+        recorded = replace(self, ratio=None, evaluate=np.isin(np.arange(n_rows), places[chosen]))
         origin = f"at random with seed {self.seed}" if self.evaluate is None else "as given"
         note = f"{evaluation.n:,} rows evaluate and {training.n:,} train, split {origin}"
         test = _UniversalTest(evaluation.n, sample.d, alpha, rules, log_reference, note)
@@ -119,12 +120,13 @@ class SplitLRT(Method):
                 count = min(max(count, needed), n - needed)
             chosen = np.zeros(len(usable), bool)
             chosen[np.random.default_rng(self.seed).permutation(np.flatnonzero(usable))[:count]] = 1
-        elif len(self.evaluate) != len(usable):
-            raise ValueError(
-                f"evaluate has {len(self.evaluate)} entries, and the table has {len(usable)} rows."
-            )
         else:
-            chosen = self.evaluate & usable
+            n_rows, places = _places_in_users_table(sample)
+            if len(self.evaluate) != n_rows:
+                raise ValueError(
+                    f"evaluate has {len(self.evaluate)} entries, and the table has {n_rows} rows."
+                )
+            chosen = self.evaluate[places] & usable
         count = int(chosen.sum())
         if min(count, n - count) < needed:
             remedy = "Split more evenly" if n >= 2 * needed else "Add rows"
@@ -141,6 +143,14 @@ def default_ratio(d: int, alpha: float) -> float:
     parameters = d * (d - 1) / 2 + 1
     margin = max(-2 * math.log(alpha) - 1, 0)
     return 1 - 1 / (1 + math.sqrt(1 + margin / parameters))
+
+
+def _places_in_users_table(sample: Sample) -> tuple[int, np.ndarray]:
+    """Return the number of the user's rows, and the places of the sample's table among them."""
+    if sample.lags is not None:
+        return len(sample.lags.series), sample.lags.periods
+    n_rows = len(sample.rows().values)
+    return n_rows, np.arange(n_rows)
 
 
 def _part(sample: Sample, rows: np.ndarray) -> Sample:

@@ -76,7 +76,8 @@ class OrderingFamily(ABC):
         """Return the predecessors of the cause in each possible ordering in which it can act.
 
         Each distinct set is one row of the mask. A family that its precedences describe in full
-        returns None if there are more than `max_sets`.
+        returns None if there are more than `max_sets`. A variable always acts on itself, so a pair
+        with the cause twice gives all its sets.
         """
 
     @abstractmethod

@@ -67,7 +67,7 @@ class UserCandidates(OrderingFamily):
         return count, count
 
     def _has_path(self, pair: Pair) -> np.ndarray:
-        return self._paths[:, pair[1], pair[0]]
+        return np.asarray(self._paths[:, pair[1], pair[0]] | (pair[0] == pair[1]))
 
 
 def among_candidates(family: OrderingFamily) -> OrderingFamily:

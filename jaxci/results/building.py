@@ -1,12 +1,13 @@
 """Turn an analysis's numbers, which are by index, into results that name their variables."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxci import text
 from jaxci.fits.targets.built_in import (
     DirectEffect,
     Expression,
@@ -19,9 +20,11 @@ from jaxci.fits.targets.built_in import (
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.answers import RawProfile, RawRegion
 from jaxci.inference.quantity import TargetLike
+from jaxci.inference.two_stage.impulse_response import RawResponse
 from jaxci.names import Pair
 from jaxci.results import caveats
 from jaxci.results.check import Check
+from jaxci.results.impulse_response import ImpulseResponse
 from jaxci.results.profile import Profile, profile_of
 from jaxci.results.region import Region, region_of
 from jaxci.results.summary import Summary, condition_facts, design_facts
@@ -64,6 +67,22 @@ class ResultBuilder:
     def region(self, raw: RawRegion, pair: Pair, **fields: Any) -> Region:
         """Return the region for a total effect."""
         return region_of(raw, self.subject(pair) | fields, self._is_assumed_zero(raw, pair))
+
+    def impulse_response(
+        self, raw: Mapping[int, RawResponse], pair: Pair, simultaneous: bool
+    ) -> ImpulseResponse:
+        """Return the impulse response, given its numbers at each horizon."""
+        subject = self.subject(pair) | {"simultaneous": simultaneous}
+        against = self._sample.against([subject["cause"]])
+        regions = {}
+        for horizon, response in raw.items():
+            # At horizon 0 the response is the total effect.
+            target = {"target": f"response at horizon {horizon}{against}"} if horizon else {}
+            is_assumed = self._is_assumed_zero(response.region, pair)
+            regions[horizon] = region_of(response.region, subject | target, is_assumed)
+        caveats.warn_if_conservative(list(regions.values()))
+        cause = text.name(subject["cause"])
+        return ImpulseResponse(regions, raw, cause + against if against else f"one unit of {cause}")
 
     def target_region(self, raw: RawRegion, target: TargetLike, pair: Pair | None) -> Region:
         """Return the region for another target. `pair` is that of a single built-in one."""

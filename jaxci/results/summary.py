@@ -84,9 +84,12 @@ def condition_facts(experiments: Experiments | None) -> list[tuple[str, str]]:
 
 
 def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:
-    """Return the summary's rows on the columns, imputations, clusters and sampling weights."""
+    """Return the summary's rows on the columns, lags, imputations, clusters and weights."""
     design = sample.design
     facts = describe(sample.columns)
+    if sample.lags is not None:
+        rows = f"{sample.n:,} of the {len(sample.lags.series):,} rows remain"
+        facts.append(("lags", f"{sample.lags.order} of each variable; {rows}"))
     if len(sample.copies) > 1:
         facts.append(("imputations", f"{len(sample.copies):,}"))
     second_clustering = [replace(sample, design=design.other_ways()[0])] if design.second else []
@@ -99,8 +102,8 @@ def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:
                 ("clusters", f"{count}; effective number {clustered.effective_units:,.1f}")
             )
     if design.weights is not None:
-        rows = sample.n if sample.weights is None else effective_number(sample.weights)
-        fact = f"{text.name(design.weight_column)}; effective number of rows {rows:,.0f}"
+        effective = sample.n if sample.weights is None else effective_number(sample.weights)
+        fact = f"{text.name(design.weight_column)}; effective number of rows {effective:,.0f}"
         zeros = f"; {design.weightless:,} left out for a weight of 0" if design.weightless else ""
         facts.append(("sampling weights", fact + zeros))
     return tuple(facts)

@@ -11,9 +11,11 @@ from jaxci.names import as_names, position
 from jaxci.options import check_count, check_flag
 from jaxci.sample import indicators, requirements
 from jaxci.sample.columns import Columns, expand_columns
+from jaxci.sample.dates import with_checked_dates
 from jaxci.sample.design import Design, cluster_columns, split_off_design
 from jaxci.sample.identifiers import warn_about_identifier_variances, warn_about_identifiers
 from jaxci.sample.imputations import unstack
+from jaxci.sample.lags import add_lags
 from jaxci.sample.sample import Sample, checked_factor
 from jaxci.sample.table import Table, as_frame, as_table, covariate_positions
 
@@ -32,6 +34,7 @@ def from_table(
     imputation: Hashable = None,
     categories: bool = False,
     condition: Hashable = None,
+    n_lags: int = 0,
 ) -> Sample:
     """Validate a table and reduce it to a `Sample`. The caller's table is not changed.
 
@@ -42,8 +45,10 @@ def from_table(
     covariates = as_names(covariates)
     frame, imputation_numbers = unstack(as_frame(data), imputation)
     clusters = cluster_columns(cluster, frame.columns.tolist())
+    if n_lags:
+        frame = with_checked_dates(frame, [*covariates, sample_weight])
     frame, design = split_off_design(
-        frame, clusters, sample_weight, covariates, imputation_numbers, condition
+        frame, clusters, sample_weight, covariates, imputation_numbers, condition, n_lags > 0
     )
     table = as_table(frame, covariates, categories)
     order, n_covariates = _covariates_first(table.labels, covariates)
@@ -52,6 +57,13 @@ def from_table(
     covariates = table.labels[:n_covariates]
     d = len(table.labels) - n_covariates
     curved = [table.labels[position(name, table.labels, "column")] for name in as_names(curved)]
+    lags = None
+    if n_lags:
+        # An error about missing values should count them in the user's columns, and not in lags.
+        requirements.complete_rows(table.values, table.labels, missing)
+        table, design, lags = add_lags(table, design, d, n_lags)
+        n_covariates += len(lags.variable_of)
+        curved += [label for label, variable in lags.variable_of.items() if variable in curved]
 
     # All the imputations are coded together, so that they share their levels and their knots.
     imputations = _rows_of_imputations(design)
@@ -90,6 +102,7 @@ def from_table(
             replace(
                 sample,
                 covariates=covariates,
+                lags=lags,
                 levels={k: v[imputation_rows] for k, v in levels.items()},
             )
         )

@@ -93,8 +93,9 @@ def split_off_design(
     covariates: Sequence[Hashable],
     imputations: np.ndarray | None,
     condition: Hashable,
+    keeps_weightless: bool,
 ) -> tuple[pd.DataFrame, Design]:
-    """Separate the design's columns from the table, and drop rows of weight zero.
+    """Separate the design's columns from the table, and usually drop rows of weight zero.
 
     A column that is also a covariate stays in the table. A column of clusters then becomes
     categorical, which gives each cluster a fixed effect.
@@ -125,7 +126,7 @@ def split_off_design(
 
     if weight_at is not None:
         weights = _checked_weights(frame.iloc[:, weight_at], weight)
-        kept = weights != 0
+        kept = (weights != 0) | keeps_weightless
         frame = frame if kept.all() else frame[kept]
         weightless = int((~kept if imputations is None else ~kept[imputations == 0]).sum())
         design = design._replace(weights=weights, weightless=weightless).take(kept)

@@ -1,7 +1,7 @@
 """The validated sample that every method starts from."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from jaxci.names import listing, position
 from jaxci.sample import indicators, requirements
 from jaxci.sample.columns import Columns
 from jaxci.sample.design import Design, effective_number
+from jaxci.sample.lags import Lags
 from jaxci.sample.table import Table
 
 
@@ -41,6 +42,7 @@ class Sample:
     # sample for each imputation, in which every indicator and spline term is a variable. This
     # sample itself is the first imputation, with one column a variable.
     copies: tuple["Sample", ...] = ()
+    lags: Lags | None = None  # they are among the table's covariates, but not in `covariates`
 
     @property
     def d(self) -> int:
@@ -51,6 +53,16 @@ class Sample:
     def covariate_columns(self) -> int:
         """The number of coefficients that the covariates take in each regression."""
         return len(self.shift) - self.d
+
+    @property
+    def lagged_variables(self) -> Mapping[Hashable, Hashable]:
+        """For the label of each lag, its variable."""
+        return {} if self.lags is None else self.lags.variable_of
+
+    @property
+    def always_adjusted_for(self) -> tuple[Hashable, ...]:
+        """The covariates for a report, with one entry for all the lags."""
+        return self.covariates if self.lags is None else (*self.covariates, "the lags")
 
     @property
     def dof(self) -> int:
@@ -125,11 +137,11 @@ class Sample:
             )
         return index
 
-    def pair(self, cause: Hashable, effect: Hashable) -> tuple[int, int]:
-        """Return the index of the cause's column and that of the effect, which must differ."""
+    def pair(self, cause: Hashable, effect: Hashable, must_differ: bool = True) -> tuple[int, int]:
+        """Return the index of the cause's column and that of the effect."""
         i = self.position(cause)
         j = self.position(effect)
-        if i == j:
+        if i == j and must_differ:
             raise ValueError(f"The cause and the effect must differ; both are {cause!r}.")
         if self.variables[j] in self.columns.references:
             raise ValueError(
@@ -178,14 +190,16 @@ class Sample:
             )
         return self.table
 
-    def subset(self, selection: np.ndarray) -> "Sample":
+    def subset(self, selection: np.ndarray, drops_numeric_covariates: bool = False) -> "Sample":
         """Return the sample of the rows that a mask over the table selects, centred anew.
 
         A level that does not occur in these rows loses its indicator. Other rows with that level
-        are then predicted as if they had one of the remaining levels.
+        are then predicted as if they had one of the remaining levels. A numeric covariate can be a
+        dummy for the other rows, and on request it is likewise dropped if it is redundant.
         """
         n = int(selection.sum())
-        table = indicators.without_redundant(self.rows(), selection, self.d, self.center)
+        table = self._with_covariates_as_indicators() if drops_numeric_covariates else self.rows()
+        table = indicators.without_redundant(table, selection, self.d, self.center)
         shift = table.values.mean(axis=0, where=selection[:, None]) * self.center
         weights = self.design.weights_of(selection)
         joint = checked_factor(table, selection, shift, self.center, n, weights)
@@ -193,22 +207,24 @@ class Sample:
 
     def without_unit(self, unit: int) -> "Sample":
         """Return the sample without one row or cluster, and without covariates made redundant."""
-        table = self.rows()
         selection = np.ones(self.n, bool) if self.selection is None else self.selection.copy()
         numbers = np.arange(self.n) if self.clusters is None else self.clusters[0]
         selection[selection.copy()] = numbers != unit
         if selection.sum() < len(self.joint):
             raise DataError("Too few rows remain.")
+        return self.subset(selection, drops_numeric_covariates=True)
+
+    def _with_covariates_as_indicators(self) -> Table:
+        """Return the table with the numeric covariates scaled and marked like indicators."""
+        table = self.rows()
         numeric = np.flatnonzero(~table.categorical[: -self.d])
-        if len(numeric):
-            # A numeric covariate can be a dummy for this unit. So the numeric covariates are scaled
-            # and marked like indicators, which `subset` drops if they are redundant.
-            values = table.values.copy(order="F")
-            values[:, numeric] -= self.shift[numeric]
-            values[:, numeric] /= np.nanmax(np.abs(values[:, numeric]), axis=0)
-            droppable = np.arange(len(table.labels)) < self.covariate_columns
-            table = table._replace(values=values, categorical=droppable)
-        return replace(self, table=table).subset(selection)
+        if not len(numeric):
+            return table
+        values = table.values.copy(order="F")
+        values[:, numeric] -= self.shift[numeric]
+        values[:, numeric] /= np.nanmax(np.abs(values[:, numeric]), axis=0)
+        is_covariate = np.arange(len(table.labels)) < self.covariate_columns
+        return table._replace(values=values, categorical=is_covariate)
 
     def unit_labels(self) -> pd.Index:
         """Return the labels of the clusters, or else of the rows in use."""

@@ -47,7 +47,7 @@ def _complete_indicators(sample: Sample) -> dict[Hashable, np.ndarray]:
     If the data are not centred and the covariates span the constant, it is included with the key
     None.
     """
-    if sample.table is None or (sample.center and len(sample.covariates) < 2):
+    if sample.table is None or (sample.center and len(sample.covariates) < 2 and not sample.lags):
         return {}
     in_use = slice(None) if sample.selection is None else sample.selection
     levels = {label: codes[in_use].astype(int) for label, codes in sample.levels.items()}

@@ -92,10 +92,10 @@ class ConfoundingBounds:
 
     @property
     def benchmark_names(self) -> list[Hashable]:
-        """The covariates, and the variables that are in every adjustment set."""
+        """The covariates, the lags, and the variables that are in every adjustment set."""
         sample = self._analysis.problem.sample
         variables = [sample.variables[k] for k in np.flatnonzero(self.always_adjusted)]
-        return [] if self.is_reversed else [*sample.covariates, *variables]
+        return [] if self.is_reversed else [*sample.covariates, *sample.lagged_variables, *variables]
 
     def shares(self, names: Sequence[Hashable], times: float) -> tuple[float, float] | None:
         """Return the shares a and b of a confounder `times` as strong as some columns together.

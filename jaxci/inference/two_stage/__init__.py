@@ -8,6 +8,7 @@ does not depend on which method it serves. docs/two-stage.md has the derivations
 - evidence/ rejects more orderings, by experiments, forbidden edges and a test of the user's own.
 - total_effect/ is the second stage for a total effect, with one t interval for each adjustment set.
 - wald.py is the second stage for any other target, with the regressions of equations.py.
+- impulse_response.py is the second stage for a later outcome in a time series.
 - constrained.py adds a second test, if the knowledge has bounds, inequalities or equalities.
 - adjustments.py reports the regressions behind a total effect's region, and influence.py how each
   row or cluster moves it. curve_warnings.py warns if a nonlinear relation would move a region.

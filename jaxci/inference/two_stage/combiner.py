@@ -106,13 +106,16 @@ class Combiner(Analysis):
         return self._regions(pairs, self.interval_alpha, self.first_stage.zero_level)
 
     def simultaneous_regions(self, pairs: Sequence[Pair]) -> list[RawRegion]:
-        """Divide the second stage's level among the pairs, by Bonferroni's inequality.
+        return self.among_simultaneous(pairs, len(pairs))
 
-        The first stage needs no correction, since one true ordering serves all the pairs. But with
-        several pairs, step 3 must use its level α₁ too.
+    def among_simultaneous(self, pairs: Sequence[Pair], count: int) -> list[RawRegion]:
+        """Divide the second stage's level among `count` regions, by Bonferroni's inequality.
+
+        The first stage needs no correction, since one true ordering serves them all. But with
+        several regions, step 3 must use its level α₁ too.
         """
-        zero_level = self.first_stage.zero_level if len(pairs) == 1 else self.order_alpha
-        return self._regions(pairs, self.interval_alpha / len(pairs), zero_level)
+        zero_level = self.first_stage.zero_level if count == 1 else self.order_alpha
+        return self._regions(pairs, self.interval_alpha / count, zero_level)
 
     def profile(self, pair: Pair, psi: np.ndarray) -> RawProfile:
         joined = self.join_intervals(pair)
@@ -199,7 +202,11 @@ class Combiner(Analysis):
         if joined is None:
             return answer((), may_not_act, estimate)
         region = self.first_stage.qualified(joined.as_region(may_not_act, estimate))
-        return region._replace(basis=self._estimate_basis(pair, joined))
+        given = None if self.first_stage.ranks_orderings() else self.set_behind_estimate(pair)
+        sets = None if given is None else self.adjustment_sets(pair)
+        if given is None or sets is None:
+            return region
+        return region._replace(basis=self.estimate_basis(pair, given, sets.slopes(joined)))
 
     def directions(self, level: float, pair: Pair) -> tuple[bool, bool]:
         """Return whether some possible ordering lets the cause act, and whether some does not."""
@@ -224,7 +231,7 @@ class Combiner(Analysis):
 
     def set_behind_estimate(self, pair: Pair) -> np.ndarray | None:
         """Return the adjustment set whose slope is the estimate, if there is one."""
-        can_act, may_not_act = self._estimated_directions(pair)
+        can_act, may_not_act = self.estimated_directions(pair)
         if may_not_act or not can_act:
             return None
         given = self.family.best_adjustment_set(self.columns.variables_of(pair))
@@ -234,31 +241,28 @@ class Combiner(Analysis):
         """Return that set's slope, or 0 if the cause cannot act, or NaN if that is unsettled."""
         given = self.set_behind_estimate(pair)
         if given is None or joined is None:
-            can_act, _ = self._estimated_directions(pair)
+            can_act, _ = self.estimated_directions(pair)
             return math.nan if can_act else 0.0
         already_fitted = joined.examined.slope[(joined.examined.given == given).all(axis=1)]
         estimator = self.effects_of(pair[0]).estimator
         return float(already_fitted[0] if len(already_fitted) else estimator.slope(given, pair))
 
-    def _estimate_basis(self, pair: Pair, joined: JoinedIntervals) -> EstimateBasis | None:
+    def estimate_basis(
+        self, pair: Pair, given: np.ndarray, slopes: np.ndarray
+    ) -> EstimateBasis | None:
         """Say what the estimate adjusts for, if the data give no reason to prefer that set.
 
         If they do not rank the orderings, the estimate is simply the slope given the least set.
-        The user should then see that set, and the range of the other sets' slopes.
+        The user should then see that set, and the range of all the sets' `slopes`.
         """
-        if self.first_stage.ranks_orderings():
+        if self.first_stage.ranks_orderings() or len(slopes) == 1:
             return None
-        given, sets = self.set_behind_estimate(pair), self.adjustment_sets(pair)
-        if given is None or sets is None:
-            return None
-        slopes = sets.slopes() if isinstance(sets, ListedSets) else joined.examined.slope
         sample = self.problem.sample
         members = np.flatnonzero(self.columns.as_variables(given, pair))
-        adjusted_for = (*sample.covariates, *(sample.variables[k] for k in members))
-        basis = EstimateBasis(adjusted_for, float(slopes.min()), float(slopes.max()))
-        return basis if len(slopes) > 1 else None
+        adjusted_for = (*sample.always_adjusted_for, *(sample.variables[k] for k in members))
+        return EstimateBasis(adjusted_for, float(slopes.min()), float(slopes.max()))
 
-    def _estimated_directions(self, pair: Pair) -> tuple[bool, bool]:
+    def estimated_directions(self, pair: Pair) -> tuple[bool, bool]:
         """Like `directions`, among the orderings that decide the estimate."""
         if self._all_paths_forbidden(pair):
             return False, True

@@ -66,8 +66,8 @@ class ListedSets:
         hull = ((float(ends.min()), float(ends.max())),)
         return JoinedIntervals(unions.union(*ends.T) if self._as_union else hull, examined, ends)
 
-    def slopes(self) -> np.ndarray:
-        """Return the slope of every set."""
+    def slopes(self, joined: JoinedIntervals) -> np.ndarray:
+        """Return the slope of every set, even if `joined` did not need to examine it."""
         return self._table.slope
 
     def bound_pvalues(self, objective: PvalueObjective, work: int) -> tuple[np.ndarray, bool]:

@@ -104,6 +104,10 @@ class UnlistedSets:
         low, high = np.add([ends.min(), ends.max()], plain.intervals[0]) - plain.examined_hull
         return JoinedIntervals(((float(low), float(high)),), sets, ends, gap=np.inf, proved=False)
 
+    def slopes(self, joined: JoinedIntervals) -> np.ndarray:
+        """Return the slopes of the sets that were examined for `joined`. No others are known."""
+        return joined.examined.slope
+
     def bound_pvalues(self, objective: PvalueObjective, work: int) -> tuple[np.ndarray, bool]:
         """Maximise the objective. Return bounds on its maxima, and whether they are proved."""
         earlier = self._finished

@@ -1,0 +1,53 @@
+"""The sample of a local projection: a time series, with a later value of one variable added."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxci.errors import DataError
+from jaxci.sample.sample import Sample
+
+
+def at_horizon(sample: Sample, effect: int, horizon: int) -> Sample:
+    """Return the sample with one more variable: the effect, `horizon` periods later.
+
+    `sample` must have lags, and one variable for each column. A row is left out if that later value
+    is missing, or lies beyond the end of the series.
+    """
+    table = sample.rows()
+    outcome, selection = _later_outcome(sample, effect, horizon)
+    label = f"{sample.variables[effect]} at horizon {horizon}"
+    table = table.take([*range(len(table.labels)), sample.covariate_columns + effect])
+    table.values[:, -1] = outcome
+    extended = replace(
+        sample,
+        variables=(*sample.variables, label),
+        table=table._replace(labels=(*table.labels[:-1], label)),
+        shift=np.append(sample.shift, 0.0),
+    )
+    try:
+        return extended.subset(selection)
+    except DataError:  # a covariate can be a dummy for the last periods
+        return extended.subset(selection, drops_numeric_covariates=True)
+
+
+def require_rows_at(sample: Sample, effect: int, horizon: int) -> None:
+    """Raise if too few rows remain at a horizon."""
+    _later_outcome(sample, effect, horizon)
+
+
+def _later_outcome(sample: Sample, effect: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's later value of the effect, and the mask of the rows that can be used."""
+    lags = sample.lags
+    assert lags is not None
+    beyond_the_end = np.full(len(lags.series), np.nan)
+    outcome = np.append(lags.series[horizon:, effect], beyond_the_end)[lags.periods]
+    selection = ~np.isnan(outcome)
+    if sample.selection is not None:
+        selection &= sample.selection
+    if horizon and selection.sum() <= len(sample.joint):
+        raise DataError(
+            f"Too few rows at horizon {horizon}: {selection.sum():,} remain, and the largest "
+            f"regression has {len(sample.joint):,} coefficients. Ask for shorter horizons."
+        )
+    return outcome, selection
