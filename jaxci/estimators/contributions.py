@@ -14,9 +14,11 @@ BLOCK_ENTRIES = 2**17  # small enough for a block of units to stay in the proces
 
 
 class Directions(NamedTuple):
-    """The directions, each of norm 1, of several regressions with equally many regressors."""
+    """The directions, each of norm 1, of several regressions."""
 
-    span: np.ndarray  # (regressions, regressors, d): an orthonormal basis of the regressors
+    # (regressions, regressors, d): an orthonormal basis of the regressors. Without clusters, a
+    # regression with fewer regressors than the others can be padded with zeros.
+    span: np.ndarray
     slopes: np.ndarray  # (regressions, slopes, d): r, a regressor's residual on the others
     residual: np.ndarray  # (regressions, d): u, the outcome's residual
 
@@ -32,6 +34,11 @@ class Contributions(NamedTuple):
     drop: np.ndarray  # the slope minus the slope without the unit
     share: np.ndarray  # the unit's share of Σ r²
     residual_share: np.ndarray  # its share of Σ u²; the axis of the slopes has length 1
+
+
+def count_regressors(span: np.ndarray) -> np.ndarray:
+    """Return the number of regressors in each span, apart from any padding."""
+    return np.asarray(span.any(axis=2).sum(axis=1))
 
 
 def stack_directions(directions: Directions) -> np.ndarray:

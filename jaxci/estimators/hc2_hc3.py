@@ -17,6 +17,7 @@ from jaxci.estimators.contributions import (
     BLOCK_ENTRIES,
     Contributions,
     Directions,
+    count_regressors,
     stack_directions,
 )
 from jaxci.precision import MIN_RESIDUAL_SHARE
@@ -66,12 +67,15 @@ class RowContributions:
             span, r, u = np.split(row_values, [regressors, -1], axis=1)
             regressor_leverage = np.einsum("ckb,ckb->cb", span, span)
             one_minus_leverage = (1 - self.leverage[block] - regressor_leverage)[:, None]
-            # A row with leverage 1 has a residual of 0 whatever its error, so the root mean square
-            # stands in for it.
             is_fitted_exactly = one_minus_leverage < MIN_RESIDUAL_SHARE
-            typical = np.sqrt(np.maximum(self._weights[block], 1) / (self._dof - regressors))
             one_minus_leverage = np.maximum(one_minus_leverage, MIN_RESIDUAL_SHARE)
             # The score is r u / √(1 − h) for HC2, and r u / (1 − h) for HC3. Here Σ r² = 1.
             divisor = np.sqrt(one_minus_leverage) if self.power == 1 else one_minus_leverage
-            score = r * np.where(is_fitted_exactly, typical, u / divisor)
+            score = r * (u / divisor)
+            if is_fitted_exactly.any():
+                # A row with leverage 1 has a residual of 0 whatever its error, so the root mean
+                # square stands in for it.
+                dof = self._dof - count_regressors(directions.span)[:, None, None]
+                typical = np.sqrt(np.maximum(self._weights[block], 1) / dof)
+                score = np.where(is_fitted_exactly, r * typical, score)
             yield Contributions(score, score * (divisor / one_minus_leverage), r * r, u * u)

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxci.checks import few_rows, residual_warnings
 from jaxci.checks.few_rows import SlopeSupport
-from jaxci.estimators.base import CheckedData, Estimates, Estimator, Regressions, decompose
+from jaxci.estimators.base import SIDES, CheckedData, Estimates, Estimator, Regressions, decompose
 from jaxci.estimators.cluster_jackknife import ClusterContributions
 from jaxci.estimators.contributions import Directions
 from jaxci.estimators.hc2_hc3 import RowContributions
@@ -27,6 +27,7 @@ from jaxci.orderings.adjustment_sets import open_variables
 from jaxci.precision import MIN_RESIDUAL_SHARE, TIE
 
 _BATCH_ENTRIES = 2**15
+_ONE_BATCH_ENTRIES = 2**19
 _BLOCK_ROWS = 1024
 _BLOCK_SETS = 8192
 _FEW_SETS = 4
@@ -79,6 +80,42 @@ class Sandwich(Estimator):
             return parts[0]
         order = np.argsort(np.concatenate(batches))
         return Estimates(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
+
+    def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
+        """Fit the sets of a small table in one batch, although they differ in size.
+
+        A batch for each size would cost several times as much as the arithmetic, and an impulse
+        response fits all the sets again at every horizon.
+        """
+        if not self._fits_in_one_batch(sets):
+            return super().fit(sets, pair)
+        # Each decomposition has the set first, then the cause, then the effect, then the rest.
+        rank = np.where(sets, 0, 3)
+        rank[:, pair] = 1, 2
+        basis, upper = decompose(self.sample, rank.argsort(axis=1, kind="stable"))
+        each, cause = np.arange(len(sets)), sets.sum(axis=1)
+        is_regressor = np.arange(cause.max() + 1) <= cause[:, None]
+        span = basis[:, : cause.max() + 1] * is_regressor[..., None]
+        r, u = basis[each, cause, None], basis[each, cause + 1]
+        slope, scale = upper[each, [cause, cause + 1], cause + 1] / upper[each, cause, cause]
+
+        sums = np.zeros((4, len(sets), 1))
+        for score, _, share, residual_share in self.rows.contributions(Directions(span, r, u)):
+            scale_score = (residual_share - share) / 2
+            factors = (score, score), (scale_score, scale_score), (score, scale_score), (share, share)
+            sums += [np.vecdot(first, second) for first, second in factors]
+        working = self.working.covariance(span, r, u)[:, 0]
+        variance, scale_variance, covariance = scale[:, None] ** 2 * np.concatenate(
+            [sums[:3], [working, working, 0 * working]], axis=2
+        )
+        residual_dof = self.sample.dof - 1.0 - cause
+        dof = np.column_stack([effective_dof(sums[3, :, 0], residual_dof), residual_dof])
+        covariance = covariance[..., None] * SIDES
+        return Regressions(sets, slope, scale, residual_dof, dof, variance, scale_variance, covariance)
+
+    def _fits_in_one_batch(self, sets: np.ndarray) -> bool:
+        is_small = sets.size * max(self.sample.n, self.sample.d**2) <= _ONE_BATCH_ENTRIES
+        return is_small and self.is_least_squares and self.sample.clusters is None
 
     def needs_separate_batch(self, outcomes: np.ndarray) -> np.ndarray:
         """Return which outcomes must not share a batch with the others."""
@@ -159,9 +196,11 @@ class Sandwich(Estimator):
         These bounds only decide which sets need a fit; `regress_batch` gives the reported errors.
         No set gives a row more leverage h than the union of the sets does. With h fixed at that
         value, Σ r²u² / (1 − h) is a quadratic form in the products of pairs of columns, and so are
-        upper bounds on Σ r⁴ and Σ u⁴. Return None with clusters, or if the sets are too few to
-        gain.
+        upper bounds on Σ r⁴ and Σ u⁴. Return None with clusters, or if the sets or rows are too
+        few to gain.
         """
+        if self._fits_in_one_batch(sets):
+            return None
         undecided = open_variables(sets)
         size = len(undecided) + 2
         if self.sample.clusters is not None or len(sets) <= _FEW_SETS + size**2 // 4:

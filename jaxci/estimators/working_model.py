@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxci.estimators.contributions import count_regressors
 from jaxci.precision import MIN_RESIDUAL_SHARE
 from jaxci.sample.sample import Sample
 
@@ -47,7 +48,8 @@ class WorkingModel:
     ) -> np.ndarray:
         """Return the covariance of the coefficients of orthonormal `directions` in each span."""
         if self._is_simple:
-            return np.eye(directions.shape[1]) / (self._variance_divisor - span.shape[1])
+            dof = self._variance_divisor - count_regressors(span)
+            return np.asarray(np.eye(directions.shape[1]) / dof[:, None, None])
         covariance = directions @ self._by_row @ directions.mT
         if self._pair_weight:
             c = self.correlation(residual)[:, None, None]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
+from scipy.linalg import blas
 
 from jaxci.errors import DataError
 from jaxci.linalg import factor_of_rows, row_blocks
@@ -238,7 +238,7 @@ class Sample:
         design = np.hstack([np.ones((len(rows), int(self.center))), rows - self.shift])
         if weights is not None:
             design *= np.sqrt(weights[:, None])
-        return np.asarray(solve_triangular(self.joint, design.T, trans="T", check_finite=False).T)
+        return np.asarray(blas.dtrsm(1.0, self.joint, design, side=1))  # design × joint⁻¹
 
     def whitened_blocks(self) -> Iterator[np.ndarray]:
         """Yield √n Q in blocks of rows, for the QR decomposition that gave `joint`."""
