@@ -30,7 +30,8 @@ def check_count(value: float, name: str, least: int = 1) -> int:
 
 def check_horizons(horizons: Any) -> list[int]:
     """Return distinct horizons in rising order. One number stands for 0 up to that number."""
-    if isinstance(horizons, str) or not np.iterable(horizons):
+    is_list = np.iterable(horizons) and not isinstance(horizons, str)
+    if not is_list:
         return list(range(check_count(horizons, "horizons", least=0) + 1))
     listed = sorted({check_count(horizon, "Each horizon", least=0) for horizon in horizons})
     if not listed:

@@ -3,8 +3,8 @@
 Start with `diagnostics.py`, which runs the checks of the methods that assume Gaussian errors.
 
 equal_variances.py    equal error variances
-residuals.py          heavy tails, heteroscedasticity and dependent rows, with the help of
-                      autocorrelation.py and sorting.py; residual_warnings.py words the warnings
+residuals.py          heavy tails and heteroscedasticity; residual_warnings.py words the warnings
+dependent_rows.py     rows that are not independent, as in groups or in a time series
 independence.py       errors that are independent of the earlier variables
 curves.py             nonlinear relations that would move a region
 covariates.py         numeric covariates that are really codes for groups
@@ -14,3 +14,5 @@ scaling.py            standardised or binary columns
 
 # The significance level at which a test of an assumption leads to a warning.
 STRICT_LEVEL = 0.001
+# With very many rows, a correlation can be significant and yet too small to affect a region.
+HARMLESS_CORRELATION = 0.03

@@ -64,7 +64,12 @@ def warn_about_codes(sample: Sample) -> None:
             continue
         groups = _group_by_value(sample, *_merge_within_clusters(sample, residuals(), column))
         if groups is not None and _means_differ(groups):
-            _warn(label, sample.lagged_variables.get(label, label), len(values), _follow_a_curve(groups))
+            _warn(
+                label,
+                sample.lagged_variables.get(label, label),
+                len(values),
+                _follow_a_curve(groups),
+            )
 
 
 def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:

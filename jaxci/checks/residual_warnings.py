@@ -50,31 +50,43 @@ def warn_if_too_few_rows_for_sandwich(
 
 def warn_if_dependent(sample: Sample, residuals: Residuals, takes_clusters: bool) -> None:
     """Warn about autocorrelated rows. `takes_clusters` says whether the method offers `cluster`."""
-    if residuals.dependent_rows:
-        variable, correlation, lag = residuals.dependent_rows
-        apart = "from one row to the next" if lag == 1 else f"between rows that are {lag} apart"
-        evidence = (
-            f"The rows do not look independent: the residuals of {sample.variables[variable]!r} "
-            f"have a correlation of {correlation:.2f} {apart}"
+    if not residuals.dependent_rows:
+        return
+    variable, correlation, lag, in_blocks = residuals.dependent_rows
+    apart = "from one row to the next" if lag == 1 else f"between rows that are {lag} apart"
+    evidence = (
+        f"The rows do not look independent: the residuals of {sample.variables[variable]!r} "
+        f"have a correlation of {correlation:.2f} {apart}"
+    )
+    clusters = sample.design.cluster_column
+    if sample.lags is not None:
+        message = (
+            f"{evidence}, even with lags={sample.lags.order}. So the past may still confound the "
+            "variables, and the regions may miss. Use more lags, or for seasons, pass the month or "
+            "the quarter as a categorical covariate."
         )
-        if sample.clusters is not None:
-            warn(
-                f"{evidence}, among rows in different clusters of "
-                f"{sample.design.cluster_column!r}. The region treats the clusters as independent, "
-                "so it may be too narrow. Use larger clusters, or add the period or the lagged "
-                "variables as covariates.",
-                AssumptionWarning,
-            )
-            return
+    elif in_blocks:
+        message = (
+            f"{evidence}, and that runs on from each cluster of {clusters!r} into the next. Series "
+            "that are so persistent can look related when they are not, so the region may be far "
+            "too narrow. For a time series, use lags=... in place of the clusters."
+        )
+    elif sample.clusters is not None:
+        message = (
+            f"{evidence}, among rows in different clusters of {clusters!r}. The region treats the "
+            "clusters as independent, so it may be too narrow. Use larger clusters, or add the "
+            "period as a covariate. For one time series, use lags=... in place of the clusters."
+        )
+    else:
         by_method = "" if takes_clusters else " to method 'robust'"
-        warn(
+        message = (
             f"{evidence}. Each row counts as new evidence, so the region may be far too narrow. "
             f"For groups or repeated measures, pass the column of groups{by_method} as "
-            "cluster=... (fixed effects alone do not mend this). For a time series, use blocks of "
-            "rows as clusters. Sorting by a column that was left out can look the same, and does "
-            "no harm.",
-            AssumptionWarning,
+            "cluster=... (fixed effects alone do not mend this). For a time series, use lags=... "
+            "to adjust for the past. Sorting by a column that was left out can look the same, and "
+            "does no harm."
         )
+    warn(message, AssumptionWarning)
 
 
 def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
@@ -89,7 +101,7 @@ def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
 
 def _describe_heavy_tails(sample: Sample, residuals: Residuals) -> str:
     assert residuals.heavy_tails
-    variable, kurtosis, _ = residuals.heavy_tails
+    variable, kurtosis = residuals.heavy_tails
     return (
         f"The errors have heavy tails: the residuals of {sample.variables[variable]!r} have a "
         f"kurtosis of {kurtosis:.1f}, where Gaussian ones have 3."
@@ -98,7 +110,7 @@ def _describe_heavy_tails(sample: Sample, residuals: Residuals) -> str:
 
 def _describe_heteroscedasticity(sample: Sample, residuals: Residuals) -> str:
     assert residuals.heteroscedasticity
-    variable, correlation, _ = residuals.heteroscedasticity
+    variable, correlation = residuals.heteroscedasticity
     return (
         f"The errors of {sample.variables[variable]!r} are heteroscedastic: their spread follows "
         f"its possible parents (correlation {correlation:.2f})."

@@ -15,20 +15,14 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import ndtri
 
-from jaxci.checks import STRICT_LEVEL
-from jaxci.checks.autocorrelation import (
-    HARMLESS_CORRELATION,
-    autocorrelation_across_clusters,
-    higher_lag_autocorrelation,
-)
-from jaxci.checks.sorting import residuals_given_sort_keys
+from jaxci.checks import HARMLESS_CORRELATION, STRICT_LEVEL
+from jaxci.checks.dependent_rows import Dependence, find_dependence
 from jaxci.linalg import row_blocks, upper_factor
 from jaxci.sample.sample import Sample
 
 _MIN_DOF = 10  # with fewer, no test here has power, and the approximations fail
 # With very many rows, an excess kurtosis can be significant and yet too small to affect a region.
 _HARMLESS_KURTOSIS = 3.3
-_ROWS_FOR_HIGHER_LAGS = 4096
 
 
 class Violation(NamedTuple):
@@ -36,7 +30,6 @@ class Violation(NamedTuple):
 
     variable: int
     size: float
-    lag: int = 1  # of a correlation between rows
 
 
 class Residuals(NamedTuple):
@@ -46,7 +39,7 @@ class Residuals(NamedTuple):
     kurtosis: np.ndarray
     heavy_tails: Violation | None = None  # its size is a kurtosis
     heteroscedasticity: Violation | None = None  # a correlation with the residual's absolute value
-    dependent_rows: Violation | None = None  # a correlation between rows
+    dependent_rows: Dependence | None = None
     # With clusters or weights: the largest sandwich variance of the mean of a squared standardised
     # residual.
     of_squares: float | None = None
@@ -81,8 +74,14 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     kurtosis = correction * moments.fourth
     places = np.argsort(order)
     of_squares = None if sample.is_simple else _variance_of_squares(sample, order, stored_residuals)
-    if _effective_rows(sample) < _MIN_DOF:
-        return Residuals(kurtosis[places], of_squares=of_squares)
+    dependent_rows = None
+    if sample.dof >= _MIN_DOF:
+        # Regressing out the intercept and smooth covariates biases the correlation at lag 1
+        # downwards by a known amount, which is added back.
+        at_lag_one = moments.lagged[-sample.d :] + moments.lagged[: -sample.d].sum() / sample.dof
+        dependent_rows = find_dependence(sample, order, stored_residuals, at_lag_one)
+    if sample.effective_rows < _MIN_DOF:
+        return Residuals(kurtosis[places], dependent_rows=dependent_rows, of_squares=of_squares)
     has_heavy_tails = _has_heavy_tails(kurtosis, sample)
     kurtosis_error = correction * np.sqrt(
         np.maximum(moments.eighth - moments.fourth**2, 0) / sample.n
@@ -92,47 +91,14 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
         place = np.abs(sizes).argmax()
         return Violation(int(order[place]), float(sizes[place])) if failed else None
 
-    at_lag_one = None if sample.clusters else worst(*_test_lag_one(moments, sample))
-    dependent = at_lag_one or _find_autocorrelation(sample, stored_residuals, order)
-    if dependent and (given_keys := residuals_given_sort_keys(sample, order)) is not None:
-        variables, residuals, trends = given_keys
-        dependent = (
-            _find_autocorrelation(sample, residuals, variables, trends) if len(variables) else None
-        )
     is_non_gaussian = has_heavy_tails or _is_skewed_or_light_tailed(moments.third, kurtosis, sample)
     return Residuals(
         kurtosis=(kurtosis + has_heavy_tails * kurtosis_error)[places],
         heavy_tails=worst(kurtosis, has_heavy_tails),
         heteroscedasticity=worst(*_test_heteroscedasticity(moments, sample)),
-        dependent_rows=dependent,
+        dependent_rows=dependent_rows,
         of_squares=of_squares,
         is_non_gaussian=is_non_gaussian,
-    )
-
-
-def _effective_rows(sample: Sample) -> float:
-    """Return the effective number of independent rows for the tests."""
-    return min(sample.dof, sample.effective_units)
-
-
-def _find_autocorrelation(
-    sample: Sample, residuals: np.ndarray, variables: np.ndarray, trends: np.ndarray | None = None
-) -> Violation | None:
-    """Test for autocorrelation. With clusters, only pairs of rows that share no cluster count.
-
-    `trends` is given for a sorted table. The variance of its residuals can change along the sort
-    key, so the final test is the sandwich one, with each row as a cluster of its own.
-    """
-    strongest = higher_lag_autocorrelation(residuals[:, :_ROWS_FOR_HIGHER_LAGS], trends)
-    if sample.clusters is not None:
-        second = sample.design.second and sample.design.second.clusters_of(sample.selection)
-        strongest = autocorrelation_across_clusters(
-            residuals, sample.clusters[0], strongest, second[0] if second else None
-        )
-    elif trends is not None:
-        strongest = autocorrelation_across_clusters(residuals, np.arange(sample.n), strongest)
-    return strongest and Violation(
-        int(variables[strongest.position]), strongest.correlation, strongest.lag
     )
 
 
@@ -217,14 +183,14 @@ def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:
     """Test the largest kurtosis, and the sum over all variables, each at the strict level."""
     if kurtosis.max() <= _HARMLESS_KURTOSIS:
         return False
-    z_scores = _kurtosis_z_scores(kurtosis, _effective_rows(sample) + 1)
+    z_scores = _kurtosis_z_scores(kurtosis, sample.effective_rows + 1)
     largest_rejects = z_scores.max() > -ndtri(STRICT_LEVEL / sample.d)
     sum_rejects = z_scores.sum() / math.sqrt(sample.d) > -ndtri(STRICT_LEVEL)
     return bool(largest_rejects or sum_rejects)
 
 
 def _is_skewed_or_light_tailed(skewness: np.ndarray, kurtosis: np.ndarray, sample: Sample) -> bool:
-    rows = _effective_rows(sample)
+    rows = sample.effective_rows
     scores = np.maximum(
         np.abs(skewness) * math.sqrt(rows / 6), (3 - kurtosis) * math.sqrt(rows / 24)
     )
@@ -269,25 +235,9 @@ def _test_heteroscedasticity(moments: _Moments, sample: Sample) -> tuple[np.ndar
     # Both factors of a product have a skewness of about 1. The second term of the critical value is
     # the Cornish–Fisher correction for that.
     normal = -ndtri(STRICT_LEVEL / (2 * n_tests))
-    rows = _effective_rows(sample)
+    rows = sample.effective_rows
     critical = normal / math.sqrt(rows) + (normal**2 - 1) / (6 * rows)
     # A row with high leverage in the covariates has small residuals for all variables, which
     # correlates their absolute values.
     critical += moments.unexplained * (sample.n / sample.dof) ** 2 - 1
     return correlations, bool(correlations.max() > max(critical, HARMLESS_CORRELATION))
-
-
-def _test_lag_one(moments: _Moments, sample: Sample) -> tuple[np.ndarray, bool]:
-    """Correlate each residual with that of the next row, as the Durbin–Watson test does.
-
-    Return each position's correlation, and whether the test rejects.
-    """
-    d = sample.d
-    # Regressing out the intercept and smooth covariates biases the correlation downwards by a known
-    # amount, which is added back.
-    correlations = moments.lagged[-d:] + moments.lagged[:-d].sum() / sample.dof
-    z_scores = correlations * math.sqrt(_effective_rows(sample))
-    largest_rejects = np.abs(z_scores).max() > -ndtri(STRICT_LEVEL / (2 * d))
-    sum_rejects = z_scores.sum() / math.sqrt(d) > -ndtri(STRICT_LEVEL)
-    matters = np.abs(correlations).max() > HARMLESS_CORRELATION
-    return correlations, bool((largest_rejects or sum_rejects) and matters)

@@ -36,6 +36,8 @@ _EXAMPLES = """examples:
       --cause A --effect B --cluster school --sample-weight w --adjustments --confounding
   jaxci assay.csv --method robust --variance-ratio inf --condition reagent \\
       --intervened control= --intervened U0126=Mek --cause Mek --effect Erk
+  jaxci quarters.csv --method robust --variance-ratio inf --lags 4 \\
+      --cause rate --effect unemployment --horizons 12 --plot response.png
   jaxci trial.xlsx --columns dose level response --missing drop --format csv"""
 
 # The library's messages suggest remedies in Python. These substitutions, applied in this order,
@@ -50,13 +52,17 @@ _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r'\bmissing="drop"': "--missing drop",
     r"astype\('category'\) or read_table's categorical=\[\.\.\.\]": "--categorical",
     r"\bna_values=\[\]": "--na-values ''",
-    r"\b(na_values|numeric|cluster)=(?:\[\.\.\.\]|\.\.\.)": lambda m: "--" + m[1].replace("_", "-"),
-    r"\b(alpha|columns|decimal|header|sheet)=(?:\[(\.\.\.)\])?": r"--\1 \2",
+    r"\b(na_values|numeric|cluster|lags)=(?:\[\.\.\.\]|\.\.\.)": lambda m: (
+        "--" + m[1].replace("_", "-")
+    ),
+    r"\b(alpha|columns|decimal|header|lags|sheet)=(?:\[(\.\.\.)\])?": r"--\1 \2",
     r"\bvariance_ratio=": "--variance-ratio ",
     r"\bvariance_ratio\b": "--variance-ratio",
     r"\b(in|which) intervened\b": r"\1 --intervened",
     r"\bcondition( does not work| out)\b": r"--condition\1",
     r"\ban empty list of targets\b": "no targets, as in --intervened LEVEL=",
+    r"\blags does not work with (\w+)": r"--lags does not work with --\1",
+    r"\bleave the dates out\b": "leave the dates out with --columns",
     r"\bLeave loss out\b": "Leave --loss out",
     r"^error: n must": "error: --n must",
     r"\bmath\.inf\b": "inf",
@@ -86,7 +92,7 @@ class Options(argparse.Namespace):
         """The given flags that need the rows, and so cannot be used with a covariance matrix."""
         method = [f"--method {self.method}"] * (self.method in ("slrt", "non_gaussian"))
         flags = *_COLUMN_FLAGS, *_DESIGN_FLAGS, *_EXPERIMENT_FLAGS, *_INFINITE_RATIO_FLAGS, "--loss"
-        return method + self.given(*flags)
+        return method + self.given(*flags, "--lags")
 
     @property
     def labelling(self) -> list[str]:
@@ -239,6 +245,12 @@ def _parser() -> argparse.ArgumentParser:
     acts_on += "repeat it for every level"
     add("--intervened", metavar="LEVEL=A,B", type=_level, action="append", default=[], help=acts_on)
 
+    add = parser.add_argument_group("time series").add_argument
+    past = "adjust for this many earlier periods of each variable; a column of dates is checked"
+    add("--lags", metavar="P", type=int, help=past)
+    later = "for one pair, give the impulse response at horizons 0 to H, or at a list such as 0,4,8"
+    add("--horizons", metavar="H", type=_horizons, help=later)
+
     add = parser.add_argument_group("analysis").add_argument
     causes = "only the effects of this column, or of a level as in arm=B; can be repeated"
     add("--cause", metavar="NAME", action="append", default=[], help=causes)
@@ -315,6 +327,15 @@ def _bound(text: str) -> tuple[list[str], tuple[float, float]]:
     return cells[:2], (low, high)
 
 
+def _horizons(text: str) -> int | list[int]:
+    cells = [cell for cell in _cells(text) if cell]
+    if not cells or not all(cell.isdecimal() for cell in cells):
+        raise argparse.ArgumentTypeError(
+            f"expected the last horizon, as in 12, or a list, as in 0,4,8; got {text!r}"
+        )
+    return list(map(int, cells)) if "," in text else int(text)
+
+
 def _level(text: str) -> tuple[str, list[str]]:
     """Split at the last equals sign, since a level can be named like dose=5."""
     level, _, targets = text.rpartition("=")
@@ -348,11 +369,13 @@ def _conflicts(options: Options) -> Iterator[str]:
 
     if options.variance_ratio is not None and options.method != "robust":
         yield "--variance-ratio needs --method robust"
+    if options.horizons is not None and not options.lags:
+        yield "--horizons is for a time series, so it needs --lags"
     for flag in options.given(*_DESIGN_FLAGS, "--loss"):
         if options.method not in _SANDWICH_METHODS:
             for_units = ", and for columns in different units --variance-ratio inf"
             yield f"{flag} needs --method robust{for_units}; or --method non_gaussian"
-    for flag in options.given(*_EXPERIMENT_FLAGS):
+    for flag in options.given(*_EXPERIMENT_FLAGS, "--horizons"):
         if options.method not in TWO_STAGE_METHODS:
             yield f"{flag} needs --method two_stage, robust or non_gaussian"
     if len(options.given(*_EXPERIMENT_FLAGS)) == 1:
@@ -366,7 +389,7 @@ def _conflicts(options: Options) -> Iterator[str]:
     for flag in options.given(*_INFINITE_RATIO_FLAGS) + two_ways:
         if not options.takes_categories:
             yield f"{flag} needs --method robust --variance-ratio inf"
-    reports = options.given("--adjustments", "--confounding", "--sensitivity")
+    reports = options.given("--adjustments", "--confounding", "--sensitivity", "--horizons")
     targets = options.given("--direct", "--through")
     if options.adjustments and options.method not in TWO_STAGE_METHODS:
         yield "--adjustments needs --method two_stage, robust or non_gaussian"
@@ -375,7 +398,7 @@ def _conflicts(options: Options) -> Iterator[str]:
     for flag in reports + targets:
         if len(set(options.cause)) != 1 or len(set(options.effect)) != 1:
             yield f"{flag} is for one pair: give --cause and --effect, once each"
-        if options.simultaneous:
+        if options.simultaneous and flag != "--horizons":
             yield f"{flag} is for one pair, and --simultaneous is for several"
     if len(targets) > 1:
         yield "--direct and --through are different effects: give one at a time"

@@ -1,7 +1,9 @@
 """What the command analyses: a table or a covariance matrix, and the knowledge about it."""
 
+import contextlib
 import re
-from collections.abc import Callable, Collection, Hashable
+import warnings
+from collections.abc import Callable, Collection, Hashable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from jaxci.files import tetrad
 from jaxci.files.cells import as_name, value
 from jaxci.files.column_types import two_levels
 from jaxci.files.covariance import Matrix, find_matrix, read_matrix, warn_of_knowledge
-from jaxci.files.formats import load
+from jaxci.files.formats import FileContent, load
 from jaxci.files.layout import warn_left_out
 from jaxci.files.tables import Request, to_table
 from jaxci.knowledge.stated import Edge, Knowledge, stated_precedences, tier_precedences
@@ -25,6 +27,7 @@ from jaxci.names import (
     listing,
     position,
 )
+from jaxci.sample.dates import date_column, holds_dates, spacing_fault
 from jaxci.sample.table import holds_text_or_categories
 
 _NUMBER_WITH_UNIT = re.compile(r"[<>~]?\s*[-+]?[\d.,]+\s*\D*")  # such as "1.5 mg"
@@ -90,10 +93,37 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
         is_named=is_named,
         groupings=options.groupings,
     )
-    data = Data(_without_identifiers(to_table(content, request), is_named))
+    table = _time_series(content, request, options) if options.lags else to_table(content, request)
+    data = Data(_without_identifiers(table, is_named))
     if not options.takes_categories:
         _require_numbers(data.frame.drop(columns=[data.label(name) for name in options.groupings]))
     return data
+
+
+def _time_series(content: FileContent, request: Request, options: Options) -> pd.DataFrame:
+    """Return the table with its column of dates as the index, which `fit` checks.
+
+    If --columns leaves the dates out, a fault in them gives only a warning. Trading days need that.
+    """
+    request = request._replace(label_for_row_names=_label_if_dates)
+    table = to_table(content, request)
+    in_use = [*options.groupings, *options.design, *options.cause, *options.effect]
+    if (label := date_column(table, in_use)) is not None:
+        return table.set_index([label])
+    fault = ""
+    if options.columns:
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(DataError):
+            all_columns = to_table(content, request._replace(columns=()))
+            if (label := date_column(all_columns, in_use)) is not None:
+                fault = spacing_fault(pd.Index(all_columns[label]))
+    if fault:
+        warn(f"{fault} The rows were taken as consecutive periods all the same.", DataWarning)
+    return table
+
+
+def _label_if_dates(row_names: Iterable[object]) -> str | None:
+    """pandas writes an index of dates without a name."""
+    return "the row names" if holds_dates(pd.Index(list(row_names))) else None
 
 
 def _select_columns(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:

@@ -21,6 +21,7 @@ from jaxci.plots import canvas
 from jaxci.results import export
 from jaxci.results.adjustments import Adjustments
 from jaxci.results.confounding import Confounding
+from jaxci.results.impulse_response import ImpulseResponse
 from jaxci.results.regions import Regions
 from jaxci.results.sensitivity import Sensitivity
 from jaxci.targets import DirectEffect, MediatedEffect
@@ -28,7 +29,7 @@ from jaxci.targets import DirectEffect, MediatedEffect
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 _MAX_IN_FOREST = 20  # with more regions, the plot is an overview and not a forest plot
 
-Report: TypeAlias = Adjustments | Confounding | Sensitivity
+Report: TypeAlias = Adjustments | Confounding | ImpulseResponse | Sensitivity
 
 
 def run(options: Options) -> str:
@@ -53,14 +54,19 @@ def run(options: Options) -> str:
         model = jaxci.fit_covariance(data.frame, data.n, *arguments, knowledge=knowledge)
 
     pairs = _pairs(options, data, model)
-    if pairs and (options.direct or options.through):
+    reports: dict[str, Report] = {}
+    if pairs and options.horizons is not None:
+        response = reports["impulse_response"] = model.impulse_response(
+            *pairs[0], options.horizons, simultaneous=options.simultaneous
+        )
+        regions = Regions([response[0]] if 0 in response else [])
+    elif pairs and (options.direct or options.through):
         mediators = [data.label(name) for name in options.through]
         target = MediatedEffect(*pairs[0], mediators) if mediators else DirectEffect(*pairs[0])
         regions = Regions([model.target_region(target)])
     else:
         regions = model.regions(pairs, simultaneous=options.simultaneous)
-    pair = next(iter(regions))
-    reports: dict[str, Report] = {}
+    pair = pairs[0] if pairs else next(iter(regions))
     if options.adjustments:
         reports["adjustments"] = model.adjustments(*pair)
     if options.confounding:
@@ -83,6 +89,7 @@ def _fit_keywords(options: Options, data: Data) -> dict[str, Any]:
         "imputation": options.imputation and data.label(options.imputation),
         "curved": [data.label(name) for name in options.curved],
         "loss": options.loss,
+        "lags": options.lags,
         "condition": options.condition and data.label(options.condition),
         "intervened": options.condition and gather_interventions(options, data),
     }
@@ -100,7 +107,7 @@ def _pairs(options: Options, data: Data, model: Model) -> list[tuple[Hashable, H
     ]
     effects = [data.label(name) for name in options.effect]
     # A single pair is not filtered, so that the model can say what is wrong with it, if anything.
-    if len(causes) == len(effects) == 1:
+    if len(set(causes)) == len(set(effects)) == 1:
         return [(causes[0], effects[0])]
     causes = causes or [cause for cause, _ in all_pairs]
     possible_effects = [effect for _, effect in all_pairs]
@@ -128,7 +135,7 @@ class Findings(NamedTuple):
     keywords: dict[str, Hashable]  # the further keywords of `fit`, such as `cluster`
     knowledge: Knowledge
     regions: Regions
-    reports: dict[str, Report]  # from --adjustments, --confounding and --sensitivity
+    reports: dict[str, Report]  # from --horizons, --adjustments, --confounding and --sensitivity
 
     def includes(self, report: str) -> bool:
         """Whether the method reports its "check" or its "precedence" beside the regions."""
@@ -145,7 +152,9 @@ def _as_text(findings: Findings) -> str:
     if findings.includes("precedence"):
         notes.append(findings.model.precedence())
     notes.append(findings.model)
-    return "\n\n".join([str(shown), *(as_flags(str(note)) for note in notes)])
+    # An impulse response's own table begins with the region.
+    first = [] if "impulse_response" in findings.reports else [str(shown)]
+    return "\n\n".join([*first, *(as_flags(str(note)) for note in notes)])
 
 
 def _as_csv(findings: Findings) -> str:
@@ -201,6 +210,8 @@ def _check_as_dict(model: Model) -> dict[str, object]:
 def _report_as_dict(report: Report) -> dict[str, object]:
     if isinstance(report, Adjustments):
         return report._to_dict()
+    if isinstance(report, ImpulseResponse):
+        return {"regions": report._records()}
     if isinstance(report, Confounding):
         return {
             "robustness_value": report.robustness_value,

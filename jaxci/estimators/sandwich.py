@@ -102,7 +102,12 @@ class Sandwich(Estimator):
         sums = np.zeros((4, len(sets), 1))
         for score, _, share, residual_share in self.rows.contributions(Directions(span, r, u)):
             scale_score = (residual_share - share) / 2
-            factors = (score, score), (scale_score, scale_score), (score, scale_score), (share, share)
+            factors = (
+                (score, score),
+                (scale_score, scale_score),
+                (score, scale_score),
+                (share, share),
+            )
             sums += [np.vecdot(first, second) for first, second in factors]
         working = self.working.covariance(span, r, u)[:, 0]
         variance, scale_variance, covariance = scale[:, None] ** 2 * np.concatenate(
@@ -111,7 +116,9 @@ class Sandwich(Estimator):
         residual_dof = self.sample.dof - 1.0 - cause
         dof = np.column_stack([effective_dof(sums[3, :, 0], residual_dof), residual_dof])
         covariance = covariance[..., None] * SIDES
-        return Regressions(sets, slope, scale, residual_dof, dof, variance, scale_variance, covariance)
+        return Regressions(
+            sets, slope, scale, residual_dof, dof, variance, scale_variance, covariance
+        )
 
     def _fits_in_one_batch(self, sets: np.ndarray) -> bool:
         is_small = sets.size * max(self.sample.n, self.sample.d**2) <= _ONE_BATCH_ENTRIES

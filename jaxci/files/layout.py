@@ -278,7 +278,11 @@ def _first_cell(row: Row) -> str:
 
 
 def find_variables(
-    header: Row | None, body: list[Row], is_named: Callable[[Hashable], bool], only_named: bool
+    header: Row | None,
+    body: list[Row],
+    is_named: Callable[[Hashable], bool],
+    only_named: bool,
+    label_for_row_names: Callable[[Sequence[object]], str | None],
 ) -> list[Column]:
     """Return the columns that hold variables.
 
@@ -293,6 +297,7 @@ def find_variables(
         return [column._replace(label=k) for k, column in enumerate(columns)]
 
     names = _column_names(header, columns)
+    names[0] = names[0] or label_for_row_names(columns[0].cells)
     columns = [column._replace(label=name) for column, name in zip(columns, names, strict=True)]
     columns = [column for column in columns if column.label is not None or any(column.cells)]
     kept: list[Column] = []

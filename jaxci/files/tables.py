@@ -4,7 +4,7 @@ import operator
 import os
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -143,11 +143,13 @@ class Request(NamedTuple):
     categorical: Collection[str] = ()
     numeric: Collection[str] = ()
     na_values: Collection[str] | None = None  # None for the usual marks
-    # Only the command sets the last two fields, since it knows what each column is used for.
+    # Only the command sets the last three fields, since it knows what each column is used for.
     # Whether a flag or the knowledge names a column. Such a column is never left out.
     is_named: Callable[[str], bool] = lambda name: False
     # The columns that may hold the levels of a grouping. All the others are variables.
     groupings: Collection[str] | None = None
+    # Given the values of an unnamed column of row names, a label to keep it under, or None.
+    label_for_row_names: Callable[[Any], str | None] = lambda values: None
 
     def keeps(self, label: Hashable) -> bool:
         """Return whether the user has named the column in any way."""
@@ -219,7 +221,9 @@ def _from_grid(grid: CellGrid, request: Request) -> list[pd.Series]:
     names, body = layout.find_table(
         values.flag_user_missing(grid.rows, marks) if marks else grid.rows, request.header
     )
-    file_columns = find_variables(names, body, request.keeps, only_named=bool(request.columns))
+    file_columns = find_variables(
+        names, body, request.keeps, bool(request.columns), request.label_for_row_names
+    )
     positions = _chosen_positions([column.label for column in file_columns], request)
     file_columns = [file_columns[k] for k in positions]
     if marks:
@@ -263,6 +267,8 @@ def _from_typed_table(typed: TypedTable, request: Request) -> list[pd.Series]:
         )
     # pandas stores its index in a Parquet file. A named index is treated as a column.
     frame = typed.frame
+    if frame.index.names == [None]:
+        frame = frame.rename_axis(request.label_for_row_names(frame.index))
     named = [name for name in frame.index.names if name is not None and name not in frame]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     if not len(frame):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -39,8 +39,8 @@ def plot_band(
         ends = (parts[0][0], parts[0][1]) if len(parts) == 1 else (np.nan, np.nan)
         values[horizon - horizons[0]] = *ends, *estimates
     low, high, estimate, lowest, highest = values.T
-    pale = {"color": canvas.BLUE, "alpha": 0.2}
-    band = ax.fill_between(horizons, low, high, **pale, lw=0, gid="band")  # type: ignore[arg-type]
+    pale: dict[str, Any] = {"color": canvas.BLUE, "alpha": 0.2}
+    band = ax.fill_between(horizons, low, high, **pale, lw=0, gid="band")
     legend: canvas.Legend = {"confidence band": band}
 
     in_band = np.pad(~np.isnan(low), 1)

@@ -93,7 +93,9 @@ class ImpulseResponse(Report, Mapping[int, Region]):
         ]
         first = next(iter(self.values()))
         names = canvas.short_names([first.cause, first.effect])
-        heading = f"{text.pair(names[first.cause], names[first.effect])}, {wording.procedure(first)}"
+        heading = (
+            f"{text.pair(names[first.cause], names[first.effect])}, {wording.procedure(first)}"
+        )
         caveat = next(filter(None, map(wording.caveat, self.values())), "")
         title = canvas.literal(f"{heading}\n{caveat}".strip())
         return plot_band(responses, title, f"response of {names[first.effect]}", ax)
@@ -114,7 +116,9 @@ class ImpulseResponse(Report, Mapping[int, Region]):
 
     def _sentences(self) -> list[str]:
         last = self[max(self)]
-        holds = "at all these horizons at once" if last.simultaneous else "at each horizon by itself"
+        holds = (
+            "at all these horizons at once" if last.simultaneous else "at each horizon by itself"
+        )
         sentences = [f"The shock is {self._shock}. The level holds {holds}."]
         if last._basis is not None:
             sentences.append(f"The estimates adjust for {wording.adjusted_for(last)}.")

@@ -27,9 +27,9 @@ def with_checked_dates(frame: pd.DataFrame, covariates: Collection[Hashable]) ->
         frame = frame.set_index([label])
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     for dates in levels:
-        if label is not None or _holds_dates(dates) or (len(levels) == 1 and _counts_time(dates)):
-            if fault := spacing_fault(dates):
-                raise DataError(f"{fault} {_IF_CONSECUTIVE} leave the dates out.")
+        if label is not None or holds_dates(dates) or (len(levels) == 1 and _counts_time(dates)):
+            if fault := spacing_fault(dates, f" {_IF_CONSECUTIVE} leave the dates out."):
+                raise DataError(fault)
             return frame
     _warn_if_rows_were_removed(frame.index)
     return frame
@@ -38,14 +38,14 @@ def with_checked_dates(frame: pd.DataFrame, covariates: Collection[Hashable]) ->
 def date_column(frame: pd.DataFrame, others: Collection[Hashable]) -> Hashable:
     """Return the label of the one column that dates the rows, apart from `others`; or else None."""
     columns = {label: pd.Index(column) for label, column in frame.items() if label not in others}
-    found = [label for label, column in columns.items() if _holds_dates(column)]
+    found = [label for label, column in columns.items() if holds_dates(column)]
     # A year beside a quarter or a month does not date the rows by itself.
     if not found and sum(map(is_time_name, columns)) == 1:
         found = [label for label, column in columns.items() if _counts_time(column)]
     return found[0] if len(found) == 1 else None
 
 
-def spacing_fault(dates: pd.Index) -> str:
+def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
     """Say why these dates are not consecutive periods, or return an empty string if they are.
 
     Text such as 01/02/2001 has two readings, and a step can be counted in several units. The dates
@@ -56,7 +56,9 @@ def spacing_fault(dates: pd.Index) -> str:
     if not readings:
         row = int(np.argmax(_readings(dates)[0].isna()))
         return f"{subject} cannot be read in row {row + 1:,}, which holds {dates[row]!r}."
-    if len(dates) < 2 or getattr(dates, "inferred_freq", None) and dates.is_monotonic_increasing:
+    # pandas knows further calendars, such as business hours and holidays.
+    frequency = getattr(dates, "inferred_freq", None) or getattr(dates, "freq", None)
+    if len(dates) < 2 or (dates.dtype.kind == "M" and frequency and dates.is_monotonic_increasing):
         return ""
 
     def at(is_faulty: np.ndarray) -> str:
@@ -78,12 +80,12 @@ def spacing_fault(dates: pd.Index) -> str:
     if is_uneven.any():
         return (
             f"{subject} are unevenly spaced: {at(is_uneven)}. Give each absent period a row of "
-            'missing values, and use missing="drop".'
+            f'missing values, and use missing="drop".{more_if_uneven}'
         )
     return ""
 
 
-def _holds_dates(values: pd.Index) -> bool:
+def holds_dates(values: pd.Index) -> bool:
     """Whether the values are dates, or mostly text that reads as dates."""
     if values.dtype.kind in "biuf":
         return False
@@ -109,7 +111,9 @@ def _readings(dates: pd.Index) -> list[pd.Index]:
     if dates.dtype.kind in "iuf":
         digits = pd.Index([f"{number:.0f}" for number in dates.to_numpy(float, na_value=np.nan)])
         layout = {6: "%Y%m", 8: "%Y%m%d"}.get(len(digits[0]))
-        return [pd.to_datetime(digits, format=layout, errors="coerce"), dates] if layout else [dates]
+        return (
+            [pd.to_datetime(digits, format=layout, errors="coerce"), dates] if layout else [dates]
+        )
     dates = pd.Index(dates.tolist())
     if isinstance(dates, pd.PeriodIndex):
         return [dates.to_timestamp()]

@@ -101,6 +101,11 @@ class Sample:
             return effective_number(np.bincount(self.clusters[0], self.weights).astype(float))
         return self.n if self.weights is None else effective_number(self.weights)
 
+    @property
+    def effective_rows(self) -> float:
+        """The effective number of independent rows, for the tests of the residuals."""
+        return min(self.dof, self.effective_units)
+
     def position(self, name: Hashable) -> int:
         """Return a variable's index. A contrast such as "arm=B" has that of its category."""
         if isinstance(name, Hashable) and name in self.columns.contrasts:
@@ -137,7 +142,9 @@ class Sample:
             )
         return index
 
-    def pair(self, cause: Hashable, effect: Hashable, must_differ: bool = True) -> tuple[int, int]:
+    def pair(
+        self, cause: Hashable, effect: Hashable, *, must_differ: bool = True
+    ) -> tuple[int, int]:
         """Return the index of the cause's column and that of the effect."""
         i = self.position(cause)
         j = self.position(effect)

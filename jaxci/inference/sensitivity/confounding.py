@@ -95,7 +95,9 @@ class ConfoundingBounds:
         """The covariates, the lags, and the variables that are in every adjustment set."""
         sample = self._analysis.problem.sample
         variables = [sample.variables[k] for k in np.flatnonzero(self.always_adjusted)]
-        return [] if self.is_reversed else [*sample.covariates, *sample.lagged_variables, *variables]
+        return (
+            [] if self.is_reversed else [*sample.covariates, *sample.lagged_variables, *variables]
+        )
 
     def shares(self, names: Sequence[Hashable], times: float) -> tuple[float, float] | None:
         """Return the shares a and b of a confounder `times` as strong as some columns together.

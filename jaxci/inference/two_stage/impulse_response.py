@@ -68,7 +68,9 @@ def impulse_response(
     if pair[0] == pair[1]:
         responses = [RawResponse(answer(((1.0, 1.0),), False, 1.0), sample.n, 0.0, 1.0, 1.0)]
     else:
-        (region,) = combiner.among_simultaneous([pair], count) if count > 1 else analysis.regions([pair])
+        (region,) = (
+            combiner.among_simultaneous([pair], count) if count > 1 else analysis.regions([pair])
+        )
         responses = [_on_impact(combiner, pair, region, alpha)]
 
     # The bias at one horizon depends on the responses at all the earlier ones.
