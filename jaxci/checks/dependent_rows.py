@@ -30,7 +30,7 @@ _MAX_DEGREE = 32
 _CLEAR_BREAK = math.log(20)  # a log likelihood ratio
 
 
-class Dependence(NamedTuple):
+class Autocorrelation(NamedTuple):
     """The strongest correlation between rows that a test found."""
 
     variable: int
@@ -41,7 +41,7 @@ class Dependence(NamedTuple):
 
 def find_dependence(
     sample: Sample, order: np.ndarray, residuals: np.ndarray, at_lag_one: np.ndarray
-) -> Dependence | None:
+) -> Autocorrelation | None:
     """Test the residuals of the variables in `order`. Return None if the rows look independent.
 
     `at_lag_one` holds their correlations from one row to the next, over all rows. For independent
@@ -77,17 +77,17 @@ def find_dependence(
 # The tests. In what they return, `variable` is an index of `residuals`.
 
 
-def _durbin_watson(correlations: np.ndarray, n_rows: float) -> Dependence | None:
+def _durbin_watson(correlations: np.ndarray, n_rows: float) -> Autocorrelation | None:
     """Test the correlations at lag 1, for rows that are exchangeable if they are independent."""
     strongest = int(np.abs(correlations).argmax())
     z_scores = correlations * math.sqrt(n_rows)
     rejects = _rejects(z_scores, sides=2) and abs(correlations[strongest]) > HARMLESS_CORRELATION
-    return Dependence(strongest, float(correlations[strongest]), 1) if rejects else None
+    return Autocorrelation(strongest, float(correlations[strongest]), 1) if rejects else None
 
 
 def _strongest_higher_lag(
     residuals: np.ndarray, trends: np.ndarray | None = None
-) -> Dependence | None:
+) -> Autocorrelation | None:
     """Test every lag above 1, as seasons or stacked survey waves would need.
 
     The test uses only the signs of the residuals, since two outliers would otherwise look like
@@ -115,16 +115,16 @@ def _strongest_higher_lag(
     # Where fixed effects fit some rows closely, their residuals can agree in sign and yet be too
     # small to matter. So the residuals themselves must be correlated too.
     matters = correlations[strongest] > HARMLESS_CORRELATION
-    return Dependence(strongest, float(correlations[strongest]), lag) if matters else None
+    return Autocorrelation(strongest, float(correlations[strongest]), lag) if matters else None
 
 
 def _between_units(
     sample: Sample,
     residuals: np.ndarray,
-    higher: Dependence | None,
+    higher: Autocorrelation | None,
     bias: float = 0.0,
     ignores_clusters: bool = False,
-) -> Dependence | None:
+) -> Autocorrelation | None:
     """Test lag 1 and a `higher` lag, among the pairs of rows that share no cluster.
 
     The variance of sorted or clustered residuals can change along the table. So each residual is
@@ -152,7 +152,7 @@ def _between_units(
         z_scores = -ndtri(stdtr(len(distinct) - 1, -t).clip(1e-300, 1 - 1e-16))
         if _rejects(z_scores, sides=1) and total.max() > HARMLESS_CORRELATION * n:
             strongest = int(total.argmax())
-            return Dependence(strongest, float(_correlations(earlier, later)[strongest]), lag)
+            return Autocorrelation(strongest, float(_correlations(earlier, later)[strongest]), lag)
     return None
 
 

@@ -24,6 +24,15 @@ def warn_if_not_gaussian(sample: Sample, residuals: Residuals, method: str) -> N
             "transform the columns.",
             AssumptionWarning,
         )
+    if residuals.volatility:
+        variable, correlation = residuals.volatility
+        warn(
+            f"The volatility of {sample.variables[variable]!r} clusters: the size of its errors "
+            f"follows that in earlier periods (correlation {correlation:.2f}). The method "
+            f"{method!r} assumes one constant variance, so it can rule out the true direction, and "
+            "its region may be too narrow. Use method 'robust'.",
+            AssumptionWarning,
+        )
 
 
 def warn_if_too_few_rows_for_sandwich(
@@ -93,7 +102,7 @@ def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
     """Name the violations that invalidate the null distribution of the equal-variance test."""
     violations = {
         "heavy tails": residuals.heavy_tails,
-        "uneven spread": residuals.heteroscedasticity,
+        "uneven spread": residuals.heteroscedasticity or residuals.volatility,
         "rows that do not look independent": residuals.dependent_rows,
     }
     return tuple(words for words, violation in violations.items() if violation)

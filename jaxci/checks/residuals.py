@@ -12,17 +12,22 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from jaxci.checks import HARMLESS_CORRELATION, STRICT_LEVEL
-from jaxci.checks.dependent_rows import Dependence, find_dependence
+from jaxci.checks.dependent_rows import Autocorrelation, find_dependence
 from jaxci.linalg import row_blocks, upper_factor
+from jaxci.orderings.variance_bounds import VarianceOfSquares
 from jaxci.sample.sample import Sample
 
 _MIN_DOF = 10  # with fewer, no test here has power, and the approximations fail
 # With very many rows, an excess kurtosis can be significant and yet too small to affect a region.
 _HARMLESS_KURTOSIS = 3.3
+_PERIODS_OF_VOLATILITY = 8
+# Allowing for volatility that clusters only widens a region, so weak evidence of it is enough.
+_SUSPECTED_VOLATILITY = 0.1
 
 
 class Violation(NamedTuple):
@@ -39,10 +44,9 @@ class Residuals(NamedTuple):
     kurtosis: np.ndarray
     heavy_tails: Violation | None = None  # its size is a kurtosis
     heteroscedasticity: Violation | None = None  # a correlation with the residual's absolute value
-    dependent_rows: Dependence | None = None
-    # With clusters or weights: the largest sandwich variance of the mean of a squared standardised
-    # residual.
-    of_squares: float | None = None
+    dependent_rows: Autocorrelation | None = None
+    volatility: Violation | None = None  # a correlation with its absolute values in earlier periods
+    of_squares: VarianceOfSquares | None = None  # None if the squares are independent and alike
     is_non_gaussian: bool = False  # some residual is significantly skewed, light- or heavy-tailed
 
 
@@ -73,7 +77,15 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     correction = (sample.dof / sample.n) ** 2 / moments.unexplained
     kurtosis = correction * moments.fourth
     places = np.argsort(order)
-    of_squares = None if sample.is_simple else _variance_of_squares(sample, order, stored_residuals)
+    volatility, volatility_pvalue = _test_volatility(sample, stored_residuals)
+    of_squares = None
+    if volatility_pvalue < _SUSPECTED_VOLATILITY:
+        # The blocks must outlast the volatility, so their number grows slowly with the rows.
+        blocks = np.arange(sample.n) * round(sample.n ** (1 / 3) + 1) // sample.n
+        of_squares = _variance_of_squares(sample, order, stored_residuals, blocks)
+    elif not sample.is_simple:
+        clusters = None if sample.clusters is None else sample.clusters[0]
+        of_squares = _variance_of_squares(sample, order, stored_residuals, clusters)
     dependent_rows = None
     if sample.dof >= _MIN_DOF:
         # Regressing out the intercept and smooth covariates biases the correlation at lag 1
@@ -97,6 +109,7 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
         heavy_tails=worst(kurtosis, has_heavy_tails),
         heteroscedasticity=worst(*_test_heteroscedasticity(moments, sample)),
         dependent_rows=dependent_rows,
+        volatility=worst(volatility, volatility_pvalue < STRICT_LEVEL),
         of_squares=of_squares,
         is_non_gaussian=is_non_gaussian,
     )
@@ -105,8 +118,8 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
 def _moments(sample: Sample, order: np.ndarray) -> tuple[_Moments, np.ndarray]:
     """Compute the moments in one pass over the rows, in blocks that fit in the processor's cache.
 
-    Also return the residuals, of shape (d, rows). With clusters or weights they cover all rows, and
-    otherwise only the first block.
+    Also return the residuals, of shape (d, rows). With clusters, weights or lags they cover all
+    rows, and otherwise only the first block.
     """
     d = sample.d
     n_fixed = len(sample.joint) - d  # the columns of the intercept and the covariates
@@ -154,13 +167,13 @@ def _moments(sample: Sample, order: np.ndarray) -> tuple[_Moments, np.ndarray]:
         )
         last_row = weighted[:, -1]
         totals = sums if totals is None else _Moments(*map(np.add, totals, sums))
-        if not stored or not sample.is_simple:
+        if not stored or not sample.is_simple or sample.lags:
             stored.append(residuals.copy())
     assert totals is not None  # a sample has rows
     return _Moments(*(total / sample.n for total in totals)), np.hstack(stored)
 
 
-def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarray) -> float:
+def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None) -> VarianceOfSquares:
     """Return the largest sandwich variance of a weighted mean of e², in this order or its reverse.
 
     The reverse is included because the estimated order is wrong precisely when a clustered error
@@ -173,10 +186,29 @@ def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarra
     largest = 0.0
     for residual in (*residuals, *reverse):
         terms = (residual**2 - 1) * weights / sample.n
-        if sample.clusters is not None:
-            terms = np.bincount(sample.clusters[0], terms)
+        if clusters is not None:
+            terms = np.bincount(clusters, terms)
         largest = max(largest, terms @ terms * len(terms) / (len(terms) - 1))
-    return float(largest)
+    return VarianceOfSquares(float(largest), min(sample.effective_units, len(terms)))
+
+
+def _test_volatility(sample: Sample, residuals: np.ndarray) -> tuple[np.ndarray, float]:
+    """In a time series, correlate each |e| with its sum over the last few periods.
+
+    Return each position's correlation, and a p-value for the largest of them or for their sum.
+    """
+    d, n = residuals.shape
+    if sample.lags is None or n < _MIN_DOF + _PERIODS_OF_VOLATILITY:
+        return np.zeros(d), 1.0
+    sizes = np.abs(residuals) - np.abs(residuals).mean(axis=1, keepdims=True)
+    recent = sliding_window_view(sizes[:, :-1], _PERIODS_OF_VOLATILITY, axis=1).sum(axis=2)
+    covariances = np.vecdot(sizes[:, _PERIODS_OF_VOLATILITY:], recent) / n
+    correlations = covariances / (sizes.var(axis=1) * math.sqrt(_PERIODS_OF_VOLATILITY) + 1e-12)
+    z_scores = correlations * math.sqrt(n)
+    # The largest score is skewed, and the factor allows for that.
+    pvalue = min(10 * d * ndtr(-z_scores.max()), ndtr(-z_scores.sum() / math.sqrt(d)))
+    matters = correlations.max() > HARMLESS_CORRELATION
+    return np.minimum(correlations.clip(0), 1), float(pvalue) if matters else 1.0
 
 
 def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:

@@ -78,6 +78,9 @@ class MEstimator(Sandwich):
         score = self.regress(given[None], np.array([pair]), by_unit=True).scores[0, 0]
         return score, np.sqrt(np.maximum(1 - score**2 / np.vecdot(score, score), 0))
 
+    def minimises_squares(self, outcome: int) -> bool:
+        return bool(self._heaped[outcome])
+
     def batch_size(self, regressors: int) -> int:
         return max(_BATCH_CELLS // self._columns.size, 1)
 

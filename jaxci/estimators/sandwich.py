@@ -87,7 +87,7 @@ class Sandwich(Estimator):
         A batch for each size would cost several times as much as the arithmetic, and an impulse
         response fits all the sets again at every horizon.
         """
-        if not self._fits_in_one_batch(sets):
+        if not self._fits_in_one_batch(sets, pair):
             return super().fit(sets, pair)
         # Each decomposition has the set first, then the cause, then the effect, then the rest.
         rank = np.where(sets, 0, 3)
@@ -120,9 +120,13 @@ class Sandwich(Estimator):
             sets, slope, scale, residual_dof, dof, variance, scale_variance, covariance
         )
 
-    def _fits_in_one_batch(self, sets: np.ndarray) -> bool:
+    def _fits_in_one_batch(self, sets: np.ndarray, pair: Pair) -> bool:
         is_small = sets.size * max(self.sample.n, self.sample.d**2) <= _ONE_BATCH_ENTRIES
-        return is_small and self.is_least_squares and self.sample.clusters is None
+        return is_small and self.sample.clusters is None and self.minimises_squares(pair[1])
+
+    def minimises_squares(self, outcome: int) -> bool:
+        """Return whether the regressions of this outcome use least squares."""
+        return True
 
     def needs_separate_batch(self, outcomes: np.ndarray) -> np.ndarray:
         """Return which outcomes must not share a batch with the others."""
@@ -206,7 +210,7 @@ class Sandwich(Estimator):
         upper bounds on Σ r⁴ and Σ u⁴. Return None with clusters, or if the sets or rows are too
         few to gain.
         """
-        if self._fits_in_one_batch(sets):
+        if self._fits_in_one_batch(sets, pair):
             return None
         undecided = open_variables(sets)
         size = len(undecided) + 2

@@ -20,6 +20,13 @@ from jaxci.orderings.precedence import VarianceScore
 from jaxci.sample.sample import Sample
 
 
+class VarianceOfSquares(NamedTuple):
+    """The largest sandwich variance of the mean of a squared standardised residual."""
+
+    variance: float
+    units: float  # the effective number of rows, clusters or blocks of periods behind it
+
+
 class VarianceBounds(NamedTuple):
     """The parts of the bounds that depend on neither ρ nor the level."""
 
@@ -52,12 +59,12 @@ class VarianceBounds(NamedTuple):
 
 
 def estimate_variance_bounds(
-    sample: Sample, kurtosis: np.ndarray, clustered_variance: float | None
+    sample: Sample, kurtosis: np.ndarray, of_squares: VarianceOfSquares | None
 ) -> VarianceBounds:
     """Return the bounds, given each error's kurtosis.
 
-    With clusters or weights, `clustered_variance` estimates the variance of the logarithm of an
-    error's sample variance. It is None for independent rows of equal weight.
+    With clusters, weights or volatility that clusters, `of_squares` estimates the variance of the
+    logarithm of an error's sample variance. Otherwise it is None.
     """
     d = sample.d
     # With Gaussian errors, n times the k-th conditional variance is σ² times a χ²(2 shape_k).
@@ -70,12 +77,12 @@ def estimate_variance_bounds(
     # The variance of the logarithm of each error's sample variance.
     of_logarithm = (kurtosis - 1) / sample.dof
     dof = math.inf
-    if clustered_variance is not None:
-        clustered = np.maximum(of_logarithm, clustered_variance)
+    if of_squares is not None:
+        clustered = np.maximum(of_logarithm, of_squares.variance)
         # With fewer effective rows, each regressor also takes more off a residual variance.
         mean += (d - 1) / 4 * (clustered - of_logarithm).mean()
         of_logarithm = clustered
-        dof = max(sample.effective_units - 1, 1)
+        dof = max(of_squares.units - 1, 1)
     from_regressions = (polygamma(1, shapes) - 2 / sample.dof).sum()
     variance = of_logarithm * (1 - 2 / d) + (of_logarithm.sum() + from_regressions) / d**2
     return VarianceBounds(float(mean), np.sqrt(variance), dof)

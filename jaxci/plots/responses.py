@@ -54,7 +54,7 @@ def plot_band(
             horizons, lowest, highest, color=canvas.BLUE, lw=2.5, gid="estimates"
         )
     if not np.isnan(estimate).all():
-        line = canvas.ESTIMATE | {"ls": "-", "color": "black", "lw": 1}
+        line: dict[str, Any] = canvas.ESTIMATE | {"ls": "-", "color": "black", "lw": 1}
         (legend["estimate"],) = ax.plot(horizons, estimate, **line, gid="estimate")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="horizon, in periods", ylabel=canvas.literal(ylabel), title=title)

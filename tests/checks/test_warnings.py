@@ -128,7 +128,7 @@ def test_the_statistics_by_scipy_across_blocks_and_dropped_rows():
     np.testing.assert_allclose(found.kurtosis, kurtosis + margin, rtol=1e-6)
     scores = stats.kurtosistest(errors, axis=1).statistic
     np.testing.assert_allclose(residuals._kurtosis_z_scores(kurtosis, len(first)), scores, 1e-6)
-    variable, size, _ = found.dependent_rows
+    variable, size, *_ = found.dependent_rows
     error = errors[variable] - errors[variable].mean()
     assert size == pytest.approx(
         error[1:] @ error[:-1] / (error @ error) + 1 / len(first), abs=1e-6

@@ -1,0 +1,1 @@
+"""Impulse responses: coverage, rivals and speed. Also the warning of a spurious regression."""
