@@ -27,17 +27,18 @@ def ours(series: np.ndarray) -> ImpulseResponse:
 
 
 def loop(series: np.ndarray) -> np.ndarray:
-    """Return the slope and its interval for each horizon from 1 on, and each adjustment set."""
+    """Return the slope and its interval for each horizon and each adjustment set."""
     past = [series[LAGS - lag : -lag] for lag in range(1, LAGS + 1)]
     controls, present = sm.add_constant(np.hstack(past)), series[LAGS:]
     others = [k for k in range(D) if k != CAUSE]
     sets = [given for size in range(D) for given in itertools.combinations(others, size)]
-    results = np.empty((LAST_HORIZON, len(sets), 3))
+    results = np.full((LAST_HORIZON + 1, len(sets), 3), np.nan)
     for k, given in enumerate(sets):
         design = np.hstack([controls, present[:, [*given, CAUSE]]])
-        for horizon in range(1, LAST_HORIZON + 1):
-            fitted = sm.OLS(present[horizon:, EFFECT], design[:-horizon]).fit(cov_type="HC2")
-            results[horizon - 1, k] = fitted.params[-1], *fitted.conf_int()[-1]
+        for horizon in range(int(EFFECT in given), LAST_HORIZON + 1):
+            outcome = present[horizon:, EFFECT]
+            fitted = sm.OLS(outcome, design[: len(outcome)]).fit(cov_type="HC2")
+            results[horizon, k] = fitted.params[-1], *fitted.conf_int()[-1]
     return results
 
 
@@ -70,7 +71,7 @@ def main() -> None:
         highest = call().to_frame()["highest_estimate"][1:]
         ratio = "not run"
         if n <= 5_000:
-            np.testing.assert_allclose(highest, loop(series)[..., 0].max(axis=1), atol=1e-10)
+            np.testing.assert_allclose(highest, loop(series)[1:, :, 0].max(axis=1), atol=1e-10)
             # The two alternate, so that a busy spell of the machine slows both.
             mine, theirs = np.transpose(
                 [(seconds(call), seconds(partial(loop, series))) for _ in range(rounds)]

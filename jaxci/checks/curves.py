@@ -126,7 +126,7 @@ class Curves:
         low, high = ends.min(), ends.max()
         moving_groups: dict[int, None] = {}
         largest_move = 0.0
-        curved_in_cause = []
+        curved_in_cause = True
         for given, (set_low, set_high), scale in zip(sets, ends, scales, strict=True):
             basis = self._basis([*np.flatnonzero(given), cause, effect])
             shifts, explained, explained_by_line = self._screen_groups(basis, effect)
@@ -154,11 +154,12 @@ class Curves:
                     largest_move = max(largest_move, beyond)
             cause_group = np.flatnonzero((self._columns == cause) & ~self._is_finer)
             min_explained = max(_CLEARLY_CURVED * explained_by_line, _MIN_CURVE_SHARE)
-            is_large = (explained[cause_group] > min_explained).any()
+            is_large = bool((explained[cause_group] > min_explained).any())
             other_curves = adjusted & (explained > _MIN_CURVE_SHARE / 2)
-            curved_in_cause.append(
-                is_large and self._is_significant(cause_group[0], basis, 1, other_curves)
-            )
+            if curved_in_cause:  # it must be so given every set
+                curved_in_cause = is_large and self._is_significant(
+                    cause_group[0], basis, 1, other_curves
+                )
 
         labels = self._sample.rows().labels
         cause_name, effect_name = (labels[k - self._sample.d] for k in pair)
@@ -189,7 +190,7 @@ class Curves:
                 f"{effect_name!r} by about {largest_move:.2g}, so it may miss the true effect. "
                 f"{remedy}"
             )
-        elif all(curved_in_cause) and (
+        elif curved_in_cause and (
             not order_is_uncertain or self._linear_model_fails(cause_group.tolist(), pair)
         ):
             message = (

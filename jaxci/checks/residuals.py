@@ -173,7 +173,9 @@ def _moments(sample: Sample, order: np.ndarray) -> tuple[_Moments, np.ndarray]:
     return _Moments(*(total / sample.n for total in totals)), np.hstack(stored)
 
 
-def _variance_of_squares(sample: Sample, order: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None) -> VarianceOfSquares:
+def _variance_of_squares(
+    sample: Sample, order: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None
+) -> VarianceOfSquares:
     """Return the largest sandwich variance of a weighted mean of e², in this order or its reverse.
 
     The reverse is included because the estimated order is wrong precisely when a clustered error

@@ -40,9 +40,9 @@ class RowContributions:
         self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
         done = 0
         for block in sample.whitened_blocks():
-            fixed, variables = np.split(block / np.sqrt(sample.n), [-sample.d], axis=1)
-            self.values[:, done : done + len(block)] = variables.T
-            self.leverage[done : done + len(block)] = np.vecdot(fixed, fixed)
+            rows, fixed = slice(done, done + len(block)), block[:, : -sample.d]
+            self.values[:, rows] = block[:, -sample.d :].T / np.sqrt(sample.n)
+            self.leverage[rows] = np.einsum("tk,tk->t", fixed, fixed) / sample.n
             done += len(block)
 
     @property
@@ -64,7 +64,11 @@ class RowContributions:
             block = slice(start, start + block_size)
             row_values = stacked.reshape(-1, d) @ self.values[:, block]
             row_values = row_values.reshape(*stacked.shape[:2], -1)
-            span, r, u = np.split(row_values, [regressors, -1], axis=1)
+            span, r, u = (
+                row_values[:, :regressors],
+                row_values[:, regressors:-1],
+                row_values[:, -1:],
+            )
             regressor_leverage = np.einsum("ckb,ckb->cb", span, span)
             one_minus_leverage = (1 - self.leverage[block] - regressor_leverage)[:, None]
             is_fitted_exactly = one_minus_leverage < MIN_RESIDUAL_SHARE
@@ -78,4 +82,5 @@ class RowContributions:
                 dof = self._dof - count_regressors(directions.span)[:, None, None]
                 typical = np.sqrt(np.maximum(self._weights[block], 1) / dof)
                 score = np.where(is_fitted_exactly, r * typical, score)
-            yield Contributions(score, score * (divisor / one_minus_leverage), r * r, u * u)
+            drop = score / divisor if self.power == 1 else score
+            yield Contributions(score, drop, r * r, u * u)

@@ -37,7 +37,11 @@ def with_checked_dates(frame: pd.DataFrame, covariates: Collection[Hashable]) ->
 
 def date_column(frame: pd.DataFrame, others: Collection[Hashable]) -> Hashable:
     """Return the label of the one column that dates the rows, apart from `others`; or else None."""
-    columns = {label: pd.Index(column) for label, column in frame.items() if label not in others}
+    columns = {
+        label: pd.Index(frame.iloc[:, k])
+        for k, (label, dtype) in enumerate(frame.dtypes.items())
+        if label not in others and (dtype.kind not in "biuf" or is_time_name(label))
+    }
     found = [label for label, column in columns.items() if holds_dates(column)]
     # A year beside a quarter or a month does not date the rows by itself.
     if not found and sum(map(is_time_name, columns)) == 1:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxci.errors import DataError
-from jaxci.sample.sample import Sample
+from jaxci.sample.sample import Sample, checked_factor
 
 
 def at_horizon(sample: Sample, effect: int, horizon: int) -> Sample:
@@ -17,18 +17,17 @@ def at_horizon(sample: Sample, effect: int, horizon: int) -> Sample:
     table = sample.rows()
     outcome, selection = _later_outcome(sample, effect, horizon)
     label = f"{sample.variables[effect]} at horizon {horizon}"
-    table = table.take([*range(len(table.labels)), sample.covariate_columns + effect])
+    columns = [*range(len(table.labels)), sample.covariate_columns + effect]
+    table = table.take(columns)._replace(labels=(*table.labels, label))
     table.values[:, -1] = outcome
-    extended = replace(
-        sample,
-        variables=(*sample.variables, label),
-        table=table._replace(labels=(*table.labels[:-1], label)),
-        shift=np.append(sample.shift, 0.0),
-    )
+    n, shift = int(selection.sum()), sample.shift[columns]
+    later = replace(sample, variables=(*sample.variables, label), table=table, shift=shift)
     try:
-        return extended.subset(selection)
-    except DataError:  # a covariate can be a dummy for the last periods
-        return extended.subset(selection, drops_numeric_covariates=True)
+        weights = sample.design.weights_of(selection)
+        joint = checked_factor(table, selection, shift, sample.center, n, weights)
+    except DataError:  # a covariate can be an indicator of the last periods
+        return later.subset(selection, drops_numeric_covariates=True)
+    return replace(later, n=n, joint=joint, selection=selection)
 
 
 def require_rows_at(sample: Sample, effect: int, horizon: int) -> None:

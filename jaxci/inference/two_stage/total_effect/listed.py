@@ -61,7 +61,8 @@ class ListedSets:
         among = True if fixing is None else self._table.given[:, fixing[0]] == fixing[1]
         if not self._is_fitted.all():
             self._maximise(HullObjective(alpha, strength), among)
-        examined = self._table.take(self._is_fitted & among)
+        is_examined = self._is_fitted & among
+        examined = self._table if is_examined.all() else self._table.take(is_examined)
         ends = examined.ends(alpha, strength)
         hull = ((float(ends.min()), float(ends.max())),)
         return JoinedIntervals(unions.union(*ends.T) if self._as_union else hull, examined, ends)
