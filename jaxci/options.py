@@ -1,6 +1,7 @@
 """Validate simple arguments, such as a significance level or a count."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,11 @@ def check_count(value: float, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def check_horizons(horizons: Any) -> list[int]:
+def check_horizons(horizons: Any) -> Sequence[int]:
     """Return distinct horizons in rising order. One number stands for 0 up to that number."""
     is_list = np.iterable(horizons) and not isinstance(horizons, str)
     if not is_list:
-        return list(range(check_count(horizons, "horizons", least=0) + 1))
+        return range(check_count(horizons, "horizons", least=0) + 1)
     listed = sorted({check_count(horizon, "Each horizon", least=0) for horizon in horizons})
     if not listed:
         raise ValueError("horizons is empty. Give the last horizon, or a list of horizons.")

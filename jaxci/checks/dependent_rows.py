@@ -294,4 +294,5 @@ def _given_keys(
     residuals = whitened[:, -sample.d :] @ sample.factor[:, variables]
     residuals = np.linalg.qr(residuals - basis @ (basis.T @ residuals))[0]
     bias = float(np.vdot(basis[1:], basis[:-1])) / max(n - basis.shape[1], 1)
-    return residuals.T * np.sqrt(n) / sqrt_weights, trends, bias
+    # With several keys, their interaction remains in the residuals, and offsets that.
+    return residuals.T * np.sqrt(n) / sqrt_weights, trends, bias if len(keys) == 1 else 0.0

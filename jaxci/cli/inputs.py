@@ -3,7 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -105,7 +105,7 @@ def _time_series(content: FileContent, request: Request, options: Options) -> pd
 
     If --columns leaves the dates out, a fault in them gives only a warning. Trading days need that.
     """
-    request = request._replace(label_for_row_names=_label_if_dates)
+    request = request._replace(are_dates=lambda values: holds_dates(pd.Index(list(values[:20]))))
     table = to_table(content, request)
     in_use = [*options.groupings, *options.design, *options.cause, *options.effect]
     if (label := date_column(table, in_use)) is not None:
@@ -119,11 +119,6 @@ def _time_series(content: FileContent, request: Request, options: Options) -> pd
     if fault:
         warn(f"{fault} The rows were taken as consecutive periods all the same.", DataWarning)
     return table
-
-
-def _label_if_dates(row_names: Iterable[object]) -> str | None:
-    """pandas writes an index of dates without a name."""
-    return "the row names" if holds_dates(pd.Index(list(row_names))) else None
 
 
 def _select_columns(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:

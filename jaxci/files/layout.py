@@ -35,6 +35,8 @@ _INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)*|\.\.\.\d+|index|level_0|__index_
 _COUNTER_NAME = re.compile(r"X(\.\d+)?|(?i:#|id|no\.?|nr\.?|obs|index|row[ _.]?(id|n[a-z]*)?)")
 _MIN_COUNTER_ROWS = 5
 
+ROW_NAMES = "row names"  # the label of an unnamed index, if it is kept
+
 
 class Column(NamedTuple):
     """The cells of one column, before they are converted to numbers."""
@@ -282,7 +284,7 @@ def find_variables(
     body: list[Row],
     is_named: Callable[[Hashable], bool],
     only_named: bool,
-    label_for_row_names: Callable[[Sequence[object]], str | None],
+    are_dates: Callable[[Sequence[object]], bool],
 ) -> list[Column]:
     """Return the columns that hold variables.
 
@@ -297,7 +299,8 @@ def find_variables(
         return [column._replace(label=k) for k, column in enumerate(columns)]
 
     names = _column_names(header, columns)
-    names[0] = names[0] or label_for_row_names(columns[0].cells)
+    if names[0] is None and are_dates(columns[0].cells):
+        names[0] = ROW_NAMES
     columns = [column._replace(label=name) for column, name in zip(columns, names, strict=True)]
     columns = [column for column in columns if column.label is not None or any(column.cells)]
     kept: list[Column] = []

@@ -148,8 +148,8 @@ class Request(NamedTuple):
     is_named: Callable[[str], bool] = lambda name: False
     # The columns that may hold the levels of a grouping. All the others are variables.
     groupings: Collection[str] | None = None
-    # Given the values of an unnamed column of row names, a label to keep it under, or None.
-    label_for_row_names: Callable[[Any], str | None] = lambda values: None
+    # Whether a column's values date a time series. It then stays as it is, even without a name.
+    are_dates: Callable[[Any], bool] = lambda values: False
 
     def keeps(self, label: Hashable) -> bool:
         """Return whether the user has named the column in any way."""
@@ -222,7 +222,7 @@ def _from_grid(grid: CellGrid, request: Request) -> list[pd.Series]:
         values.flag_user_missing(grid.rows, marks) if marks else grid.rows, request.header
     )
     file_columns = find_variables(
-        names, body, request.keeps, bool(request.columns), request.label_for_row_names
+        names, body, request.keeps, bool(request.columns), request.are_dates
     )
     positions = _chosen_positions([column.label for column in file_columns], request)
     file_columns = [file_columns[k] for k in positions]
@@ -230,7 +230,11 @@ def _from_grid(grid: CellGrid, request: Request) -> list[pd.Series]:
         file_columns = [values.blank_user_missing(column) for column in file_columns]
 
     rows = [row.number for row in body]
-    to_convert = [column for column in file_columns if str(column.label) not in request.categorical]
+    to_convert = [
+        column
+        for column in file_columns
+        if str(column.label) not in request.categorical and not request.are_dates(column.cells)
+    ]
     groupings = [
         str(column.label) for column in file_columns if request.may_hold_levels(column.label)
     ]
@@ -267,8 +271,8 @@ def _from_typed_table(typed: TypedTable, request: Request) -> list[pd.Series]:
         )
     # pandas stores its index in a Parquet file. A named index is treated as a column.
     frame = typed.frame
-    if frame.index.names == [None]:
-        frame = frame.rename_axis(request.label_for_row_names(frame.index))
+    if frame.index.names == [None] and request.are_dates(frame.index):
+        frame = frame.rename_axis(layout.ROW_NAMES)
     named = [name for name in frame.index.names if name is not None and name not in frame]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     if not len(frame):

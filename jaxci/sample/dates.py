@@ -60,9 +60,9 @@ def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
     if not readings:
         row = int(np.argmax(_readings(dates)[0].isna()))
         return f"{subject} cannot be read in row {row + 1:,}, which holds {dates[row]!r}."
-    # pandas knows further calendars, such as business hours and holidays.
-    frequency = getattr(dates, "inferred_freq", None) or getattr(dates, "freq", None)
-    if len(dates) < 2 or (dates.dtype.kind == "M" and frequency and dates.is_monotonic_increasing):
+    # An index can know its own calendar, such as one of business hours or with holidays.
+    has_calendar = isinstance(dates, pd.DatetimeIndex) and dates.freq is not None
+    if len(dates) < 2 or (has_calendar and dates.is_monotonic_increasing):
         return ""
 
     def at(is_faulty: np.ndarray) -> str:
@@ -95,7 +95,10 @@ def holds_dates(values: pd.Index) -> bool:
         return False
     present = values.dropna()[:20]
     if pd.api.types.infer_dtype(present.to_numpy(object)) == "string":
-        return bool(_readings(present)[0].notna().sum() > len(present) / 2)
+        are_dates = _readings(present)[0].notna()
+        if not is_time_name(values.name):  # 1995 can be a price
+            are_dates &= pd.to_numeric(present, errors="coerce").isna()
+        return bool(are_dates.sum() > len(present) / 2)
     return pd.api.types.infer_dtype(present.to_numpy(object)) in _DATE_TYPES
 
 
@@ -129,12 +132,12 @@ def _readings(dates: pd.Index) -> list[pd.Index]:
 
 
 def _in_standard_form(text: str) -> str:
-    """Respell quarters and months as pandas reads them, and blank what cannot be a date."""
-    text = re.sub(r"^(\d{4})\W*[Qq]([1-4])$", r"\1Q\2", text.strip())
-    text = re.sub(r"^[Qq]([1-4])\W*(\d{4})$", r"\2Q\1", text)
+    """Respell a quarter or a month as year-month, and blank what cannot be a date."""
+    text = re.sub(r"^([Qq][1-4])\W*(\d{4})$", r"\2\1", text.strip())
+    text = re.sub(r"^(\d{4})\W*[Qq]([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2])}", text)
     text = re.sub(r"^(\d{4})\W*[Mm](\d\d?)$", r"\1-\2", text)
     # The parser would also take a month's name, a time of day or a decimal number for a date.
-    has_year = re.search(r"(?<![\d.,])[12]\d{3}(?![\d,]|\.\d+$)|\d+([/.-])\w+\1\d\d", text)
+    has_year = re.search(r"(?<![\d.,])[12]\d{3}(?![\d,]|\.\d+$)|\d+([/.-])\w+\1\d\d\b", text)
     return text if has_year else ""
 
 

@@ -342,6 +342,21 @@ def check_step_test(method):
     assert_puts_1_last(model)
 
 
+def check_lags(method):
+    walks = STRONG.cumsum()
+    past = walks.shift().add_prefix("past ")
+    by_hand = jaxci.fit(walks.join(past)[1:], method, covariates=list(past))
+    region = jaxci.fit(walks, method, lags=1).region(0, 1)
+    assert_same(region, by_hand.region(0, 1))
+    assert EFFECT in region and 0 not in region
+
+
+def check_impulse_response(method):
+    # In a random walk, a shock stays for ever.
+    response = jaxci.fit(STRONG.cumsum(), method, lags=1).impulse_response(0, 1, 2)
+    assert all(EFFECT in region and 0 not in region for region in response.values())
+
+
 CHECKS = {
     name.removeprefix("check_"): check
     for name, check in list(globals().items())

@@ -49,7 +49,7 @@ class RawResponse(NamedTuple):
 def impulse_response(
     analysis: Analysis, pair: Pair, horizons: Sequence[int], simultaneous: bool
 ) -> dict[int, RawResponse]:
-    """Return the response at each of some distinct horizons. The cause can be the effect."""
+    """Return the response at each of some rising horizons. The cause can be the effect."""
     combiner = analysis.adjusting
     if not isinstance(combiner, Combiner):
         raise ValueError(
@@ -57,7 +57,7 @@ def impulse_response(
             "covers only the effects within a period. Use method 'two_stage', 'robust' or "
             "'non_gaussian'."
         )
-    sample, last = combiner.estimator.sample, max(horizons)
+    sample, last = combiner.estimator.sample, horizons[-1]
     if sample.lags is None:
         raise ValueError("An impulse response needs a time series. Fit the model with lags=....")
     require_rows_at(sample, pair[1], last)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.signal import lfilter
 
 import jaxci
-from jaxci.checks import residuals
+from jaxci.checks import dependent_rows
 from jaxci.study import simulate
 
 
@@ -24,7 +25,7 @@ def correlations(data, method="lrt", **options):
 
 def ignore_sorting(monkeypatch):
     """Switch off the allowance for sort keys, to show that a table needs it."""
-    monkeypatch.setattr(residuals, "residuals_given_sort_keys", lambda sample, order: None)
+    monkeypatch.setattr(dependent_rows, "_sort_keys", lambda sample, in_blocks: {})
 
 
 @pytest.mark.parametrize("errors", ["gaussian", "exponential"])
@@ -90,3 +91,62 @@ def test_the_indicators_of_fixed_effects_are_not_sort_keys():
     for covariates in (["firm", "year"], ["year", "firm"]):
         found = correlations(firms, jaxci.Robust(math.inf), covariates=covariates, knowledge=known)
         assert found == [pytest.approx(expected, abs=0.005)]
+
+
+CO2 = sm.datasets.co2.load_pandas().data["co2"].resample("YE").mean().to_numpy()  # from 1958
+X_FIRST = {"method": jaxci.Robust(math.inf), "knowledge": jaxci.Knowledge(before=[("x", "y")])}
+
+
+@pytest.mark.parametrize("decimals", [0, 3])
+@pytest.mark.parametrize("block", [None, 2, 5])
+def test_two_rising_series_are_not_a_sorted_table(block, decimals):
+    prices = sm.datasets.macrodata.load_pandas().data.groupby("year")["cpi"].mean()
+    data = pd.DataFrame({"x": CO2[7:], "y": prices.loc[1965:2001]}).round(decimals)
+    assert data["x"].is_monotonic_increasing and data["y"].is_monotonic_increasing
+    if block:
+        data["g"] = np.arange(len(data)) // block
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxci.fit(data, cluster="g" if block else None, **X_FIRST)
+    assert any(re.search("not look independent.* use lags=", str(one.message)) for one in caught)
+
+
+@pytest.mark.parametrize("block", [None, 2, 4])
+def test_a_spurious_regression_is_seldom_silent(block):
+    n_warned = 0
+    for seed in range(60):
+        data = {"x": np.sort(CO2), "y": np.random.default_rng(seed).normal(size=44).cumsum()}
+        data |= {"g": np.arange(44) // block} if block else {}
+        n_warned += bool(correlations(data, cluster="g" if block else None, **X_FIRST))
+    # Of 1,000 such tables, about 88% get the warning with blocks, and 94% without.
+    assert n_warned >= 45
+
+
+@pytest.mark.parametrize("n", [30, 44, 100])
+@pytest.mark.parametrize("errors", ["gaussian", "exponential"])
+def test_small_sorted_tables_stay_quiet(n, errors):
+    tables = (simulate(3, n, 0.8, density=1, errors=errors, seed=k).data for k in range(60))
+    warned = [bool(correlations(one.sort_values(k % 3), "robust")) for k, one in enumerate(tables)]
+    assert sum(warned) <= 2  # the rate is about 0.3%
+
+
+def test_a_table_sorted_by_a_running_variable_stays_quiet():
+    rng = np.random.default_rng(0)
+    score = np.sort(rng.normal(size=500))
+    data = {"score": score, "treated": score > 0, "y": score + (score > 0) + rng.normal(size=500)}
+    assert not correlations(data, jaxci.Robust(math.inf))
+
+
+def test_blocks_that_outlast_the_dependence_and_true_panels_stay_quiet():
+    rng = np.random.default_rng(0)
+    x, y = lfilter([1], [1, -0.5], rng.normal(size=(2, 2000)))
+    assert not correlations({"x": x, "y": y, "g": np.arange(2000) // 80}, cluster="g", **X_FIRST)
+    assert correlations({"x": x, "y": y, "g": np.arange(2000) // 4}, cluster="g", **X_FIRST)
+    x, y = rng.normal(size=(2, 40, 10)).cumsum(axis=2).reshape(2, -1)  # a random walk in each unit
+    assert not correlations({"x": x, "y": y, "g": np.arange(400) // 10}, cluster="g", **X_FIRST)
+
+
+def test_too_few_lags_are_named():
+    series = lfilter([1], [1, -1.5, 0.6], np.random.default_rng(0).normal(size=(2, 400))).T
+    with pytest.warns(jaxci.AssumptionWarning, match="even with lags=1.* Use more lags"):
+        jaxci.fit(series, jaxci.Robust(math.inf), lags=1)
+    assert not correlations(series, jaxci.Robust(math.inf), lags=2)
