@@ -421,7 +421,7 @@ class Model:
         >>> walks = jaxci.study.simulate(3, 1000, effect=True).data.cumsum()
         >>> response = jaxci.fit(walks, "robust", lags=1).impulse_response(0, 1, horizons=8)
         >>> print(response[4])
-        0 → 1 (response at horizon 4), 95% robust: [0.4285, 0.5637]
+        0 → 1 (response at horizon 4), 95% robust: [0.3575, 0.7049]
         """
         pair = self._sample.pair(cause, effect, must_differ=False)
         listed = check_horizons(horizons)

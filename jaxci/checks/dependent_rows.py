@@ -27,6 +27,7 @@ from jaxci.sample.sample import Sample
 
 _ROWS_FOR_HIGHER_LAGS = 4096
 _MAX_DEGREE = 32
+_MAX_BOUNDARY_SHARE = 0.75  # with more, too few pairs of neighbours share a cluster
 _CLEAR_BREAK = math.log(20)  # a log likelihood ratio
 
 
@@ -176,7 +177,7 @@ def _correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _are_blocks_of_one_series(clusters: np.ndarray, residuals: np.ndarray) -> bool:
     """Whether the residuals run on across the clusters' boundaries, as they do within clusters."""
     is_boundary = np.diff(clusters) != 0
-    are_runs = is_boundary.sum() == clusters.max() and is_boundary.mean() <= 0.5
+    are_runs = is_boundary.sum() == clusters.max() and is_boundary.mean() <= _MAX_BOUNDARY_SHARE
     return bool(are_runs and _continuity(clusters, residuals).sum() > -math.log(STRICT_LEVEL))
 
 
@@ -283,7 +284,7 @@ def _given_keys(
     must be low, or the polynomials would follow a random walk.
     """
     n = sample.n
-    degree = min(max(min(n // 20, 12), n // 50, 1), _MAX_DEGREE)
+    degree = min(max(min(n // 20 - 1, 12), n // 50), _MAX_DEGREE)
     ranks = (np.searchsorted(np.sort(key), key) / n for key in keys)
     trends = np.hstack([np.polynomial.legendre.legvander(2 * one - 1, degree) for one in ranks])
     whitened = sample.whitened_rows()

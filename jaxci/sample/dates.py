@@ -137,7 +137,7 @@ def _in_standard_form(text: str) -> str:
     text = re.sub(r"^(\d{4})\W*[Qq]([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2])}", text)
     text = re.sub(r"^(\d{4})\W*[Mm](\d\d?)$", r"\1-\2", text)
     # The parser would also take a month's name, a time of day or a decimal number for a date.
-    has_year = re.search(r"(?<![\d.,])[12]\d{3}(?![\d,]|\.\d+$)|\d+([/.-])\w+\1\d\d\b", text)
+    has_year = re.search(r"(?<![\d.,])[12]\d{3}(?![\d,]|\.\d+$)|\d+([/.-])\w+\1(\d\d){1,2}\b", text)
     return text if has_year else ""
 
 

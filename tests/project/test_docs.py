@@ -17,6 +17,7 @@ import jaxci
 from jaxci.cli import cache
 from jaxci.results.adjustments import Adjustments
 from jaxci.results.confounding import Confounding
+from jaxci.results.impulse_response import ImpulseResponse
 from jaxci.results.joint import JointRegion
 from jaxci.results.precedence import Precedence
 from jaxci.results.sensitivity import Sensitivity
@@ -89,7 +90,7 @@ def test_the_reference_lists_every_public_name():
 
 def public_callables():
     """Yield the public functions and classes, and the methods of `Model` and of its results."""
-    results = [Adjustments, Confounding, JointRegion, Precedence, Sensitivity]
+    results = [Adjustments, Confounding, ImpulseResponse, JointRegion, Precedence, Sensitivity]
     for module in (jaxci, jaxci.study, jaxci.targets, jaxci.datasets):
         for thing in (getattr(module, name) for name in module.__all__):
             if inspect.isfunction(inspect.unwrap(thing)):

@@ -53,9 +53,9 @@ def impulse_response(
     combiner = analysis.adjusting
     if not isinstance(combiner, Combiner):
         raise ValueError(
-            f"The method {analysis.method.name!r} does not offer impulse_response, since its test "
-            "covers only the effects within a period. Use method 'two_stage', 'robust' or "
-            "'non_gaussian'."
+            f"The method {analysis.method.name!r} does not offer impulse_response, since it does "
+            "not build its regions from one regression for each adjustment set. Use method "
+            "'two_stage', 'robust' or 'non_gaussian'."
         )
     sample, last = combiner.estimator.sample, horizons[-1]
     if sample.lags is None:
