@@ -117,8 +117,7 @@ def test_a_spurious_regression_is_seldom_silent(block):
         data = {"x": np.sort(CO2), "y": np.random.default_rng(seed).normal(size=44).cumsum()}
         data |= {"g": np.arange(44) // block} if block else {}
         n_warned += bool(correlations(data, cluster="g" if block else None, **X_FIRST))
-    # Of 1,000 such tables, about 88% get the warning with blocks, and 94% without.
-    assert n_warned >= 45
+    assert n_warned >= 51  # the rate is about 95%
 
 
 @pytest.mark.parametrize("n", [30, 44, 100])

@@ -125,6 +125,9 @@ class _LocalProjections:
         best = family.best_adjustment_set((variable, variable))
         is_unsettled = pair != own and all(combiner.estimated_directions(pair))
         self._best = None if best is None or is_unsettled else columns.of_sets(best, own)
+        # Whether a few rows carry the cause's variation is the same at all horizons.
+        has_regression = pair != own and combiner.directions(level, pair)[0]
+        self._was_checked_on_impact = has_regression and not combiner.estimator.is_classical
 
     def at(self, horizon: int) -> RawResponse:
         """Return the hull of the t intervals at one horizon, before any allowance for bias."""
@@ -138,6 +141,9 @@ class _LocalProjections:
             sets = ListedSets(TotalEffectStage(estimator, work), self._sets, pair)
         joined = sets.join_intervals(self._alpha)
         slopes = sets.slopes(joined)
+        if horizon == 1 and not self._was_checked_on_impact:
+            support = joined.least_supported_slope(pair[1])
+            estimator.warn_about_slopes(combiner.problem, {self._cause: support})
 
         estimate = error = math.nan
         basis = None

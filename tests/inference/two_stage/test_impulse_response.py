@@ -216,6 +216,15 @@ def test_long_horizons_of_short_series_get_a_warning():
         model.impulse_response(1, 2, 12)
 
 
+@pytest.mark.parametrize("effect", [0, 3])
+def test_a_response_that_rests_on_one_shock_gets_one_warning(effect):
+    data = SERIES.copy()
+    data.loc[100:, 2] += 100
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxci.fit(data, UNBOUNDED, knowledge=TRUE_ORDER, lags=2).impulse_response(2, effect, 3)
+    assert sum("One row carries" in str(one.message) for one in caught) == 1
+
+
 def test_refusals():
     model = jaxci.fit(SERIES, UNBOUNDED, lags=2)
     for horizons in (-1, 2.5, "12", None, [], [1, -2], True):
