@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Hashable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxci import datasets
@@ -27,7 +28,7 @@ from jaxci.names import (
     listing,
     position,
 )
-from jaxci.sample.dates import date_column, holds_dates, spacing_fault
+from jaxci.sample.dates import find_dates, holds_dates, spacing_fault, with_checked_dates
 from jaxci.sample.table import holds_text_or_categories
 
 _NUMBER_WITH_UNIT = re.compile(r"[<>~]?\s*[-+]?[\d.,]+\s*\D*")  # such as "1.5 mg"
@@ -101,24 +102,29 @@ def _read_file(path: Path, options: Options, is_named: Callable[[str], bool]) ->
 
 
 def _time_series(content: FileContent, request: Request, options: Options) -> pd.DataFrame:
-    """Return the table with its column of dates as the index, which `fit` checks.
+    """Return the table with one row for each period, and with any dates as its index.
 
     If --columns leaves the dates out, a fault in them gives only a warning. Trading days need that.
     """
-    request = request._replace(are_dates=lambda values: holds_dates(pd.Index(list(values[:20]))))
+    request = request._replace(
+        keeps_row_numbers=True, are_dates=lambda values: holds_dates(pd.Index(list(values[:20])))
+    )
     table = to_table(content, request)
     in_use = [*options.groupings, *options.design, *options.cause, *options.effect]
-    if (label := date_column(table, in_use)) is not None:
-        return table.set_index([label])
-    fault = ""
+    if find_dates(table, in_use) is not None:
+        return with_checked_dates(table.reset_index(drop=True), in_use)
+    dates = None
     if options.columns:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(DataError):
-            all_columns = to_table(content, request._replace(columns=()))
-            if (label := date_column(all_columns, in_use)) is not None:
-                fault = spacing_fault(pd.Index(all_columns[label]))
-    if fault:
-        warn(f"{fault} The rows were taken as consecutive periods all the same.", DataWarning)
-    return table
+            dates = find_dates(to_table(content, request._replace(columns=())), in_use)
+    if dates is not None:
+        if fault := spacing_fault(dates.values):
+            warn(f"{fault} The rows were taken as consecutive periods all the same.", DataWarning)
+    elif len(table) > 1:
+        # An empty row is a period whose values are all missing, unless the file is double-spaced.
+        step = np.gcd.reduce(np.diff(table.index))
+        table = table.reindex(range(table.index[0], table.index[-1] + 1, step))
+    return table.reset_index(drop=True)
 
 
 def _select_columns(data: Data, options: Options, is_named: Callable[[str], bool]) -> Data:

@@ -143,13 +143,14 @@ class Request(NamedTuple):
     categorical: Collection[str] = ()
     numeric: Collection[str] = ()
     na_values: Collection[str] | None = None  # None for the usual marks
-    # Only the command sets the last three fields, since it knows what each column is used for.
+    # Only the command sets the last four fields, since it knows what each column is used for.
     # Whether a flag or the knowledge names a column. Such a column is never left out.
     is_named: Callable[[str], bool] = lambda name: False
     # The columns that may hold the levels of a grouping. All the others are variables.
     groupings: Collection[str] | None = None
     # Whether a column's values date a time series. It then stays as it is, even without a name.
     are_dates: Callable[[Any], bool] = lambda values: False
+    keeps_row_numbers: bool = False  # as the index, where they show the empty rows
 
     def keeps(self, label: Hashable) -> bool:
         """Return whether the user has named the column in any way."""
@@ -251,7 +252,7 @@ def _from_grid(grid: CellGrid, request: Request) -> list[pd.Series]:
         series = pd.Series(numbers[column.number], name=column.label)
         table.append(values.mask_user_missing(series, marks))
         values.warn_of_missing_code(table[-1].to_numpy(), partial(column.describe_cell, rows))
-    return table
+    return [column.set_axis(rows) for column in table] if request.keeps_row_numbers else table
 
 
 def _text_column(column: Column, request: Request) -> pd.Series:

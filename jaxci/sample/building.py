@@ -15,7 +15,7 @@ from jaxci.sample.dates import with_checked_dates
 from jaxci.sample.design import Design, cluster_columns, split_off_design
 from jaxci.sample.identifiers import warn_about_identifier_variances, warn_about_identifiers
 from jaxci.sample.imputations import unstack
-from jaxci.sample.lags import add_lags
+from jaxci.sample.lags import Lags, add_lags
 from jaxci.sample.sample import Sample, checked_factor
 from jaxci.sample.table import Table, as_frame, as_table, covariate_positions
 
@@ -46,7 +46,8 @@ def from_table(
     frame, imputation_numbers = unstack(as_frame(data), imputation)
     clusters = cluster_columns(cluster, frame.columns.tolist())
     if n_lags:
-        frame = with_checked_dates(frame, [*covariates, sample_weight])
+        weight_columns = [] if sample_weight is None else [sample_weight]
+        frame = with_checked_dates(frame, [*covariates, *weight_columns])
     frame, design = split_off_design(
         frame, clusters, sample_weight, covariates, imputation_numbers, condition, n_lags > 0
     )
@@ -60,14 +61,16 @@ def from_table(
     lags = None
     if n_lags:
         # An error about missing values should count them in the user's columns, and not in lags.
-        requirements.complete_rows(table.values, table.labels, missing)
+        needed = table.values.copy(order="F")
+        needed[:n_lags, :n_covariates] = 0
+        requirements.complete_rows(needed, table.labels, missing)
         table, design, lags = add_lags(table, design, d, n_lags)
         n_covariates += len(lags.variable_of)
         curved += [label for label, variable in lags.variable_of.items() if variable in curved]
 
     # All the imputations are coded together, so that they share their levels and their knots.
     imputations = _rows_of_imputations(design)
-    selection = _complete_rows(table, design, imputations, missing)
+    selection = _complete_rows(table, design, imputations, missing, lags)
     n = (
         len(table.values[imputations[0]])
         if selection is None
@@ -236,7 +239,7 @@ def _covariates_first(
 
 
 def _complete_rows(
-    table: Table, design: Design, imputations: list[slice], missing: str
+    table: Table, design: Design, imputations: list[slice], missing: str, lags: Lags | None
 ) -> np.ndarray | None:
     """Return the mask of the rows with no missing value or label; None if all are so."""
     design_columns = {
@@ -260,6 +263,12 @@ def _complete_rows(
         )
     if selection is not None:
         absent = np.isnan(values[imputations[0]])
+        if lags is not None:  # a variable also answers for the rows that lack its lags
+            sources = [lags.variable_of.get(label, label) for label in labels]
+            labels = tuple(dict.fromkeys(sources))
+            absent = absent @ np.array(
+                [[source == label for label in labels] for source in sources]
+            )
         n_complete = counts.pop()
         warn(
             f"Dropped {len(absent) - n_complete} of {len(absent)} rows for missing values; "

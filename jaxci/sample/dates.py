@@ -4,8 +4,10 @@ A lag is simply the row above. So a gap, a repeated period or a reversed file wo
 and nothing in the numbers would show it.
 """
 
+import itertools
 import re
 from collections.abc import Collection, Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,33 +22,58 @@ _ROUNDED_STEP = 0.2
 _IF_CONSECUTIVE = "If the rows are consecutive periods as they stand, such as trading days,"
 
 
-def with_checked_dates(frame: pd.DataFrame, covariates: Collection[Hashable]) -> pd.DataFrame:
-    """Check any dates in the index or in one column. Return the table with that column as index."""
-    label = date_column(frame, covariates)
-    if label is not None:
-        frame = frame.set_index([label])
-    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
-    for dates in levels:
-        if label is not None or holds_dates(dates) or (len(levels) == 1 and _counts_time(dates)):
-            if fault := spacing_fault(dates, f" {_IF_CONSECUTIVE} leave the dates out."):
-                raise DataError(fault)
-            return frame
-    _warn_if_rows_were_removed(frame.index)
-    return frame
+class Dates(NamedTuple):
+    """The dates of a table's rows."""
+
+    values: pd.Index
+    columns: list[Hashable]  # those that hold them, and serve for nothing else
 
 
-def date_column(frame: pd.DataFrame, others: Collection[Hashable]) -> Hashable:
-    """Return the label of the one column that dates the rows, apart from `others`; or else None."""
-    columns = {
-        label: pd.Index(frame.iloc[:, k])
+def with_checked_dates(frame: pd.DataFrame, in_use: Collection[Hashable]) -> pd.DataFrame:
+    """Check the table's dates, if it has any. Return it without the columns that only hold them."""
+    dates = find_dates(frame, in_use)
+    if dates is None:
+        _warn_if_rows_were_removed(frame.index)
+        return frame
+    if fault := spacing_fault(dates.values, f" {_IF_CONSECUTIVE} leave the dates out."):
+        raise DataError(fault)
+    return frame.drop(columns=dates.columns).set_axis(dates.values) if dates.columns else frame
+
+
+def find_dates(frame: pd.DataFrame, in_use: Collection[Hashable]) -> Dates | None:
+    """Find the dates in the index or the columns. Columns `in_use`, such as a trend, stay."""
+    candidates = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+    candidates += [
+        pd.Index(frame.iloc[:, k])
         for k, (label, dtype) in enumerate(frame.dtypes.items())
-        if label not in others and (dtype.kind not in "biuf" or is_time_name(label))
-    }
-    found = [label for label, column in columns.items() if holds_dates(column)]
-    # A year beside a quarter or a month does not date the rows by itself.
-    if not found and sum(map(is_time_name, columns)) == 1:
-        found = [label for label, column in columns.items() if _counts_time(column)]
-    return found[0] if len(found) == 1 else None
+        if dtype.kind not in "biuf" or is_time_name(label)
+    ]
+
+    def unused(*found: pd.Index) -> list[Hashable]:
+        return [one.name for one in found if one.name in frame and one.name not in in_use]
+
+    # A covariate of dates gives fixed effects, such as one for each month of daily rows.
+    if found := [one for one in candidates if one.name not in in_use and holds_dates(one)]:
+        return Dates(found[0], unused(*found))
+
+    by_name = {str(one.name).casefold(): one for one in candidates}
+    for name, per_year in (("month", 12), ("quarter", 4)):
+        if "year" in by_name and name in by_name and "day" not in by_name:
+            parts = by_name["year"], by_name[name]
+            year, part = (pd.to_numeric(one.astype(object), errors="coerce") for one in parts)
+            if np.isin(part, range(1, per_year + 1)).all() and np.isin(year, range(10_000)).all():
+                ordinals = ((year - 1970) * per_year + part - 1).astype(int)
+                periods = pd.PeriodIndex.from_ordinals(ordinals, freq=name[0].upper())
+                return Dates(periods.rename(f"{parts[0].name}, {parts[1].name}"), unused(*parts))
+
+    for counter in filter(_counts_time, candidates):
+        is_only_one = sum(is_time_name(one.name) for one in candidates) == 1
+        if is_only_one and counter.name not in in_use:
+            return Dates(counter, unused(counter))
+        # A year beside finer periods, or as a trend, can repeat from row to row.
+        changes = np.append(True, np.diff(counter.to_numpy(float)) != 0)
+        return Dates(counter[changes], [])
+    return None
 
 
 def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
@@ -65,14 +92,16 @@ def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
     if len(dates) < 2 or (has_calendar and dates.is_monotonic_increasing):
         return ""
 
+    def label(row: int) -> str:
+        return str(dates[row]).removesuffix(".0").removesuffix(" 00:00:00")
+
     def at(is_faulty: np.ndarray) -> str:
         row = int(is_faulty.argmax())
-        earlier, later = dates[row : row + 2].astype(str)
-        return f"{later} follows {earlier} in row {row + 2:,}"
+        return f"{label(row + 1)} follows {label(row)}"
 
     dates_read = min(readings, key=lambda one: _fewest_uneven_steps(one).sum())
     if dates_read.has_duplicates:
-        repeated = dates[dates_read.duplicated()].astype(str)[0]
+        repeated = label(int(dates_read.duplicated().argmax()))
         return (
             f"{subject} are repeated: {repeated} is in more than one row. Lags need one series, "
             "with one row for each period. Fit each unit of a panel by itself."
@@ -116,26 +145,44 @@ def _readings(dates: pd.Index) -> list[pd.Index]:
     if dates.dtype.kind == "M":
         return [pd.DatetimeIndex(dates)]
     if dates.dtype.kind in "iuf":
-        digits = pd.Index([f"{number:.0f}" for number in dates.to_numpy(float, na_value=np.nan)])
-        layout = {6: "%Y%m", 8: "%Y%m%d"}.get(len(digits[0]))
-        return (
-            [pd.to_datetime(digits, format=layout, errors="coerce"), dates] if layout else [dates]
-        )
+        return _readings_of_numbers(dates.to_numpy(float, na_value=np.nan))
     dates = pd.Index(dates.tolist())
     if isinstance(dates, pd.PeriodIndex):
         return [dates.to_timestamp()]
-    texts = pd.Index([_in_standard_form(str(date)) for date in dates])
-    return [
-        pd.to_datetime(texts, format="mixed", dayfirst=day_first, errors="coerce", utc=True)
-        for day_first in (False, True)
-    ]
+    texts = tuple(_in_standard_form(str(date)) for date in dates)
+    in_local_time = tuple(re.sub(r"(?<=:\d\d)[+-]\d\d:?\d\d$", "", text) for text in texts)
+    readings: list[pd.Index] = []
+    for spelled, day_first in itertools.product(
+        dict.fromkeys([texts, in_local_time]), (False, True)
+    ):
+        read = pd.to_datetime(
+            list(spelled), format="mixed", dayfirst=day_first, errors="coerce", utc=True
+        ).tz_localize(None)
+        # With two digits for the year, 1959 is read as 2059.
+        readings += [read, read.where(read < pd.Timestamp.now(), read - pd.DateOffset(years=100))]
+    return readings
+
+
+def _readings_of_numbers(numbers: np.ndarray) -> list[pd.Index]:
+    """Read numbers as they are, and as codes such as 20010331, 200103, 2001.03 or 2001.1."""
+    readings = [pd.Index(numbers)]
+    if (numbers > 10**7).all():
+        digits = [f"{number:.0f}" for number in numbers]
+        readings.append(pd.to_datetime(digits, format="%Y%m%d", errors="coerce"))
+    for scale, per_year in ((100, 12), (10, 4)):
+        codes = np.round(numbers if (numbers > 10_000).all() else numbers * scale)
+        year, part = np.divmod(codes, scale)
+        if ((part >= 1) & (part <= per_year)).all():
+            readings.append(pd.Index(year * per_year + part))
+    return readings
 
 
 def _in_standard_form(text: str) -> str:
-    """Respell a quarter or a month as year-month, and blank what cannot be a date."""
+    """Respell a quarter or a month as pandas reads it, and blank what cannot be a date."""
     text = re.sub(r"^([Qq][1-4])\W*(\d{4})$", r"\2\1", text.strip())
     text = re.sub(r"^(\d{4})\W*[Qq]([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2])}", text)
     text = re.sub(r"^(\d{4})\W*[Mm](\d\d?)$", r"\1-\2", text)
+    text = re.sub(r"^([A-Za-z]{3})-(\d\d)$", r"01-\1-\2", text)
     # The parser would also take a month's name, a time of day or a decimal number for a date.
     has_year = re.search(r"(?<![\d.,])[12]\d{3}(?![\d,]|\.\d+$)|\d+([/.-])\w+\1(\d\d){1,2}\b", text)
     return text if has_year else ""

@@ -1,10 +1,12 @@
 """The sample of a local projection: a time series, with a later value of one variable added."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from jaxci.errors import DataError
+from jaxci.names import listing
 from jaxci.sample.sample import Sample, checked_factor
 
 
@@ -26,8 +28,20 @@ def at_horizon(sample: Sample, effect: int, horizon: int) -> Sample:
         weights = sample.design.weights_of(selection)
         joint = checked_factor(table, selection, shift, sample.center, n, weights)
     except DataError:  # a covariate can be an indicator of the last periods
-        return later.subset(selection, drops_numeric_covariates=True)
+        return _without_redundant_covariates(later, selection, horizon)
     return replace(later, n=n, joint=joint, selection=selection)
+
+
+def _without_redundant_covariates(sample: Sample, selection: np.ndarray, horizon: int) -> Sample:
+    try:
+        return sample.subset(selection, drops_numeric_covariates=True)
+    except DataError as error:
+        ranges = np.ptp(sample.rows().values[selection, -sample.d :], axis=0)
+        constant = dict.fromkeys(itertools.compress(sample.variables, ranges == 0))
+        fault = f"{listing(constant)} never varies. Pass it as a covariate." if constant else error
+        raise DataError(
+            f"In the rows that remain at horizon {horizon}: {fault} Or ask for shorter horizons."
+        ) from None
 
 
 def require_rows_at(sample: Sample, effect: int, horizon: int) -> None:

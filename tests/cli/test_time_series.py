@@ -81,3 +81,14 @@ def test_numbers_that_look_like_years_stay_variables(tmp_path, document):
     prices = (2000 + 10 * SERIES).round()
     prices.to_csv(path := tmp_path / "prices.csv", index=False, float_format="%.0f")
     assert document(path, *FLAGS, "y")["variables"] == ["x", "y", "z"]
+
+
+@pytest.mark.parametrize("name", ["gap.csv", "gap.xlsx", "double-spaced.csv"])
+def test_an_empty_row_is_a_missing_period(name, tmp_path, run, document):
+    table, path = SERIES.drop(50).reindex(SERIES.index), tmp_path / name
+    if name.endswith("xlsx"):
+        table.to_excel(path, index=False)
+    else:
+        table.to_csv(path, index=False, lineterminator="\n" * (1 + ("double" in name)))
+    assert "missing values" in run(path, *FLAGS, "y")[2]
+    assert document(path, *FLAGS, "y", "--missing", "drop")["n"] == 197

@@ -52,7 +52,7 @@ def test_a_missing_value_costs_each_row_that_needs_it():
     data.loc[[0, 50], "z"] = np.nan
     with pytest.raises(DataError, match=r"\(NaN\): 2 in 'z'\. Fill"):
         jaxci.fit(data, lags=2)
-    with pytest.warns(DataWarning, match="Dropped 4 of 118 rows for missing values; 114 remain"):
+    with pytest.warns(DataWarning, match="Dropped 4 of 118 rows for missing values; 114 .* 'z' .4"):
         model = jaxci.fit(data, UNBOUNDED, missing="drop", lags=2)
     assert_same(model, by_hand(data, 2))
     assert {2, 50, 51, 52} == set(range(2, N)) - set(model.influence("x", "y").index)
@@ -124,6 +124,13 @@ EVEN = {
     "names of months": MONTHS.strftime("%b %Y"),
     "months of Eurostat": MONTHS.strftime("%YM%m"),
     "quarters as text": pd.period_range("1959Q1", periods=N, freq="Q").strftime("%Y Q%q"),
+    "text with offsets": dates("MS", tz="Europe/London").astype(str),
+    "hours with offsets": dates("30h", tz="Europe/London").astype(str),
+    "two digits from 1959": pd.date_range("1959", periods=N, freq="QS").strftime("%m/%d/%y"),
+    "months of Excel": pd.date_range("1995", periods=N, freq="MS").strftime("%b-%y"),
+    "year point month": MONTHS.strftime("%Y.%m").astype(float),
+    "year and quarter in one": pd.Index(19_590 + np.arange(N) // 4 * 10 + np.arange(N) % 4 + 1),
+    "days as numbers": dates("B").strftime("%Y%m%d").astype(int),
     "years": pd.Index(np.arange(1900, 1900 + N)),
     "fractions of years": pd.Index(np.round(1959 + np.arange(N) / 12, 2)),
     "months as numbers": MONTHS.strftime("%Y%m").astype(int),
@@ -142,9 +149,9 @@ def test_dates_must_be_consecutive_periods(kind, as_index):
     even = EVEN[kind]
     assert_same(jaxci.fit(dated(even, as_index), UNBOUNDED, lags=1), PLAIN)
     faults = {
-        "unevenly spaced: .* in row 51": even.delete(50),
-        "out of order: .* in row 2": even[::-1],
-        "out of order: .* in row 52": even[[*range(50), 51, 50, *range(52, N)]],
+        "unevenly spaced: .* follows": even.delete(50),
+        "out of order: .* follows": even[::-1],
+        "out of order: .* Sort the rows": even[[*range(50), 51, 50, *range(52, N)]],
         "repeated": even[[*range(50), 49, *range(50, N - 1)]],
     }
     for words, values in faults.items():
@@ -163,6 +170,41 @@ def test_dates_elsewhere():
     with pytest.raises(DataError, match="cannot be read in row 8"):
         jaxci.fit(SERIES.set_axis(MONTHS.where(np.arange(N) != 7)), lags=1)
     assert jaxci.fit(SERIES.set_axis(MONTHS[::-1]).diff()[1:], UNBOUNDED).n  # only lags need order
+
+
+YEAR, QUARTER = 1959 + np.arange(N) // 4, 1 + np.arange(N) % 4
+
+
+@pytest.mark.parametrize(
+    ("data", "covariates"),
+    [
+        (SERIES.assign(year=YEAR, quarter=QUARTER), []),
+        (SERIES.assign(Year=YEAR, Quarter=pd.Categorical(QUARTER)), ["Quarter"]),
+        (SERIES.assign(year=YEAR, quarter=QUARTER).set_index(["year", "quarter"]), []),
+        (SERIES.assign(unit="a", year=1900 + np.arange(N)).set_index(["unit", "year"]), []),
+        (SERIES.assign(year=1900 + np.arange(N)), ["year"]),
+        (SERIES.assign(year=MONTHS.year).set_axis(MONTHS), ["year"]),
+    ],
+)
+def test_years_in_other_places(data, covariates):
+    assert jaxci.fit(data, UNBOUNDED, covariates=covariates, lags=1).variables == ("x", "y", "z")
+    for words, rows in {
+        "out of order": slice(None, None, -1),
+        "uneven": np.arange(N) != 50,
+    }.items():
+        with pytest.raises(DataError, match=words):
+            jaxci.fit(data[rows], UNBOUNDED, covariates=covariates, lags=1)
+
+
+def test_a_counter_does_not_hide_a_gap_in_the_index():
+    with pytest.raises(DataError, match="2005-04-01 follows 2005-02-01"):
+        jaxci.fit(SERIES.set_axis(MONTHS).drop(MONTHS[50]).assign(time=range(N - 1)), lags=1)
+
+
+def test_the_first_rows_need_no_covariates():
+    data = SERIES.assign(oil=pd.Series(np.random.default_rng(0).normal(size=N)).shift(2))
+    options = {"covariates": ["oil"]}
+    assert_same(jaxci.fit(data, UNBOUNDED, lags=2, **options), by_hand(data, 2, **options))
 
 
 def test_a_duration_is_not_a_date():

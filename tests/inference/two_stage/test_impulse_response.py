@@ -225,6 +225,14 @@ def test_a_response_that_rests_on_one_shock_gets_one_warning(effect):
     assert sum("One row carries" in str(one.message) for one in caught) == 1
 
 
+@pytest.mark.filterwarnings("ignore::jaxci.AssumptionWarning")
+def test_a_variable_that_varies_only_in_the_last_periods():
+    model = jaxci.fit(SERIES.assign(crisis=SERIES.index == 190), UNBOUNDED, lags=2)
+    assert len(model.impulse_response(1, 2, 9)) == 10
+    with pytest.raises(jaxci.DataError, match=r"horizon 10: 'crisis' never varies.* shorter"):
+        model.impulse_response(1, 2, 12)
+
+
 def test_refusals():
     model = jaxci.fit(SERIES, UNBOUNDED, lags=2)
     for horizons in (-1, 2.5, "12", None, [], [1, -2], True):
