@@ -32,6 +32,7 @@ benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.robust.speed
 	$(BIN)/python -m benchmarks.robust.sparse
+	$(BIN)/python -m benchmarks.time_series.speed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxci needs Python 3.11 or later: set PYTHON." if sys.version_info < (3, 11) else 0)'

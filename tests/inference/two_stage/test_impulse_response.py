@@ -187,7 +187,7 @@ def test_one_batch_of_sets_equals_a_batch_for_each_size(weights):
 
 
 def test_the_bias_under_a_unit_root_is_covered():
-    """The plain t interval of a variable's own response covers only about 0.88 here."""
+    """The plain t interval of a variable's own response covers only about 0.87 here."""
     covered = []
     for seed in range(300):
         series, truth = draw(Design([1, 1]), seed)
