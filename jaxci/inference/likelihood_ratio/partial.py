@@ -54,7 +54,7 @@ class _OrderingsOfPair:
         self._key_offsets = np.arange(count, dtype=np.int32) * count
         rank = np.argsort(np.argsort(self.precision_b)).astype(np.int32)
         self._keys = np.sort(after_a * count + rank[after_b])
-        self._starts = np.searchsorted(self._keys, np.append(self._key_offsets, count * count))
+        self._starts = np.searchsorted(self._keys, np.arange(count + 1, dtype=np.int32) * count)
 
     def nearest_precisions(self, optimum: np.ndarray) -> np.ndarray:
         """Return, for each Y, the E_b of its subsets just below and above `optimum`: (2, sets)."""

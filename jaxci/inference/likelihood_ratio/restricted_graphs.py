@@ -282,7 +282,7 @@ class RestrictedGraphAnalysis(SecondTestAnalysis):
                 first.orderings.lattice.order_through(steps.tolist()) for steps in ends
             ]
             orders = np.array(extreme_orders, int).reshape(-1, lattice.d)
-            edges = allowed_edges(orders) & ~(False if rules.forbidden is None else rules.forbidden)
+            edges = allowed_edges(orders) & (True if rules.forbidden is None else ~rules.forbidden)
             extra = Structures(orders, edges, np.zeros(len(orders)))
             listed = extra if self._test.is_universal else extra.complete()
             extra = extra._replace(excess=GraphFits(self._factor, listed).rss - lattice.best)
