@@ -48,31 +48,33 @@ def find_dependence(
     `at_lag_one` holds their correlations from one row to the next, over all rows. For independent
     rows of equal weight, `residuals` then need cover only the first few thousand.
     """
-    clusters = np.arange(sample.n) if sample.clusters is None else sample.clusters[0]
-    in_blocks = sample.clusters is not None and _are_blocks_of_one_series(clusters, residuals)
-    lag = _strongest_higher_lag(residuals[:, :_ROWS_FOR_HIGHER_LAGS])
+    blocks = None  # the clusters, if they are blocks of one series
     if sample.clusters is None:
-        found = _durbin_watson(at_lag_one, sample.effective_rows) or lag
-    elif in_blocks:
+        found = _durbin_watson(at_lag_one, sample.effective_rows)
+        found = found or _strongest_higher_lag(residuals)
+    elif _are_blocks_of_one_series(sample.clusters[0], residuals):
+        blocks = sample.clusters[0]
         found = _durbin_watson(at_lag_one, sample.dof)
     else:
-        found = _between_units(sample, residuals, lag)
+        found = _between_units(sample, residuals, _strongest_higher_lag(residuals))
 
     # With lags, the user has said that the order of the rows is that of time.
-    keys = _sort_keys(sample, in_blocks) if found and sample.lags is None else {}
+    keys = _sort_keys(sample, blocks is not None) if found and sample.lags is None else {}
     if keys:
         order = np.array([variable for variable in order if variable not in keys], int)
         if not len(order):
             return None
         residuals, trends, bias = _given_keys(sample, order, list(keys.values()))
-        lag = _strongest_higher_lag(residuals[:, :_ROWS_FOR_HIGHER_LAGS], trends)
+        lag = _strongest_higher_lag(residuals, trends)
         # A table can be sorted by the variable that defines its clusters, such as age bands. Only
         # the key then runs on, and the other residuals break at the boundaries.
-        in_blocks = in_blocks and _continuity(clusters, residuals).max() > -_CLEAR_BREAK
-        found = _between_units(sample, residuals, lag, bias, in_blocks)
-    if found and in_blocks and not _outlasts_blocks(clusters, found.correlation):
+        if blocks is not None:
+            runs_on = _boundary_log_likelihood_ratios(blocks, residuals).max() > -_CLEAR_BREAK
+            blocks = blocks if runs_on else None
+        found = _between_units(sample, residuals, lag, bias, blocks is not None)
+    if found is None or (blocks is not None and not _outlasts_blocks(blocks, found.correlation)):
         return None
-    return found and found._replace(variable=int(order[found.variable]), in_blocks=in_blocks)
+    return found._replace(variable=int(order[found.variable]), in_blocks=blocks is not None)
 
 
 # The tests. In what they return, `variable` is an index of `residuals`.
@@ -82,7 +84,10 @@ def _durbin_watson(correlations: np.ndarray, n_rows: float) -> Autocorrelation |
     """Test the correlations at lag 1, for rows that are exchangeable if they are independent."""
     strongest = int(np.abs(correlations).argmax())
     z_scores = correlations * math.sqrt(n_rows)
-    rejects = _rejects(z_scores, sides=2) and abs(correlations[strongest]) > HARMLESS_CORRELATION
+    rejects = (
+        largest_or_sum_rejects(z_scores, sides=2)
+        and abs(correlations[strongest]) > HARMLESS_CORRELATION
+    )
     return Autocorrelation(strongest, float(correlations[strongest]), 1) if rejects else None
 
 
@@ -95,6 +100,7 @@ def _strongest_higher_lag(
     autocorrelation at the lag between them. The signs of a binary or skewed column can have a trend
     even if its mean has none, so `trends`, of shape (rows, terms), is regressed out of them.
     """
+    residuals = residuals[:, :_ROWS_FOR_HIGHER_LAGS]
     d, n = residuals.shape
     lags = np.arange(2, n // 2 + 1)
     if not lags.size:
@@ -133,8 +139,8 @@ def _between_units(
     what regressing out the keys has taken from the correlation at lag 1.
     """
     n = sample.n
-    ways = [] if ignores_clusters else [sample.design, sample.design.second]
-    groupings = [way.clusters_of(sample.selection) for way in ways if way is not None]
+    second_way = sample.design.second and sample.design.second.clusters_of(sample.selection)
+    groupings = [] if ignores_clusters else [sample.clusters, second_way]
     units = [grouping[0] for grouping in groupings if grouping] or [np.arange(n)]
     for lag in (1,) if higher is None else (1, higher.lag):
         (rows,) = np.all([unit[lag:] != unit[:-lag] for unit in units], axis=0).nonzero()
@@ -151,13 +157,13 @@ def _between_units(
         error = np.linalg.norm(without_pair - slope[:, None], axis=1) + MIN_RESIDUAL_SHARE
         t = (slope + bias * (lag == 1 and len(rows) == n - 1)) / error
         z_scores = -ndtri(stdtr(len(distinct) - 1, -t).clip(1e-300, 1 - 1e-16))
-        if _rejects(z_scores, sides=1) and total.max() > HARMLESS_CORRELATION * n:
+        if largest_or_sum_rejects(z_scores, sides=1) and total.max() > HARMLESS_CORRELATION * n:
             strongest = int(total.argmax())
             return Autocorrelation(strongest, float(_correlations(earlier, later)[strongest]), lag)
     return None
 
 
-def _rejects(z_scores: np.ndarray, sides: int) -> bool:
+def largest_or_sum_rejects(z_scores: np.ndarray, sides: int) -> bool:
     """Test the largest score, and the sum over the variables, each at the strict level."""
     d = len(z_scores)
     largest = (np.abs(z_scores) if sides == 2 else z_scores).max()
@@ -178,10 +184,13 @@ def _are_blocks_of_one_series(clusters: np.ndarray, residuals: np.ndarray) -> bo
     """Whether the residuals run on across the clusters' boundaries, as they do within clusters."""
     is_boundary = np.diff(clusters) != 0
     are_runs = is_boundary.sum() == clusters.max() and is_boundary.mean() <= _MAX_BOUNDARY_SHARE
-    return bool(are_runs and _continuity(clusters, residuals).sum() > -math.log(STRICT_LEVEL))
+    return bool(
+        are_runs
+        and _boundary_log_likelihood_ratios(clusters, residuals).sum() > -math.log(STRICT_LEVEL)
+    )
 
 
-def _continuity(clusters: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def _boundary_log_likelihood_ratios(clusters: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """Return each variable's log likelihood ratio for the first rows of the clusters.
 
     It compares the autoregression that fits within the clusters with independence of the row above.

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from scipy.special import ndtr, ndtri
 
 from jaxci.checks import HARMLESS_CORRELATION, STRICT_LEVEL
-from jaxci.checks.dependent_rows import Autocorrelation, find_dependence
+from jaxci.checks.dependent_rows import Autocorrelation, find_dependence, largest_or_sum_rejects
 from jaxci.linalg import row_blocks, upper_factor
 from jaxci.orderings.variance_bounds import VarianceOfSquares
 from jaxci.sample.sample import Sample
@@ -218,9 +218,7 @@ def _has_heavy_tails(kurtosis: np.ndarray, sample: Sample) -> bool:
     if kurtosis.max() <= _HARMLESS_KURTOSIS:
         return False
     z_scores = _kurtosis_z_scores(kurtosis, sample.effective_rows + 1)
-    largest_rejects = z_scores.max() > -ndtri(STRICT_LEVEL / sample.d)
-    sum_rejects = z_scores.sum() / math.sqrt(sample.d) > -ndtri(STRICT_LEVEL)
-    return bool(largest_rejects or sum_rejects)
+    return largest_or_sum_rejects(z_scores, sides=1)
 
 
 def _is_skewed_or_light_tailed(skewness: np.ndarray, kurtosis: np.ndarray, sample: Sample) -> bool:

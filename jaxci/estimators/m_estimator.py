@@ -67,7 +67,7 @@ class MEstimator(Sandwich):
                 "or heaped"
             )
 
-    def needs_separate_batch(self, outcomes: np.ndarray) -> np.ndarray:
+    def minimises_squares(self, outcomes: np.ndarray | int) -> np.ndarray:
         return np.asarray(self._heaped[outcomes])
 
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
@@ -77,9 +77,6 @@ class MEstimator(Sandwich):
         """
         score = self.regress(given[None], np.array([pair]), by_unit=True).scores[0, 0]
         return score, np.sqrt(np.maximum(1 - score**2 / np.vecdot(score, score), 0))
-
-    def minimises_squares(self, outcome: int) -> bool:
-        return bool(self._heaped[outcome])
 
     def batch_size(self, regressors: int) -> int:
         return max(_BATCH_CELLS // self._columns.size, 1)

@@ -66,7 +66,8 @@ class Sandwich(Estimator):
         """Split the regressions into batches with equally many regressors, and fit each batch."""
         sizes = given.sum(axis=1)
         batches = []
-        batch_keys = 2 * sizes + self.needs_separate_batch(last[:, -1])
+        # Outcomes that are fitted in different ways must not share a batch.
+        batch_keys = 2 * sizes + self.minimises_squares(last[:, -1])
         for key in np.unique(batch_keys):
             (rows,) = (batch_keys == key).nonzero()
             batch_size = self.batch_size(sizes[rows[0]] + last.shape[1] - 1)
@@ -93,11 +94,11 @@ class Sandwich(Estimator):
         rank = np.where(sets, 0, 3)
         rank[:, pair] = 1, 2
         basis, upper = decompose(self.sample, rank.argsort(axis=1, kind="stable"))
-        each, cause = np.arange(len(sets)), sets.sum(axis=1)
-        is_regressor = np.arange(cause.max() + 1) <= cause[:, None]
-        span = basis[:, : cause.max() + 1] * is_regressor[..., None]
-        r, u = basis[each, cause, None], basis[each, cause + 1]
-        slope, scale = upper[each, [cause, cause + 1], cause + 1] / upper[each, cause, cause]
+        each, sizes = np.arange(len(sets)), sets.sum(axis=1)  # a size is also the cause's place
+        is_regressor = np.arange(sizes.max() + 1) <= sizes[:, None]
+        span = basis[:, : sizes.max() + 1] * is_regressor[..., None]
+        r, u = basis[each, sizes, None], basis[each, sizes + 1]
+        slope, scale = upper[each, [sizes, sizes + 1], sizes + 1] / upper[each, sizes, sizes]
 
         sums = np.zeros((4, len(sets), 1))
         for score, _, share, residual_share in self.rows.contributions(Directions(span, r, u)):
@@ -113,7 +114,7 @@ class Sandwich(Estimator):
         variance, scale_variance, covariance = scale[:, None] ** 2 * np.concatenate(
             [sums[:3], [working, working, 0 * working]], axis=2
         )
-        residual_dof = self.sample.dof - 1.0 - cause
+        residual_dof = self.sample.dof - 1.0 - sizes
         dof = np.column_stack([effective_dof(sums[3, :, 0], residual_dof), residual_dof])
         covariance = covariance[..., None] * SIDES
         return Regressions(
@@ -122,15 +123,11 @@ class Sandwich(Estimator):
 
     def _fits_in_one_batch(self, sets: np.ndarray, pair: Pair) -> bool:
         is_small = sets.size * max(self.sample.n, self.sample.d**2) <= _ONE_BATCH_ENTRIES
-        return is_small and self.sample.clusters is None and self.minimises_squares(pair[1])
+        return is_small and self.sample.clusters is None and bool(self.minimises_squares(pair[1]))
 
-    def minimises_squares(self, outcome: int) -> bool:
-        """Return whether the regressions of this outcome use least squares."""
-        return True
-
-    def needs_separate_batch(self, outcomes: np.ndarray) -> np.ndarray:
-        """Return which outcomes must not share a batch with the others."""
-        return np.zeros(len(outcomes), bool)
+    def minimises_squares(self, outcomes: np.ndarray | int) -> np.ndarray:
+        """Return which of the outcomes are fitted by least squares."""
+        return np.ones(np.shape(outcomes), bool)
 
     def batch_size(self, regressors: int) -> int:
         """Return how many regressions to fit at once."""
@@ -204,7 +201,7 @@ class Sandwich(Estimator):
     def conservative_fits(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
         """Bound the standard errors of all the sets in one pass over independent rows.
 
-        These bounds only decide which sets need a fit; `regress_batch` gives the reported errors.
+        These bounds only decide which sets need a fit; `fit` gives the reported errors.
         No set gives a row more leverage h than the union of the sets does. With h fixed at that
         value, Σ r²u² / (1 − h) is a quadratic form in the products of pairs of columns, and so are
         upper bounds on Σ r⁴ and Σ u⁴. Return None with clusters, or if the sets or rows are too

@@ -104,7 +104,9 @@ class SplitLRT(Method):
         log_reference = math.log(rss) + float((residuals**2).sum()) / rss - 1
 
         n_rows, places = _places_in_users_table(sample)
-        recorded = replace(self, ratio=None, evaluate=np.isin(np.arange(n_rows), places[chosen]))
+        evaluate = np.zeros(n_rows, bool)
+        evaluate[places] = chosen
+        recorded = replace(self, ratio=None, evaluate=evaluate)
         origin = f"at random with seed {self.seed}" if self.evaluate is None else "as given"
         note = f"{evaluation.n:,} rows evaluate and {training.n:,} train, split {origin}"
         test = _UniversalTest(evaluation.n, sample.d, alpha, rules, log_reference, note)

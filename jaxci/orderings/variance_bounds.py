@@ -6,8 +6,8 @@ log error variances. If their ratio is at most ρ, none exceeds that mean by mor
 
     exp(mean + (1 − 1/d) log ρ + z s_k),
 
-where s_k allows for sampling error, and z is a normal quantile, or a t quantile with clusters or
-weights. docs/two-stage.md derives it.
+where s_k allows for sampling error, and z is a normal quantile, or a t quantile with clusters,
+weights or volatility that clusters. docs/two-stage.md derives it.
 """
 
 import math

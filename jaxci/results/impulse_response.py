@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -125,7 +126,7 @@ class ImpulseResponse(Report, Mapping[int, Region]):
         return sentences
 
     def _table(self) -> TextTable:
-        has_estimates = any(wording.estimate(region) != "none" for region in self.values())
+        has_estimates = not all(math.isnan(region.estimate) for region in self.values())
         rows = []
         for horizon, region in self.items():
             raw = self._raw[horizon]

@@ -66,14 +66,15 @@ def find_dates(frame: pd.DataFrame, in_use: Collection[Hashable]) -> Dates | Non
                 periods = pd.PeriodIndex.from_ordinals(ordinals, freq=name[0].upper())
                 return Dates(periods.rename(f"{parts[0].name}, {parts[1].name}"), unused(*parts))
 
-    for counter in filter(_counts_time, candidates):
-        is_only_one = sum(is_time_name(one.name) for one in candidates) == 1
-        if is_only_one and counter.name not in in_use:
-            return Dates(counter, unused(counter))
-        # A year beside finer periods, or as a trend, can repeat from row to row.
-        changes = np.append(True, np.diff(counter.to_numpy(float)) != 0)
-        return Dates(counter[changes], [])
-    return None
+    counter = next(filter(_counts_time, candidates), None)
+    if counter is None:
+        return None
+    is_only_one = sum(is_time_name(one.name) for one in candidates) == 1
+    if is_only_one and counter.name not in in_use:
+        return Dates(counter, unused(counter))
+    # A year beside finer periods, or as a trend, can repeat from row to row.
+    changes = np.append(True, np.diff(counter.to_numpy(float)) != 0)
+    return Dates(counter[changes], [])
 
 
 def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
@@ -99,7 +100,9 @@ def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
         row = int(is_faulty.argmax())
         return f"{label(row + 1)} follows {label(row)}"
 
-    dates_read = min(readings, key=lambda one: _fewest_uneven_steps(one).sum())
+    uneven_steps = [_fewest_uneven_steps(reading) for reading in readings]
+    best = int(np.sum(uneven_steps, axis=1).argmin())
+    dates_read, is_uneven = readings[best], uneven_steps[best]
     if dates_read.has_duplicates:
         repeated = label(int(dates_read.duplicated().argmax()))
         return (
@@ -109,7 +112,6 @@ def spacing_fault(dates: pd.Index, more_if_uneven: str = "") -> str:
     goes_back = np.asarray(dates_read[1:] < dates_read[:-1])
     if goes_back.any():
         return f"{subject} are out of order: {at(goes_back)}. Sort the rows, earliest first."
-    is_uneven = _fewest_uneven_steps(dates_read)
     if is_uneven.any():
         return (
             f"{subject} are unevenly spaced: {at(is_uneven)}. Give each absent period a row of "

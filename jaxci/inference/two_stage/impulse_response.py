@@ -118,8 +118,9 @@ class _LocalProjections:
         listed = family.adjustment_sets(level, (variable, variable), combiner.effects.max_listed)
         # The outcome is one more column, which comes last and is in no set.
         self._sets = None if listed is None else _with_outcome(columns.of_sets(listed, own))
-        self._before = _with_outcome(columns.of_order(family.precedences(level), own))
-        self._before = np.vstack([self._before, np.arange(self._sample.d + 1) < self._sample.d])
+        if listed is None:
+            before = columns.of_order(family.precedences(level), own)
+            self._before = _with_outcome(np.vstack([before, np.ones(len(before), bool)]))
 
         # As at horizon 0, there is no estimate while the pair's direction is unsettled.
         best = family.best_adjustment_set((variable, variable))
