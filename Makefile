@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-core lint study benchmark
+.PHONY: demo test test-slow test-core test-lowest lint study benchmark
 
 demo: $(VENV)/.demo
 	@$(BIN)/python examples/demo.py
@@ -19,6 +19,13 @@ test-slow: $(VENV)/.dev
 test-core: $(VENV)/.core
 	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
 	$(BIN)/pytest -q -n 2 --dist loadfile tests/fits jaxci/fits
+
+# Every feature under every method, the readers and the plots, with the lowest versions that
+# pyproject.toml allows. Give it a new VENV. Old libraries use what newer ones have deprecated.
+test-lowest: $(VENV)/.lowest
+	$(BIN)/python -c 'import numpy; print("NumPy", numpy.__version__)'
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" -W ignore::DeprecationWarning \
+		tests/project/test_features.py tests/files tests/plots
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,6 +51,12 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e . pytest pytest-xdist
+	@touch $@
+
+$(VENV)/.lowest: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q uv pytest pytest-xdist polars
+	$(BIN)/uv pip install -q --python $(BIN)/python --resolution lowest-direct \
+		-e '.[plot,excel,parquet,spss,dask]'
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
