@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from jaxci import text
@@ -45,6 +46,7 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
     keys = list(regions) if isinstance(regions, Mapping) else []
     listed = list(regions.values() if isinstance(regions, Mapping) else regions)
     _check_regions(listed)
+    listed, references = _without_reference_levels(listed)
     names = canvas.short_names([label for row in listed for label in (row.cause, row.effect)])
     subjects = [wording.subject(region, names) for region in listed]
     procedures = [wording.procedure(region) for region in listed]
@@ -63,14 +65,33 @@ def plot_forest(regions: Iterable[Region] | Mapping[Any, Region], ax: Axes | Non
         ]
         order.sort(key=lambda k: subjects.index(subjects[k]))
     targets = {region.target for region in listed}
+    quantity = targets.pop() if len(targets) == 1 else "effect"
     return plot_rows(
         rows=[wording.forest_row(listed[k]) for k in order],
         labels=[labels[k] for k in order],
         groups=order if one_subject else [subjects[k] for k in order],
         title=title,
-        quantity=text.name(targets.pop()) if len(targets) == 1 else "effect",
+        quantity=text.name(quantity + references),
         ax=ax,
     )
+
+
+def _without_reference_levels(regions: list[Region]) -> tuple[list[Region], str]:
+    """Take a category's reference level out of the targets, so that the axis can name it once.
+
+    Also return the text for the axis. Nothing changes if a category has several reference levels.
+    """
+    shortened, references = [], {}
+    for region in regions:
+        category, is_level, _ = str(region.cause).partition("=")
+        target, against, level = region.target.partition(f" against {category}=")
+        if is_level and against:
+            references[against + level] = category
+            region = replace(region, target=target)
+        shortened.append(region)
+    if len(set(references.values())) < len(references):
+        return regions, ""
+    return shortened, ",".join(references)
 
 
 def _check_regions(regions: list[Region]) -> None:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _HEADER = ("hidden confounder", "share of cause", "share of effect", "sign", "region", "note")
 _STRENGTHS_DRAWN = 13  # the plot computes the endpoint at this many strengths, and interpolates
+_ALREADY_ZERO = "The robustness value is 0: the region contains zero even without confounding."
 
 
 class Confounding(Report):
@@ -218,11 +219,11 @@ class Confounding(Report):
             if bounds.is_reversed
             else list(map(bounds.end_towards_zero, knots))
         )
-        title = (
-            self._heading()
-            if bounds.is_directed
-            else f"{self._heading()}\n{self._direction_note()}"
-        )
+        title = self._heading()
+        if not bounds.is_directed:
+            title += f"\n{self._direction_note()}"
+        elif not value:
+            title += f"\n{_ALREADY_ZERO}"
         side = "upper" if sum(np.ravel(self._unconfounded.intervals)) < 0 else "lower"
         return plot_contours(
             cause_shares,
@@ -283,9 +284,7 @@ class Confounding(Report):
                 "error variances say nothing about the order, so give tiers."
             )
         elif not self.robustness_value:
-            verdict = (
-                "The robustness value is 0: the region contains zero even without confounding."
-            )
+            verdict = _ALREADY_ZERO
         else:
             value = _percent(self.robustness_value)
             verdict = (

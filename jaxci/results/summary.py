@@ -98,9 +98,10 @@ def design_facts(sample: Sample) -> tuple[tuple[str, str], ...]:
             count = (
                 f"{len(clustered.clusters[1]):,} in {text.name(clustered.design.cluster_column)}"
             )
-            facts.append(
-                ("clusters", f"{count}; effective number {clustered.effective_units:,.1f}")
-            )
+            fact = f"{count}; effective number {clustered.effective_units:,.1f}"
+            if clustered.design.cluster_column in sample.covariates:
+                fact += "; as a covariate it gives fixed effects, one for each cluster"
+            facts.append(("clusters", fact))
     if design.weights is not None:
         effective = sample.n if sample.weights is None else effective_number(sample.weights)
         fact = f"{text.name(design.weight_column)}; effective number of rows {effective:,.0f}"

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 
+import jaxci
 from jaxci import plot_forest
 from jaxci.results.check import Check
 from jaxci.results.profile import Profile, Surface
@@ -196,3 +197,30 @@ def test_names_the_missing_extra(plot, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\.\[plot\]"):
         plot()
+
+
+def test_a_forest_plot_names_a_reference_level_once():
+    rng = np.random.default_rng(0)
+    table = {
+        "arm": rng.choice([*"ABCD"], 600),
+        "x": rng.normal(size=600),
+        "y": rng.normal(size=600),
+    }
+    model = jaxci.fit(table, jaxci.Robust(inf))
+    ax = model.regions([("arm=B", "y"), ("arm=C", "y"), ("x", "y")]).plot(kind="forest")
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels == ["arm=B → y", "arm=C → y", "x → y"]
+    assert ax.get_xlabel() == "total effect against arm=A"
+    # With two reference levels, each row must say which is its own.
+    table["arm"] = pd.Categorical(table["arm"], [*"DABC"])
+    other = jaxci.fit(table, jaxci.Robust(inf)).region("arm=B", "y")
+    ax = plot_forest([model.region("arm=B", "y"), other])
+    assert ["arm=D" in label.get_text() for label in ax.get_yticklabels()] == [False, True]
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.5])
+def test_a_confounding_plot_says_if_the_region_already_contains_zero(slope):
+    known = jaxci.Knowledge(before=[(0, 1)])
+    model = jaxci.fit_covariance([[1, slope], [slope, 1.05 + slope**2]], 1000, knowledge=known)
+    title = " ".join(model.confounding(0, 1).plot().get_title().split())
+    assert ("contains zero even without confounding" in title) == (slope == 0)
