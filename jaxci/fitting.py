@@ -20,7 +20,7 @@ from jaxci.model import Model
 from jaxci.names import as_names
 from jaxci.options import check_alpha, check_count
 from jaxci.orderings.limits import MAX_MEMORY, MAX_WORK, Limits
-from jaxci.process import one_blas_thread
+from jaxci.process import public_call
 from jaxci.results.region import Region
 from jaxci.sample import conditions
 from jaxci.sample.building import from_covariance, from_table
@@ -30,7 +30,7 @@ from jaxci.sample.sample import Sample
 from jaxci.sample.table import as_frame
 
 
-@one_blas_thread()
+@public_call()
 def fit(
     data: Any,
     method: str | Method = "lrt",
@@ -99,7 +99,8 @@ def fit(
     loss
         For the same methods, what the regressions minimise in place of squares: ``"huber"``, or
         a smooth JAX function of the standardised residuals, such as ``optax.log_cosh``. With
-        heavy tails it narrows the regions. It needs independent errors.
+        heavy tails it narrows the regions. It needs independent errors, so where a discrete
+        variable is the effect or a possible mediator, least squares is used, with a warning.
     curved
         For ``Robust(math.inf)``, the covariates and variables to adjust for by a cubic spline, and
         not by a straight line. As the cause or the effect, such a variable enters as itself.
@@ -170,7 +171,7 @@ def fit(
     return _model(sample, method, alpha, knowledge, limits, **options)
 
 
-@one_blas_thread()
+@public_call()
 def fit_covariance(
     cov: Any,
     n: int,

@@ -29,7 +29,7 @@ from jaxci.methods.robust import Robust
 from jaxci.names import as_names
 from jaxci.options import check_count, check_flag, check_horizons, check_sizes
 from jaxci.orderings.plausible import describe_count
-from jaxci.process import one_blas_thread
+from jaxci.process import public_call
 from jaxci.results import caveats
 from jaxci.results.adjustments import Adjustments
 from jaxci.results.building import ResultBuilder, target_in_words
@@ -71,7 +71,7 @@ class Model:
         return self._results.names(self._analysis.best_order())
 
     @property
-    @one_blas_thread()
+    @public_call()
     def weights(self) -> pd.DataFrame:
         """The direct effects in the best fit: one row an effect, one column a cause.
 
@@ -124,7 +124,7 @@ class Model:
         """
         return next(iter(self.regions([(cause, effect)], solver=solver).values()))
 
-    @one_blas_thread()
+    @public_call()
     def regions(
         self,
         pairs: Iterable[tuple[Hashable, Hashable]] | None = None,
@@ -171,7 +171,7 @@ class Model:
         caveats.warn_if_conservative(regions)
         return Regions(regions)
 
-    @one_blas_thread()
+    @public_call()
     def target_region(self, target: TargetLike) -> Region:
         """Return the confidence region for another quantity, such as a direct or mediated effect.
 
@@ -201,7 +201,7 @@ class Model:
         raw = self._analysis.target_region(quantity)
         return self._results.target_region(raw, target, quantity.pair)
 
-    @one_blas_thread()
+    @public_call()
     def target_profile(self, target: TargetLike, psi: ArrayLike) -> Profile:
         """Test several values of a target, as `profile` does for a total effect.
 
@@ -255,7 +255,7 @@ class Model:
         """
         return _only_pvalue(self.target_profile(target, _one_value(psi, "target_profile")))
 
-    @one_blas_thread()
+    @public_call()
     def joint_region(self, first: TargetLike, second: TargetLike) -> JointRegion:
         """Return the joint confidence region for two targets.
 
@@ -281,7 +281,7 @@ class Model:
         names = target_in_words(first, "first target"), target_in_words(second, "second target")
         return JointRegion(joint, names, self.alpha, self.method.name)
 
-    @one_blas_thread()
+    @public_call()
     def profile(
         self, cause: Hashable, effect: Hashable, psi: ArrayLike, *, solver: str = "reduced"
     ) -> Profile:
@@ -338,7 +338,7 @@ class Model:
         """
         return _only_pvalue(self.profile(cause, effect, _one_value(psi, "profile")))
 
-    @one_blas_thread()
+    @public_call()
     def surface(
         self,
         cause: Hashable,
@@ -385,7 +385,7 @@ class Model:
             **self._results.subject(pair),
         )
 
-    @one_blas_thread()
+    @public_call()
     def impulse_response(
         self,
         cause: Hashable,
@@ -429,7 +429,7 @@ class Model:
         raw = impulse_response(self._analysis, pair, listed, simultaneous)
         return self._results.impulse_response(raw, pair, simultaneous)
 
-    @one_blas_thread()
+    @public_call()
     def influence(self, cause: Hashable, effect: Hashable) -> pd.DataFrame:
         """Return how leaving out each row, or each cluster, moves the ends of a region.
 
@@ -464,7 +464,7 @@ class Model:
         labels = self._analysis.sample_for(pair[0]).unit_labels()
         return pd.DataFrame(changes, labels, ["low", "high"])
 
-    @one_blas_thread()
+    @public_call()
     def adjustments(self, cause: Hashable, effect: Hashable) -> Adjustments:
         """Return the regressions behind a two-stage region: one for each adjustment set.
 
@@ -494,7 +494,7 @@ class Model:
             raw, partial(self._results.region, pair=pair), self.variables, covariates
         )
 
-    @one_blas_thread()
+    @public_call()
     def confounding(self, cause: Hashable, effect: Hashable) -> Confounding:
         """Return how much hidden confounding the conclusion about a total effect can bear.
 
@@ -527,7 +527,7 @@ class Model:
         subject = self._results.subject(pair) | {"method": Robust.name}
         return Confounding(raw, subject, self._results.names(np.flatnonzero(raw.always_adjusted)))
 
-    @one_blas_thread()
+    @public_call()
     def check(self) -> Check:
         """Test whether all error variances are equal, or else whether the errors are independent.
 
@@ -547,7 +547,7 @@ class Model:
         """
         return self._results.check()
 
-    @one_blas_thread()
+    @public_call()
     def precedence(self) -> Precedence:
         """Return the pairs ``(a, b)`` for which a must come before b in the causal ordering.
 
@@ -570,7 +570,7 @@ class Model:
         by_source = stage.precedences_by_source() | {"knowledge": stage.problem.known}
         return Precedence(self.variables, by_source, self.alpha, stage.assumption)
 
-    @one_blas_thread()
+    @public_call()
     def sensitivity(
         self, cause: Hashable, effect: Hashable, ratios: Iterable[float] | None = None
     ) -> Sensitivity:

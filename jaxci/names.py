@@ -55,6 +55,18 @@ def listing(names: Iterable[Hashable], most: int = 15) -> str:
     return ", ".join(texts[:most]) + more
 
 
+def listing_of_pairs(
+    pairs: Sequence[tuple[Hashable, Hashable]], details: Sequence[str] = (), most: int = 20
+) -> str:
+    """Return text such as "the effect of 'x' on 'y'". Each pair can have a detail after it."""
+    texts = [
+        f"of {cause!r} on {effect!r} {detail}".rstrip()
+        for (cause, effect), detail in zip(pairs, details or [""] * len(pairs), strict=True)
+    ]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return f"the effect{'s' * (len(texts) > 1)} {', '.join(texts[:most])}{more}"
+
+
 def as_names(names: object) -> tuple[Hashable, ...]:
     """Return a tuple of names. A lone name counts as one name, not as its letters."""
     if names is None:

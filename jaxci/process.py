@@ -7,6 +7,8 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
+from jaxci.errors import one_warning_of_each_kind
+
 _BLAS_LOCK = threading.Lock()
 
 
@@ -38,6 +40,13 @@ def shared_by_threads(
                     open_context.close()
 
     return shared
+
+
+@contextmanager
+def public_call() -> Iterator[None]:
+    """The context of `fit` and of a model's methods."""
+    with one_warning_of_each_kind(), one_blas_thread():
+        yield
 
 
 @contextmanager

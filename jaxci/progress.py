@@ -1,5 +1,7 @@
 """The progress of a long computation: a bar on a screen, and an occasional line in a log."""
 
+import math
+import os
 import sys
 import time
 from typing import TYPE_CHECKING, Self
@@ -21,12 +23,18 @@ def can_redraw() -> bool:
     return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
+def _is_switched_off() -> bool:
+    """Return whether the user has set tqdm's switch, which also serves for the lines in a log."""
+    return os.environ.get("TQDM_DISABLE", "").casefold() not in ("", "0", "false")
+
+
 def immediate_bar(total: int, unit: str, *, shown: bool) -> "tqdm":
     """Return a bar that appears at once and shows the time left. In a log it is seldom redrawn."""
     from tqdm import tqdm
 
     seconds = 0.1 if can_redraw() else _SECONDS_BETWEEN_LINES
-    return tqdm(total=total, unit=unit, disable=not shown, mininterval=seconds, maxinterval=60)
+    is_hidden = not shown or _is_switched_off()
+    return tqdm(total=total, unit=unit, disable=is_hidden, mininterval=seconds, maxinterval=60)
 
 
 class Progress:
@@ -47,7 +55,9 @@ class Progress:
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
         elif done < self._total and time.monotonic() >= self._next_report_time:
-            if can_redraw():
+            if _is_switched_off():
+                self._next_report_time = math.inf
+            elif can_redraw():
                 self._open_bar(done)
             else:
                 self._write_line(done)

@@ -7,6 +7,7 @@ residuals.py          heavy tails and heteroscedasticity; residual_warnings.py w
 dependent_rows.py     rows that are not independent, as in groups or in a time series
 independence.py       errors that are independent of the earlier variables
 curves.py             nonlinear relations that would move a region
+group_slopes.py       slopes that differ between the levels of a categorical column
 covariates.py         numeric covariates that are really codes for groups
 few_rows.py           too few rows or clusters for an asymptotic method
 scaling.py            standardised or binary columns

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import betaincc
 
 from jaxci.checks import STRICT_LEVEL
-from jaxci.errors import AssumptionWarning, warn
+from jaxci.errors import AssumptionWarning, warn_together
 from jaxci.sample.sample import Sample
 
 _HARMLESS_SHARE = 0.005  # a lack of fit below this share of the variance is ignored
@@ -44,8 +44,17 @@ class _Groups(NamedTuple):
         return share - (1 - share) * self.between_dof / (self.total_dof - self.between_dof)
 
 
+class _Misfit(NamedTuple):
+    """A covariate that a straight line does not fit."""
+
+    label: Hashable
+    column: Hashable  # the user's column, of which the covariate can be a lag
+    n_values: int
+    is_curved: bool
+
+
 def warn_about_codes(sample: Sample) -> None:
-    """Warn about each numeric covariate whose values differ in their mean residuals."""
+    """Warn about the numeric covariates whose values differ in their mean residuals."""
     if sample.table is None:
         return
 
@@ -64,12 +73,9 @@ def warn_about_codes(sample: Sample) -> None:
             continue
         groups = _group_by_value(sample, *_merge_within_clusters(sample, residuals(), column))
         if groups is not None and _means_differ(groups):
-            _warn(
-                label,
-                sample.lagged_variables.get(label, label),
-                len(values),
-                _follow_a_curve(groups),
-            )
+            users_column = sample.lagged_variables.get(label, label)
+            misfit = _Misfit(label, users_column, len(values), _follow_a_curve(groups))
+            warn_together(_describe, misfit, AssumptionWarning)
 
 
 def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
@@ -145,21 +151,28 @@ def _follow_a_curve(groups: _Groups) -> bool:
     )
 
 
-def _warn(label: Hashable, column: Hashable, count: int, is_curved: bool) -> None:
-    """Warn about a covariate, which is the user's `column` or a lag of it."""
+def _describe(findings: list[_Misfit]) -> str:
+    """Word the warning about the covariates that a straight line does not fit."""
     curve = (
         "add a curved term, such as its square, as another covariate, or pass "
-        f"curved={[column]!r} to the method jaxci.Robust(math.inf)."
+        f"curved={list(dict.fromkeys(one.column for one in findings))!r} to the method "
+        "jaxci.Robust(math.inf)."
     )
+    if len(findings) == 1:
+        fault = f"The covariate {findings[0].label!r} has {findings[0].n_values:,} values, and is"
+        subject, smooth, codes = "it", "Its effect", "its values are"
+    else:
+        counted = ", ".join(f"{one.label!r} ({one.n_values:,} values)" for one in findings)
+        fault = f"Each of the covariates {counted} is"
+        subject, smooth, codes = "they", "Each one's effect", "a covariate's values are"
     remedy = (
-        f"Its effect looks like a smooth curve, so {curve}"
-        if is_curved
-        else "If its values are codes for groups, make it categorical with astype('category') or "
+        f"{smooth} looks like a smooth curve, so {curve}"
+        if all(one.is_curved for one in findings)
+        else f"If {codes} codes for groups, make it categorical with astype('category') or "
         f"read_table's categorical=[...]. If it is a quantity, {curve}"
     )
-    warn(
-        f"The covariate {label!r} has {count:,} values, and is fitted as a straight line, which "
-        f"the data reject (p < {STRICT_LEVEL}). So it may still confound the variables, and the "
-        f"regions may miss the true effects. {remedy}",
-        AssumptionWarning,
+    return (
+        f"{fault} fitted as a straight line, which the data reject (p < {STRICT_LEVEL}). So "
+        f"{subject} may still confound the variables, and the regions may miss the true effects. "
+        f"{remedy}"
     )

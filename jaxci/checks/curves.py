@@ -10,7 +10,9 @@ A column that already has a spline is tested in the same way with finer terms, w
 its ranks. A separate warning says when the effect is clearly curved in the cause itself.
 """
 
+from collections.abc import Hashable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -18,9 +20,9 @@ from scipy.special import betaincc, stdtr
 
 from jaxci.checks import STRICT_LEVEL
 from jaxci.checks.independence import check_independence
-from jaxci.errors import AssumptionWarning, warn
+from jaxci.errors import AssumptionWarning, warn_together
 from jaxci.knowledge.rules import Rules
-from jaxci.names import listing
+from jaxci.names import listing, listing_of_pairs
 from jaxci.orderings.entropies import Entropies
 from jaxci.precision import AGREEMENT, MIN_RESIDUAL_SHARE, TIE
 from jaxci.sample.sample import Sample
@@ -112,8 +114,8 @@ class Curves:
         ends: np.ndarray,
         scales: np.ndarray,
         order_is_uncertain: bool,
-    ) -> bool:
-        """Warn if a curve would move the region, and return whether a warning was given.
+    ) -> None:
+        """Warn if a curve would move the region.
 
         `sets` holds the adjustment sets to test, with their intervals in `ends` and their S in
         `scales`. They include the sets that give the two ends of the region.
@@ -161,47 +163,22 @@ class Curves:
                     cause_group[0], basis, 1, other_curves
                 )
 
-        labels = self._sample.rows().labels
-        cause_name, effect_name = (labels[k - self._sample.d] for k in pair)
+        sample = self._sample
+        pair_names = sample.name_of(cause), sample.name_of(effect)
         if moving_groups and (
             not order_is_uncertain or self._linear_model_fails(list(moving_groups), pair)
         ):
             without_spline = [k for k in moving_groups if not self._is_finer[k]]
-            names = [
-                labels[self._columns[k] - self._sample.d] for k in without_spline or moving_groups
-            ]
-            names = list(dict.fromkeys(names))
-            if without_spline:
-                fault = f"A straight line does not adjust for {listing(names)}: allowing a curve"
-                variable_of = self._sample.lagged_variables
-                to_curve = list(dict.fromkeys(variable_of.get(name, name) for name in names))
-                remedy = (
-                    f"Pass curved={to_curve!r} to the method jaxci.Robust(math.inf), or transform "
-                    "the columns."
-                )
-            else:
-                fault = f"The spline is too stiff to adjust for {listing(names)}: a finer curve"
-                remedy = (
-                    "Transform the columns, as by a logarithm, and give a threshold or a heap of "
-                    "zeros an indicator of its own."
-                )
-            message = (
-                f"{fault} moves an end of the region for the effect of {cause_name!r} on "
-                f"{effect_name!r} by about {largest_move:.2g}, so it may miss the true effect. "
-                f"{remedy}"
-            )
+            labels = sample.rows().labels
+            names = [labels[self._columns[k] - sample.d] for k in without_spline or moving_groups]
+            to_curve = [sample.lagged_variables.get(name, name) for name in names]
+            describe = _describe_straight_lines if without_spline else _describe_stiff_splines
+            finding = _CurvedAdjustment(pair_names, names, to_curve, largest_move)
+            warn_together(describe, finding, AssumptionWarning)
         elif curved_in_cause and (
             not order_is_uncertain or self._linear_model_fails(cause_group.tolist(), pair)
         ):
-            message = (
-                f"The relation of {effect_name!r} to {cause_name!r} is clearly curved. "
-                "So the region is for an average slope, which depends on the values that the cause "
-                "takes in this table. Transform the cause, or cut it into a category."
-            )
-        else:
-            return False
-        warn(message, AssumptionWarning)
-        return True
+            warn_together(_describe_curved_effects, pair_names, AssumptionWarning)
 
     def _basis(self, columns: list[int]) -> np.ndarray:
         """Return the direction of each column's residual on the columns before it, one a row."""
@@ -323,8 +300,7 @@ class Curves:
         if is_dependent or effect not in order:
             return True
         earlier = order[: order.index(effect)]
-        owner = self._sample.columns.owner or range(self._sample.d)
-        given = [k for k, one in enumerate(owner) if one in earlier]
+        given = sorted(self._sample.columns.in_order(np.array(earlier, int)).tolist())
         basis = self._basis([*sorted(given, key=lambda k: k == cause), effect])
         is_earlier = (self._columns < 0) | np.isin(self._columns, earlier)
         if any(self._is_significant(k, basis, len(self._columns)) for k in groups if is_earlier[k]):
@@ -337,3 +313,49 @@ class Curves:
         """The greedy ordering by the residuals' entropies, and whether its errors are dependent."""
         order = Entropies(self._unexpanded, Rules(before=self._known)).greedy_order(0)
         return order.tolist(), check_independence(self._unexpanded, order).is_rejected
+
+
+class _CurvedAdjustment(NamedTuple):
+    """The columns whose curves would move one pair's region."""
+
+    pair: tuple[Hashable, Hashable]
+    columns: list[Hashable]
+    to_curve: list[Hashable]  # the same, but with each lag replaced by its variable
+    move: float
+
+
+def _describe_straight_lines(findings: list[_CurvedAdjustment]) -> str:
+    columns, moves = _columns_and_moves(findings)
+    to_curve = list(dict.fromkeys(name for one in findings for name in one.to_curve))
+    return (
+        f"A straight line does not adjust for {columns}: allowing a curve {moves} Pass "
+        f"curved={to_curve!r} to the method jaxci.Robust(math.inf), or transform the columns."
+    )
+
+
+def _describe_stiff_splines(findings: list[_CurvedAdjustment]) -> str:
+    columns, moves = _columns_and_moves(findings)
+    return (
+        f"The spline is too stiff to adjust for {columns}: a finer curve {moves} Transform the "
+        "columns, as by a logarithm, and give a threshold or a heap of zeros an indicator of its "
+        "own."
+    )
+
+
+def _columns_and_moves(findings: list[_CurvedAdjustment]) -> tuple[str, str]:
+    """Return the list of the columns, and the end of a sentence that lists the pairs."""
+    columns = listing(dict.fromkeys(name for one in findings for name in one.columns))
+    moves = {one.pair: f"by about {one.move:.2g}" for one in findings}
+    pairs = listing_of_pairs(list(moves), list(moves.values()))
+    return columns, f"moves an end of the region for {pairs}, so it may miss the true effect."
+
+
+def _describe_curved_effects(pairs: list[tuple[Hashable, Hashable]]) -> str:
+    cause, effect = pairs[0]
+    fault = f"The relation of {effect!r} to {cause!r} is clearly curved. So the region"
+    if len(pairs) > 1:
+        fault = f"The relation is clearly curved for {listing_of_pairs(pairs)}. So each region"
+    return (
+        f"{fault} is for an average slope, which depends on the values that the cause takes in "
+        "this table. Transform the cause, or cut it into a category."
+    )

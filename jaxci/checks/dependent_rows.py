@@ -139,9 +139,7 @@ def _between_units(
     what regressing out the keys has taken from the correlation at lag 1.
     """
     n = sample.n
-    second_way = sample.design.second and sample.design.second.clusters_of(sample.selection)
-    groupings = [] if ignores_clusters else [sample.clusters, second_way]
-    units = [grouping[0] for grouping in groupings if grouping] or [np.arange(n)]
+    units = ([] if ignores_clusters else sample.ways_of_clustering) or [np.arange(n)]
     for lag in (1,) if higher is None else (1, higher.lag):
         (rows,) = np.all([unit[lag:] != unit[:-lag] for unit in units], axis=0).nonzero()
         first, second = np.sort([units[0][rows], units[0][rows + lag]], axis=0)
@@ -258,10 +256,7 @@ def _variables_as_numbers(sample: Sample, rows: slice | np.ndarray) -> np.ndarra
     """Return the variables, with each category's levels numbered as they first appear."""
     values = sample.rows().values[rows, -sample.d :].T.copy()
     for name in sample.columns.references:
-        expanded = sample.copies[0]
-        places = [sample.columns.contrasts[cause] - expanded.d for cause in sample.causes(name)]
-        levels = expanded.rows().values[rows][:, places] @ np.arange(1, len(places) + 1)
-        values[sample.position(name)] = pd.factorize(levels)[0]
+        values[sample.position(name)] = pd.factorize(sample.level_numbers(name))[0]
     return np.asarray(values)
 
 
@@ -292,7 +287,9 @@ def _given_keys(
     1. More rows can detect a smaller lack of fit, so the degree grows with them. With few rows it
     must be low, or the polynomials would follow a random walk.
     """
-    n = sample.n
+    columns = sample.columns.in_order(variables)
+    is_own = columns < sample.d
+    sample, n = sample.expanded, sample.n
     degree = min(max(min(n // 20 - 1, 12), n // 50), _MAX_DEGREE)
     ranks = (np.searchsorted(np.sort(key), key) / n for key in keys)
     trends = np.hstack([np.polynomial.legendre.legvander(2 * one - 1, degree) for one in ranks])
@@ -301,8 +298,8 @@ def _given_keys(
     given = np.hstack([trends, np.transpose(keys)]) * sqrt_weights[:, None]
     given = np.hstack([whitened[:, : -sample.d], given])
     basis = orth(given / np.linalg.norm(given, axis=0), AGREEMENT)
-    residuals = whitened[:, -sample.d :] @ sample.factor[:, variables]
-    residuals = np.linalg.qr(residuals - basis @ (basis.T @ residuals))[0]
+    residuals = whitened[:, -sample.d :] @ sample.factor[:, columns]
+    residuals = np.linalg.qr(residuals - basis @ (basis.T @ residuals))[0][:, is_own]
     bias = float(np.vdot(basis[1:], basis[:-1])) / max(n - basis.shape[1], 1)
     # With several keys, their interaction remains in the residuals, and offsets that.
     return residuals.T * np.sqrt(n) / sqrt_weights, trends, bias if len(keys) == 1 else 0.0

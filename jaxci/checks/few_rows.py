@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, stdtr
 
-from jaxci.errors import AssumptionWarning, warn
+from jaxci.errors import AssumptionWarning, warn, warn_with_advice
 from jaxci.knowledge.rules import Rules
 from jaxci.names import listing
 from jaxci.sample.sample import Sample
@@ -68,10 +68,10 @@ def warn_if_few_units(sample: Sample) -> None:
             AssumptionWarning,
         )
     if sample.clusters is not None and sample.effective_units < _FEW_CLUSTERS:
-        warn(
+        warn_with_advice(
             f"Few clusters: {sample.design.cluster_column!r} has {len(sample.clusters[1]):,}, and "
-            f"given their sizes the effective number is {sample.effective_units:.1f}. The t "
-            "intervals allow for that by their degrees of freedom, but with fewer than "
+            f"given their sizes the effective number is {sample.effective_units:.1f}.",
+            "The t intervals allow for that by their degrees of freedom, but with fewer than "
             f"{_FEW_CLUSTERS} their level is only approximate. Report the number with the region.",
             AssumptionWarning,
         )
@@ -123,11 +123,11 @@ def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: SlopeSuppo
     row = (index if sample.selection is None else index[sample.selection])[[shares.argmax()]]
     others = dict.fromkeys(sample.variables[k] for k in np.flatnonzero(slope.given))
     given = f", given {listing(others, most=6)}" * bool(others)
-    warn(
+    warn_with_advice(
         f"One row carries {shares.max():.0%} of the variation of {sample.variables[cause]!r}"
         f"{given}: the row {listing(row.tolist())}. That leaves its slope {slope.dof:.1f} degrees "
-        "of freedom, so the region is wide. Check the row for a slip or a code, and look at "
-        "model.influence().",
+        "of freedom, so the region is wide.",
+        "Check such a row for a slip or a code, and look at model.influence().",
         AssumptionWarning,
     )
     return True

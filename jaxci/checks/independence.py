@@ -45,9 +45,11 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
 
     `order` may be just the beginning of an ordering.
     """
-    tested = order.tolist()
-    order = np.append(order, np.setdiff1d(np.arange(sample.d), order))
-    n = sample.n
+    n_variables, tested = sample.d, sample.columns.in_order(order)
+    # A category or a curved variable enters the later regressions with all its columns.
+    sample, n = sample.expanded, sample.n
+    can_be_effect = sample.can_be_effect(np.arange(sample.d))
+    order = np.append(tested, np.setdiff1d(np.arange(sample.d), tested))
     n_fixed = len(sample.joint) - sample.d
     basis, upper = np.linalg.qr(sample.joint[:, [*range(n_fixed), *(n_fixed + order)]])
     # The orthonormal residuals, one a row. Each value includes the square root of its weight.
@@ -59,7 +61,7 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
     for position, variable in enumerate(tested, start=n_fixed):
         before, error = rows[:position], rows[position]
         name = sample.variables[variable]
-        if position > sample.center:
+        if position > sample.center and can_be_effect[variable]:
             fitted_polynomials = _rank_polynomials(
                 upper[:position, position] @ before, sqrt_weights
             )
@@ -93,7 +95,7 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
                     findings.append((_t_statistic(sample, terms), clause))
         earlier_polynomials += [one.copy() for one in _rank_polynomials(error, sqrt_weights)[:2]]
 
-    variances = (np.diagonal(upper)[n_fixed:] ** 2)[np.argsort(order)]
+    variances = (np.diagonal(upper)[n_fixed:] ** 2)[np.argsort(order)[:n_variables]]
     if not findings:
         return Independence(variances)
     statistic, finding = max(findings)

@@ -2,6 +2,7 @@
 
 from jaxci.checks.residuals import Residuals
 from jaxci.errors import AssumptionWarning, warn
+from jaxci.sample.repeated_rows import Stack, find_stack
 from jaxci.sample.sample import Sample
 
 # With fewer rows, `robust` fell short of its level in simulations (docs/evidence.md).
@@ -58,7 +59,10 @@ def warn_if_too_few_rows_for_sandwich(
 
 
 def warn_if_dependent(sample: Sample, residuals: Residuals, takes_clusters: bool) -> None:
-    """Warn about autocorrelated rows. `takes_clusters` says whether the method offers `cluster`."""
+    """Warn about repeated or autocorrelated rows. `takes_clusters` says if the method does."""
+    if stack := find_stack(sample):
+        warn(_describe_stack(stack), AssumptionWarning)
+        return
     if not residuals.dependent_rows:
         return
     variable, correlation, lag, in_blocks = residuals.dependent_rows
@@ -106,6 +110,19 @@ def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
         "rows that do not look independent": residuals.dependent_rows,
     }
     return tuple(words for words, violation in violations.items() if violation)
+
+
+def _describe_stack(stack: Stack) -> str:
+    if stack.numbering is None:
+        remedy = "Pass the column that numbers the copies as imputation=..."
+    else:
+        remedy = f"If {stack.numbering!r} numbers the copies, pass imputation={stack.numbering!r}"
+    return (
+        f"The table looks like stacked imputations: {stack.n_repeated:,} of its rows occur "
+        f"{stack.n_copies} times each. Every copy counts as new evidence, so the region may be far "
+        f"too narrow. {remedy} to the method jaxci.Robust(math.inf). If the rows were repeated by "
+        "mistake, remove the duplicates, and if they are repeated measures, use cluster=...."
+    )
 
 
 def _describe_heavy_tails(sample: Sample, residuals: Residuals) -> str:

@@ -68,14 +68,21 @@ class _Moments(NamedTuple):
 
 
 def examine(sample: Sample, order: np.ndarray) -> Residuals:
-    """Test the residuals of each variable's regression on all those before it in `order`."""
+    """Test the residuals of each variable's regression on all those before it in `order`.
+
+    A category or a curved variable enters the later regressions with all its columns.
+    """
     if sample.table is None:
         return Residuals(np.full(sample.d, 3.0))
-    moments, stored_residuals = _moments(sample, order)
+    columns = sample.columns.in_order(order)
+    moments, stored_residuals = _moments(sample.expanded, columns)
+    own = np.flatnonzero(columns < sample.d)  # the position of each variable's own column
+    if sample.columns.owner:
+        stored_residuals = stored_residuals[own]
     # Covariates with uneven leverage give the residuals unequal variances. That raises the kurtosis
     # even of Gaussian errors, and this factor undoes it.
     correction = (sample.dof / sample.n) ** 2 / moments.unexplained
-    kurtosis = correction * moments.fourth
+    kurtosis = correction * moments.fourth[own]
     places = np.argsort(order)
     volatility, volatility_pvalue = _test_volatility(sample, stored_residuals)
     of_squares = None
@@ -90,24 +97,27 @@ def examine(sample: Sample, order: np.ndarray) -> Residuals:
     if sample.dof >= _MIN_DOF:
         # Regressing out the intercept and smooth covariates biases the correlation at lag 1
         # downwards by a known amount, which is added back.
-        at_lag_one = moments.lagged[-sample.d :] + moments.lagged[: -sample.d].sum() / sample.dof
+        of_fixed, of_columns = np.split(moments.lagged, [-len(columns)])
+        at_lag_one = of_columns[own] + of_fixed.sum() / sample.dof
         dependent_rows = find_dependence(sample, order, stored_residuals, at_lag_one)
     if sample.effective_rows < _MIN_DOF:
         return Residuals(kurtosis[places], dependent_rows=dependent_rows, of_squares=of_squares)
     has_heavy_tails = _has_heavy_tails(kurtosis, sample)
     kurtosis_error = correction * np.sqrt(
-        np.maximum(moments.eighth - moments.fourth**2, 0) / sample.n
+        np.maximum(moments.eighth - moments.fourth**2, 0)[own] / sample.n
     )
 
     def worst(sizes: np.ndarray, failed: bool) -> Violation | None:
         place = np.abs(sizes).argmax()
         return Violation(int(order[place]), float(sizes[place])) if failed else None
 
-    is_non_gaussian = has_heavy_tails or _is_skewed_or_light_tailed(moments.third, kurtosis, sample)
+    skewness = moments.third[own]
+    is_non_gaussian = has_heavy_tails or _is_skewed_or_light_tailed(skewness, kurtosis, sample)
+    correlations, is_heteroscedastic = _test_heteroscedasticity(moments, sample, columns)
     return Residuals(
         kurtosis=(kurtosis + has_heavy_tails * kurtosis_error)[places],
         heavy_tails=worst(kurtosis, has_heavy_tails),
-        heteroscedasticity=worst(*_test_heteroscedasticity(moments, sample)),
+        heteroscedasticity=worst(correlations[own], is_heteroscedastic),
         dependent_rows=dependent_rows,
         volatility=worst(volatility, volatility_pvalue < STRICT_LEVEL),
         of_squares=of_squares,
@@ -245,13 +255,16 @@ def _kurtosis_z_scores(kurtosis: np.ndarray, n: float) -> np.ndarray:
     return np.asarray((1 - 2 / (9 * dof) - cube_root) / math.sqrt(2 / (9 * dof)))
 
 
-def _test_heteroscedasticity(moments: _Moments, sample: Sample) -> tuple[np.ndarray, bool]:
+def _test_heteroscedasticity(
+    moments: _Moments, sample: Sample, columns: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """Correlate each |e| with its fitted value f, with |f|, and with each earlier |e|.
 
     Absolute values have far lighter tails than squares, so the normal approximation holds even for
-    small n. Return each position's strongest correlation, and whether the test rejects.
+    small n. Return each position's strongest correlation, and whether the test rejects. The
+    residuals of indicators and spline terms are uneven by construction, and are not tested.
     """
-    d = sample.d
+    is_tested = sample.can_be_effect(columns)
 
     def deviation(mean: np.ndarray) -> np.ndarray:
         # A two-valued residual can have a constant absolute value, whose variance is 0.
@@ -263,7 +276,9 @@ def _test_heteroscedasticity(moments: _Moments, sample: Sample) -> tuple[np.ndar
     with_fitted = fitted_covariance / deviation(moments.fitted)
     with_earlier = np.triu(absolute_covariance, 1) / absolute_sd[:, None]
     correlations = np.abs(np.vstack([with_fitted, with_earlier])).max(axis=0) / absolute_sd
-    n_tests = 2 * (d - 1) + d * (d - 1) // 2
+    correlations *= is_tested
+    positions = np.flatnonzero(is_tested[1:]) + 1
+    n_tests = max((2 + positions).sum(), 1)
     # Both factors of a product have a skewness of about 1. The second term of the critical value is
     # the Cornish–Fisher correction for that.
     normal = -ndtri(STRICT_LEVEL / (2 * n_tests))

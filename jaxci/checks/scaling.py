@@ -12,7 +12,10 @@ _FIRST_ROWS = 20  # these show that almost any continuous column is not binary
 def warn_about_units(sample: Sample) -> None:
     """Warn about standardised and binary columns."""
     warn_if_standardised(sample)
-    binary = _binary_columns(sample)
+    if sample.table is None:
+        return
+    rows = slice(None) if sample.selection is None else sample.selection
+    binary = binary_columns(sample.table.values[rows, -sample.d :])
     if binary:
         warn(
             f"Binary column: {listing((sample.variables[k] for k in binary), most=sample.d)}. "
@@ -43,13 +46,8 @@ def _looks_standardised(sample: Sample) -> bool:
     return any(np.abs(variances * divisor - 1).max() < tolerance for divisor in (1, n / (n - 1)))
 
 
-def _binary_columns(sample: Sample) -> list[int]:
-    """Return the variables that take two values only."""
-    if sample.table is None:
-        return []
-    values = sample.table.values[:, -sample.d :]
-    if sample.selection is not None:
-        values = values[sample.selection]
+def binary_columns(values: np.ndarray) -> list[int]:
+    """Return the indices of the columns that take two values only."""
     suspects = np.flatnonzero(_two_valued(values[:_FIRST_ROWS]))
     return [k for k in suspects.tolist() if _two_valued(values[:, k])]
 

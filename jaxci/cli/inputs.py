@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxci import datasets
 from jaxci.cli.arguments import Options
-from jaxci.errors import DataError, DataWarning, warn
+from jaxci.errors import DataError, DataWarning, one_warning_of_each_kind, warn
 from jaxci.files import tetrad
 from jaxci.files.cells import as_name, value
 from jaxci.files.column_types import two_levels
@@ -150,6 +150,7 @@ def _sample_size(matrix: Matrix, given: int | None) -> int:
     return given
 
 
+@one_warning_of_each_kind()
 def _without_identifiers(table: pd.DataFrame, is_named: Callable[[str], bool]) -> pd.DataFrame:
     """Leave out, with a warning, the columns that only label the rows and that nothing names."""
     kept: list[Hashable] = []

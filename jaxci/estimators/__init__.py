@@ -16,5 +16,6 @@ than that of the homoscedastic model in `working_model.py`.
 
 `choice.py` picks the estimator for a sample. `base.py` defines the interface `Estimator`. There,
 `Regressions.standard_errors` takes the square root of each variance, and `Regressions.ends` makes
-the t intervals. `losses.py` validates a user's loss.
+the t intervals. `losses.py` validates a user's loss, and `loss_where_valid.py` decides which
+regressions can have it.
 """

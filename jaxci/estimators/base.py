@@ -1,9 +1,9 @@
 """The interface that every estimator implements, and the tables of results that it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, NoReturn, Protocol, Self
+from typing import NamedTuple, NoReturn, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,6 +14,7 @@ from jaxci.errors import DataError
 from jaxci.estimators.hc2_hc3 import RowContributions
 from jaxci.linalg import upper_factor
 from jaxci.names import Pair
+from jaxci.progress import Progress
 from jaxci.sample.sample import Sample
 
 SIDES = np.array([-1.0, 1.0])  # the signs of an interval's lower and upper end
@@ -87,6 +88,25 @@ class Regressions(NamedTuple):
 def joined(parts: Sequence[Regressions]) -> Regressions:
     """Concatenate several tables of regressions."""
     return Regressions(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+_Table = TypeVar("_Table", Estimates, Regressions)
+
+
+def in_parts(fit: Callable[[np.ndarray], _Table], parts: Sequence[np.ndarray]) -> _Table:
+    """Fit some regressions part by part, and return them in their original order.
+
+    Each part holds the ascending indices of some of them, and `fit` takes such indices.
+    """
+    if len(parts) == 1:
+        return fit(parts[0])
+    tables = []
+    with Progress("Regressions", sum(map(len, parts)), "fits") as progress:
+        for rows, done in zip(parts, np.cumsum([len(rows) for rows in parts]), strict=True):
+            tables.append(fit(rows))
+            progress.show(int(done))
+    order = np.argsort(np.concatenate(parts))
+    return type(tables[0])(*(np.concatenate(field)[order] for field in zip(*tables, strict=True)))
 
 
 def homoscedastic(
@@ -220,6 +240,12 @@ class Estimator(ABC):
 
     def warn_about_slopes(self, data: CheckedData, slopes: Mapping[int, SlopeSupport]) -> None:  # noqa: B027
         """Warn about slopes that a few units determine, as their degrees of freedom show."""
+
+    def warn_about_total_effect(self, sets: np.ndarray, pair: Pair) -> None:  # noqa: B027
+        """Warn if the regression for some adjustment set is not fitted as the user asked."""
+
+    def warn_about_equations(self, outcomes: np.ndarray) -> None:  # noqa: B027
+        """Warn likewise about the equations of the variables in a mask."""
 
     def refuse_lone_cluster(self, variable: int) -> NoReturn:
         """Raise the error for a regressor that varies in one cluster only."""

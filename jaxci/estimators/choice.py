@@ -1,7 +1,10 @@
 """Choose the estimator from the sample's design and the options of `fit`."""
 
+import numpy as np
+
 from jaxci.estimators.base import Estimator
 from jaxci.estimators.classical import Classical
+from jaxci.estimators.loss_where_valid import LossWhereValid, Obstacles
 from jaxci.estimators.losses import CheckedLoss
 from jaxci.estimators.m_estimator import MEstimator
 from jaxci.estimators.rubins_rules import Pooled
@@ -10,13 +13,21 @@ from jaxci.estimators.two_way import TwoWay
 from jaxci.sample.sample import Sample
 
 
-def estimator_for(sample: Sample, loss: CheckedLoss | None) -> Estimator:
+def estimator_for(sample: Sample, loss: CheckedLoss | None, before: np.ndarray) -> Estimator:
     """Return an estimator that allows for errors of any distribution.
 
     That needs the rows. If only a covariance matrix was given, return the classical estimator.
+    `before` holds the known precedences, which decide where the loss is valid.
     """
     if sample.table is None:
         return Classical(sample)
+    least_squares = _for_design(sample, None)
+    if loss is None:
+        return least_squares
+    return LossWhereValid(_for_design(sample, loss), least_squares, Obstacles.of(sample, before))
+
+
+def _for_design(sample: Sample, loss: CheckedLoss | None) -> Estimator:
     by_imputation = []
     for copy in sample.copies or [sample]:
         one_way = Sandwich(copy) if loss is None else MEstimator(copy, loss)

@@ -1,4 +1,4 @@
-"""The base class of `Pooled` and `TwoWay`, which each combine several estimators."""
+"""The base class of the estimators that combine several others."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from jaxci.checks.few_rows import SlopeSupport
 from jaxci.estimators.base import CheckedData, Estimates, Estimator
 from jaxci.names import Pair
+from jaxci.progress import Progress
 
 
 class CompositeEstimator(Estimator):
@@ -35,4 +36,9 @@ class CompositeEstimator(Estimator):
         self.parts[0].warn_about_slopes(data, slopes)
 
     def _regress_each(self, given: np.ndarray, last: np.ndarray, by_unit: bool) -> list[Estimates]:
-        return [part.regress(given, last, by_unit) for part in self.parts]
+        estimates = []
+        with Progress("Imputations or ways of clustering", len(self.parts), "done") as progress:
+            for part in self.parts:
+                estimates.append(part.regress(given, last, by_unit))
+                progress.show(len(estimates))
+        return estimates

@@ -10,12 +10,11 @@ so are the degrees of freedom if ρ″ is constant. The squared loss therefore g
 as `Sandwich`.
 
 The scale s is the median absolute deviation of the residuals. Huber's loss is fitted first, with
-the scale of the least squares residuals. The user's loss then starts from Huber's fit, with the
-scale of that fit's residuals.
+the scale of the least squares residuals. An outlier can inflate that scale, so the fit is repeated
+with the scale of its own residuals until that settles. The user's loss then starts from there.
 
 If the errors are independent of the regressors, every loss estimates the same slopes, even when the
-errors are skewed. A discrete or heaped outcome, such as a binary one, cannot have independent
-errors. A loss would bias its slopes towards zero, so it is fitted by least squares.
+errors are skewed. `loss_where_valid.py` keeps the regressions that cannot have such errors away.
 """
 
 from collections.abc import Iterator
@@ -31,13 +30,14 @@ from jaxci.estimators.cluster_jackknife import clusters_by_size, inflate_for_lev
 from jaxci.estimators.losses import HUBER, CheckedLoss, m_estimates
 from jaxci.estimators.sandwich import Sandwich
 from jaxci.linalg import upper_factor
-from jaxci.names import Pair, listing
-from jaxci.precision import MIN_RESIDUAL_SHARE
-from jaxci.sample.heaps import heaped_columns
+from jaxci.names import Pair
+from jaxci.precision import MIN_RESIDUAL_SHARE, ROUNDING
 from jaxci.sample.sample import Sample
 
 _BATCH_CELLS = 2**22
 _MAX_WIDENING = 50  # a loss whose standard errors must be multiplied by this much is refused
+_SETTLED = 0.01  # the scale has settled when it changes by a smaller share
+_MAX_RESCALINGS = 100
 
 
 class MEstimator(Sandwich):
@@ -49,7 +49,6 @@ class MEstimator(Sandwich):
     def __init__(self, sample: Sample, loss: CheckedLoss) -> None:
         super().__init__(sample)
         self._loss = loss
-        self._heaped = heaped_columns(sample)
         self._weights = np.ones(sample.n) if sample.weights is None else sample.weights
 
     def on(self, sample: Sample) -> Self:
@@ -60,15 +59,6 @@ class MEstimator(Sandwich):
 
     def notes(self) -> Iterator[str]:
         yield f"the regressions use {self._loss.name}, which assumes independent errors"
-        if self._heaped.any():
-            names = dict.fromkeys(self.sample.variables[k] for k in np.flatnonzero(self._heaped))
-            yield (
-                f"as outcomes, {listing(names)} get least squares, since their values are discrete "
-                "or heaped"
-            )
-
-    def minimises_squares(self, outcomes: np.ndarray | int) -> np.ndarray:
-        return np.asarray(self._heaped[outcomes])
 
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
         """Approximate the changes from the units' scores.
@@ -76,18 +66,14 @@ class MEstimator(Sandwich):
         The slope falls by the unit's score, and its variance by the square of that score.
         """
         score = self.regress(given[None], np.array([pair]), by_unit=True).scores[0, 0]
+        score = score[np.argsort(self.units.order)]
         return score, np.sqrt(np.maximum(1 - score**2 / np.vecdot(score, score), 0))
 
     def batch_size(self, regressors: int) -> int:
         return max(_BATCH_CELLS // self._columns.size, 1)
 
     def regress_batch(self, columns: np.ndarray, n_slopes: int, by_unit: bool) -> Estimates:
-        is_heaped = self._heaped[columns[0, -1]]
-        ols = super().regress_batch(columns, n_slopes, by_unit and is_heaped)
-        if is_heaped:
-            # List the units by number, as the scores of the other outcomes do.
-            places = np.argsort(self.units.order) if by_unit else slice(None)
-            return ols._replace(scores=ols.scores[..., places])
+        ols = super().regress_batch(columns, n_slopes, by_unit=False)
         sample = self.sample
         weights, sqrt_weights = self._weights, np.sqrt(self._weights)
         n_fixed = len(self._columns) - sample.d
@@ -99,13 +85,12 @@ class MEstimator(Sandwich):
         span[:, n_fixed:, n_fixed:] = basis[:, :-1]
         ols_residual = upper[:, -1:, -1] * basis[:, -1] @ self._columns[n_fixed:]
 
-        residual = ols_residual
-        for loss in (HUBER, self._loss):
-            scale = self._mad_scale(residual, columns[:, -1])
-            standardised, derivative, curvatures, converged = m_estimates(
-                loss, self._columns, weights, span.mT @ span, residual / scale
-            )
-            residual = standardised * scale
+        projections = span.mT @ span
+        start, scale = self._huber_fit(projections, ols_residual, columns[:, -1])
+        standardised, derivative, curvatures, converged = m_estimates(
+            self._loss, self._columns, weights, projections, start / scale
+        )
+        residual = standardised * scale
         mean_curvature = curvatures @ weights / sample.n
         if not (converged & (mean_curvature > 0)).all():
             name = sample.variables[columns[np.argmin(converged & (mean_curvature > 0)), -1]]
@@ -143,8 +128,10 @@ class MEstimator(Sandwich):
         )
         curvature_cv2 = (curvatures / mean_curvature[:, None] - 1) ** 2 @ weights / sample.n
         error_ratio *= widening * (1 + len(hessian[0]) / sample.n * curvature_cv2)
-        roots = ols.root.copy()
-        roots[:, 1, :, :-1] *= error_ratio[:, None, None]
+        # The last parameter, the scale S of least squares, is given no variance. Only the bounds on
+        # confounding need that, and they use no loss.
+        roots = np.zeros(ols.root.shape)
+        roots[:, 1, :, :-1] = ols.root[:, 1, :, :-1] * error_ratio[:, None, None]
         sandwich = upper_factor(scores.mT)
         roots[:, 0, :, :-1] = np.pad(
             sandwich, ((0, 0), (0, n_slopes + 1 - sandwich.shape[1]), (0, 0))
@@ -154,26 +141,56 @@ class MEstimator(Sandwich):
         # may depend on a few rows, so it lowers the degrees of freedom.
         dof = ols.dof / (1 + 2 * ols.dof * curvature_cv2[:, None, None] / sample.n)
         dof = np.maximum(dof, np.minimum(ols.dof, 1))
-        return Estimates(value, ols.residual_dof, dof, roots, scores if by_unit else ols.scores)
+        # The units are listed as least squares lists them, since a target can mix the two.
+        scores = scores[..., self.units.order] if by_unit else ols.scores
+        return Estimates(value, ols.residual_dof, dof, roots, scores)
+
+    def _huber_fit(
+        self, projections: np.ndarray, start: np.ndarray, outcomes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Alternate between Huber's fit and the scale. Return the last residuals and their scale.
+
+        If over half of the rows lie on one plane, the scale shrinks towards zero and never settles.
+        The first fit is then returned, since any positive scale gives a valid estimate.
+        """
+
+        def refit(rows: np.ndarray, residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+            table = self._columns, self._weights
+            return np.asarray(
+                scale * m_estimates(HUBER, *table, projections[rows], residuals / scale)[0]
+            )
+
+        scale = self._positive_scale(start, outcomes)
+        rows = np.arange(len(start))  # the regressions that are still being refitted
+        residuals = refit(rows, start, scale)
+        result, result_scale = residuals.copy(), self._positive_scale(residuals, outcomes)
+        for _ in range(_MAX_RESCALINGS):
+            previous, scale = scale, _mad_scale(residuals)
+            is_settled = (np.abs(scale - previous) <= _SETTLED * scale)[:, 0]
+            result[rows[is_settled]] = residuals[is_settled]
+            result_scale[rows[is_settled]] = scale[is_settled]
+            goes_on = ~is_settled & (scale[:, 0] > 0)
+            if not goes_on.any():
+                break
+            rows, scale = rows[goes_on], scale[goes_on]
+            residuals = refit(rows, residuals[goes_on], scale)
+        return result, result_scale
 
     @cached_property
     def _columns(self) -> np.ndarray:
         """The intercept, the covariates and the variables, orthonormal under the weighted mean."""
         return np.asarray(self.sample.whitened_rows().T / np.sqrt(self._weights))
 
-    def _mad_scale(self, residuals: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-        """Return the median absolute deviations, scaled to estimate a Gaussian's σ."""
-        # The scale affects the efficiency but not the estimand, so it needs no sampling weights.
-        deviations = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
-        scale = np.median(deviations, axis=1, keepdims=True) / ndtri(0.75)
-        is_zero = scale[:, 0] <= MIN_RESIDUAL_SHARE * deviations.mean(axis=1)
-        if is_zero.any():
+    def _positive_scale(self, residuals: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """Return the scale of each regression's residuals, or raise if one has none."""
+        scale = _mad_scale(residuals)
+        if (is_zero := scale[:, 0] == 0).any():
             name = self.sample.variables[outcomes[is_zero][0]]
             raise DataError(
                 f"Over half of the residuals of {name!r} are equal, so they have no robust scale "
                 "for the loss. Leave loss out."
             )
-        return np.asarray(scale)
+        return scale
 
     def _widening_for_exact_fits(
         self, curvatures: np.ndarray, n_regressors: int, outcomes: np.ndarray
@@ -220,3 +237,14 @@ class MEstimator(Sandwich):
             inflated = inflate_for_leverage(rows, derivatives[:, members, None], power=1)
             gradients[:, :, clusters] = (rows * inflated).sum(axis=2).mT
         return gradients
+
+
+def _mad_scale(residuals: np.ndarray) -> np.ndarray:
+    """Return the median absolute deviations, scaled to estimate a Gaussian's σ.
+
+    One that is negligible beside the mean absolute deviation is returned as 0.
+    """
+    # The scale affects the efficiency but not the estimand, so it needs no sampling weights.
+    deviations = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
+    scale = np.median(deviations, axis=1, keepdims=True) / ndtri(0.75)
+    return np.where(scale > ROUNDING * deviations.mean(axis=1, keepdims=True), scale, 0)

@@ -16,7 +16,15 @@ import numpy as np
 
 from jaxci.checks import few_rows, residual_warnings
 from jaxci.checks.few_rows import SlopeSupport
-from jaxci.estimators.base import SIDES, CheckedData, Estimates, Estimator, Regressions, decompose
+from jaxci.estimators.base import (
+    SIDES,
+    CheckedData,
+    Estimates,
+    Estimator,
+    Regressions,
+    decompose,
+    in_parts,
+)
 from jaxci.estimators.cluster_jackknife import ClusterContributions
 from jaxci.estimators.contributions import Directions
 from jaxci.estimators.hc2_hc3 import RowContributions
@@ -66,21 +74,17 @@ class Sandwich(Estimator):
         """Split the regressions into batches with equally many regressors, and fit each batch."""
         sizes = given.sum(axis=1)
         batches = []
-        # Outcomes that are fitted in different ways must not share a batch.
-        batch_keys = 2 * sizes + self.minimises_squares(last[:, -1])
-        for key in np.unique(batch_keys):
-            (rows,) = (batch_keys == key).nonzero()
-            batch_size = self.batch_size(sizes[rows[0]] + last.shape[1] - 1)
+        for size in np.unique(sizes):
+            (rows,) = (sizes == size).nonzero()
+            batch_size = self.batch_size(size + last.shape[1] - 1)
             batches += np.split(rows, range(batch_size, len(rows), batch_size))
-        parts = []
-        for rows in batches:
+
+        def fit_batch(rows: np.ndarray) -> Estimates:
             adjusted_for = given[rows].nonzero()[1].reshape(len(rows), -1)
             columns = np.hstack([adjusted_for, last[rows]])
-            parts.append(self.regress_batch(columns, last.shape[1] - 1, by_unit))
-        if len(parts) == 1:
-            return parts[0]
-        order = np.argsort(np.concatenate(batches))
-        return Estimates(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
+            return self.regress_batch(columns, last.shape[1] - 1, by_unit)
+
+        return in_parts(fit_batch, batches)
 
     def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
         """Fit the sets of a small table in one batch, although they differ in size.
@@ -88,7 +92,7 @@ class Sandwich(Estimator):
         A batch for each size would cost several times as much as the arithmetic, and an impulse
         response fits all the sets again at every horizon.
         """
-        if not self._fits_in_one_batch(sets, pair):
+        if not self._fits_in_one_batch(sets):
             return super().fit(sets, pair)
         # Each decomposition has the set first, then the cause, then the effect, then the rest.
         rank = np.where(sets, 0, 3)
@@ -121,13 +125,9 @@ class Sandwich(Estimator):
             sets, slope, scale, residual_dof, dof, variance, scale_variance, covariance
         )
 
-    def _fits_in_one_batch(self, sets: np.ndarray, pair: Pair) -> bool:
+    def _fits_in_one_batch(self, sets: np.ndarray) -> bool:
         is_small = sets.size * max(self.sample.n, self.sample.d**2) <= _ONE_BATCH_ENTRIES
-        return is_small and self.sample.clusters is None and bool(self.minimises_squares(pair[1]))
-
-    def minimises_squares(self, outcomes: np.ndarray | int) -> np.ndarray:
-        """Return which of the outcomes are fitted by least squares."""
-        return np.ones(np.shape(outcomes), bool)
+        return is_small and self.sample.clusters is None and self.is_least_squares
 
     def batch_size(self, regressors: int) -> int:
         """Return how many regressions to fit at once."""
@@ -207,7 +207,7 @@ class Sandwich(Estimator):
         upper bounds on Σ r⁴ and Σ u⁴. Return None with clusters, or if the sets or rows are too
         few to gain.
         """
-        if self._fits_in_one_batch(sets, pair):
+        if self._fits_in_one_batch(sets):
             return None
         undecided = open_variables(sets)
         size = len(undecided) + 2

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxci.errors import DataError, DataWarning, warn
+from jaxci.errors import DataError, DataWarning, warn_together, warn_with_advice
 from jaxci.files.cells import as_name, is_integer, value
 from jaxci.names import listing
 
@@ -116,11 +116,11 @@ def warn_of_labels(column: pd.Series, codes: pd.Series) -> None:
     labelled = [f"{code:g} = {label!r}" for code, label in pairs if isinstance(label, str)]
     if labelled:
         shown = labelled if len(labelled) <= 8 else [*labelled[:4], "...", *labelled[-4:]]
-        warn(
+        warn_with_advice(
             f"Column {column.name!r} was read as numbers, although some values have labels: "
-            f"{', '.join(shown)}. A labelled value may be a code, such as one for a refusal to "
-            "answer; if so, list it in na_values=[...]. To confirm that the column is a quantity, "
-            "use numeric=[...].",
+            f"{', '.join(shown)}.",
+            "A labelled value may be a code, such as one for a refusal to answer; if so, list it "
+            "in na_values=[...]. To confirm that a column is a quantity, use numeric=[...].",
             DataWarning,
         )
 
@@ -164,8 +164,8 @@ def warn_of_spellings(levels: list[Hashable], label: Hashable) -> None:
     """Warn of levels that may be different spellings of the same level."""
     words = Counter(map(_normalised, levels))
     if alike := [level for level in levels if words[_normalised(level)] > 1]:
-        warn(
-            f"Column {label!r} has levels that look alike, and were kept apart: {listing(alike)}. "
+        warn_with_advice(
+            f"Column {label!r} has levels that look alike, and were kept apart: {listing(alike)}.",
             "Give them one spelling if they mean the same, or else make the column categorical.",
             DataWarning,
         )
@@ -177,10 +177,8 @@ def as_zero_and_one(column: pd.Series) -> np.ndarray | None:
     if codes is None:
         return None
     zero, one = (listing(value for value in codes if codes[value] == code) for code in (0, 1))
-    warn(
-        f"Column {column.name!r} has two levels, and was read as 1 for {one} and 0 for {zero}.",
-        DataWarning,
-    )
+    coding = f"Column {column.name!r} has two levels, and was read as 1 for {one} and 0 for {zero}."
+    warn_together(" ".join, coding, DataWarning)
     return column.astype(object).map(codes).to_numpy(float, na_value=np.nan)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from jaxci.errors import DataError, DataWarning, warn
+from jaxci.errors import DataError, DataWarning, warn, warn_together
 from jaxci.files.cells import (
     SAMPLED_ROWS,
     Row,
@@ -392,7 +392,11 @@ def _is_row_counter(cells: Sequence[str]) -> bool:
 
 def warn_left_out(column: str, reason: str) -> None:
     """Warn that a column is not used. `column` describes it, as in "column 2"."""
-    warn(f"The file's {column} was left out: {reason}.", DataWarning)
+    warn_together(_describe_left_out, (column, reason), DataWarning)
+
+
+def _describe_left_out(columns: list[tuple[str, str]]) -> str:
+    return " ".join(f"The file's {column} was left out: {reason}." for column, reason in columns)
 
 
 def _require_distinct(columns: list[Column], header: Row) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxci.errors import DataError, DataWarning, warn
+from jaxci.errors import DataError, DataWarning, one_warning_of_each_kind, warn
 from jaxci.files import column_types, layout, values
 from jaxci.files.cells import is_missing
 from jaxci.files.covariance import find_matrix
@@ -163,6 +163,7 @@ class Request(NamedTuple):
         return name in (*self.categorical, *(self.groupings or ())) and name not in self.numeric
 
 
+@one_warning_of_each_kind()
 def to_table(content: FileContent, request: Request) -> pd.DataFrame:
     """Return the table in a file's content."""
     if both := [name for name in request.categorical if name in request.numeric]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxci.errors import DataError, DataWarning, warn
+from jaxci.errors import DataError, DataWarning, warn_with_advice
 from jaxci.files.cells import Row, StoredNumber, UserMissing, is_missing, read_booleans, value
 from jaxci.files.layout import Column
 from jaxci.names import is_identifier_name, listing
@@ -221,11 +221,11 @@ def missing_marks_in_text(column: Column, holds_levels: bool) -> set[str]:
     if holds_levels:  # beside the levels "Low" and "High", "None" is a third level
         marks = {mark for mark in marks if mark.lower() not in ("none", "nil")}
     if marks:
-        warn(
+        warn_with_advice(
             f"In {column}, {listing(sorted(marks))} was read as a missing value in "
-            f"{sum(counts[mark] for mark in marks):,} of {len(column.cells):,} rows. If it is a "
-            "level, list the real marks of a missing value with na_values=[...], or give "
-            "na_values=[] if only empty cells are missing.",
+            f"{sum(counts[mark] for mark in marks):,} of {len(column.cells):,} rows.",
+            "If it is a level, list the real marks of a missing value with na_values=[...], or "
+            "give na_values=[] if only empty cells are missing.",
             DataWarning,
         )
     return marks
@@ -242,8 +242,9 @@ def warn_of_missing_code(values: np.ndarray, describe_cell: Callable[[int], str]
         return
     outlying = np.flatnonzero(is_code & (np.abs(values - np.median(others)) > 4 * np.ptp(others)))
     if outlying.size:
-        warn(
+        warn_with_advice(
             f"{describe_cell(int(outlying[0]))} looks like a code for a missing value, but was "
-            "read as a number. If it is a code, list it in na_values=[...].",
+            "read as a number.",
+            "If it is a code, list it in na_values=[...].",
             DataWarning,
         )

@@ -15,5 +15,6 @@ identifiers.py   warns about columns that only number the rows
 
 `conditions.py` then separates the control rows from the experiments.
 `horizons.py` adds a later outcome to a time series, for an impulse response.
+`repeated_rows.py` recognises stacked imputations that the user has not declared.
 `heaps.py` recognises discrete or heaped columns, for the methods that assume independent errors.
 """

@@ -43,8 +43,10 @@ def from_table(
     """
     center = check_flag(center, "center")
     covariates = as_names(covariates)
-    frame, imputation_numbers = unstack(as_frame(data), imputation)
+    frame = as_frame(data)
     clusters = cluster_columns(cluster, frame.columns.tolist())
+    named = [name for name in (*clusters, *covariates) if isinstance(name, Hashable)]
+    frame, imputation_numbers = unstack(frame, imputation, named)
     if n_lags:
         weight_columns = [] if sample_weight is None else [sample_weight]
         frame = with_checked_dates(frame, [*covariates, *weight_columns])
@@ -280,23 +282,15 @@ def _complete_rows(
 
 
 def _describe_missing(absent: np.ndarray, labels: Sequence[Hashable]) -> str:
-    """Name the columns with the most missing values, and count the complete rows without them."""
+    """Name the columns with the most missing values, and count the rows that the others cost.
+
+    This gives no advice to drop them, since `fit` cannot know which are the cause and the effect.
+    """
     counts = absent.sum(axis=0)
     worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    # Name enough columns that dropping them would restore half of the lost rows, if a few suffice.
-    rows_without = [
-        (~np.delete(absent, worst[:k], axis=1).any(axis=1)).sum()
-        for k in range(_MAX_NAMED_COLUMNS + 1)
-    ]
-    n_named = int(
-        np.clip(
-            np.searchsorted(rows_without, (rows_without[0] + len(absent)) / 2),
-            3,
-            _MAX_NAMED_COLUMNS,
-        )
-    )
-    named = ", ".join(f"{labels[k]!r} ({counts[k]:,})" for k in worst[:n_named])
-    if len(worst) <= n_named:
+    named = ", ".join(f"{labels[k]!r} ({counts[k]:,})" for k in worst[:_MAX_NAMED_COLUMNS])
+    others = worst[_MAX_NAMED_COLUMNS:]
+    if not len(others):
         return f"Values are missing in {named}."
-    remaining = rows_without[n_named]
-    return f"The most are missing in {named}; without these columns, {remaining} rows remain."
+    n_rows = absent[:, others].any(axis=1).sum()
+    return f"The most are missing in {named}; {n_rows:,} rows lack a value in another column."

@@ -10,7 +10,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from jaxci import text
 from jaxci.errors import DataError
@@ -19,6 +18,8 @@ from jaxci.precision import AGREEMENT
 from jaxci.sample.table import Table
 
 Pair = tuple[int, int]
+
+_SHARE_IN_HEAP = 0.2  # a value that fills more of the rows distorts the quantiles
 
 
 class Columns(NamedTuple):
@@ -66,6 +67,12 @@ class Columns(NamedTuple):
         in_pair[[cause, effect]] = False
         precedes[in_pair & ~levels, effect] = True
         return np.asarray(precedes)
+
+    def in_order(self, order: np.ndarray) -> np.ndarray:
+        """Return the columns of the variables in `order`. Each variable's own column is first."""
+        if not self.owner:
+            return order
+        return np.equal.outer(order, self.owner).nonzero()[1]
 
     def other_levels(self, cause: int) -> np.ndarray:
         """Return the mask of the other indicators of a contrast's category."""
@@ -159,14 +166,29 @@ def _spline(column: np.ndarray, rows: np.ndarray | slice, n: int, label: Hashabl
     low, high = values.min(), values.max()
     if not ((low < values) & (values < high)).any():
         raise DataError(f"{label!r} has at most two values, so it cannot be curved.")
-    inner = np.unique(np.quantile(values, np.linspace(0, 1, max(int(n**0.2), 3))))
-    knots = np.concatenate([[low] * 4, inner[(low < inner) & (inner < high)], [high] * 4])
-    # The first two basis functions are left out, since the intercept and the linear term replace
-    # them.
+    knots = np.concatenate([[low] * 4, _inner_knots(values, n), [high] * 4])
     inside = np.clip(np.nan_to_num(column, nan=low), low, high)
-    terms = BSpline.design_matrix(inside, knots, 3).toarray()[:, 2:]
-    # A column with few distinct values makes some terms collinear, and those are dropped.
-    line = np.linalg.qr(np.column_stack([np.ones(len(values)), values - low]))[0]
-    triangle, pivots = qr(terms[rows] - line @ (line.T @ terms[rows]), mode="r", pivoting=True)
-    sizes = np.abs(np.diagonal(triangle))
-    return np.asarray(terms[:, np.sort(pivots[: len(sizes)][sizes > AGREEMENT * sizes[0]])])
+    basis = BSpline.design_matrix(inside, knots, 3).toarray()
+    # Next to an outlier, a basis function can be tiny in every row, and still be needed. So all are
+    # scaled to one size before the rank is judged, which is lower only if the values are few.
+    basis /= np.maximum(np.linalg.norm(basis[rows], axis=0), np.finfo(float).tiny)
+    directions, sizes, rotation = np.linalg.svd(basis[rows], full_matrices=False)
+    rank = np.count_nonzero(sizes > AGREEMENT * sizes[0])
+    # The terms are an orthonormal basis of the splines that are orthogonal to a straight line.
+    line = np.column_stack([np.ones(len(values)), values - values.mean()])
+    nonlinear = np.linalg.qr(directions[:, :rank].T @ line, mode="complete")[0][:, 2:]
+    return np.asarray(basis @ (rotation[:rank].T / sizes[:rank] @ nonlinear) * len(values) ** 0.5)
+
+
+def _inner_knots(values: np.ndarray, n: int) -> np.ndarray:
+    """Return knots at quantiles of the values.
+
+    A heap, as of zeros, draws the quantiles to itself or on to the boundary, and leaves the other
+    values without knots. Such a column therefore also gets the quantiles of its distinct values.
+    """
+    shares = np.linspace(0, 1, max(int(n**0.2), 3))[1:-1]
+    distinct, counts = np.unique(values, return_counts=True)
+    knots = np.quantile(values, shares)
+    if counts.max() > min(_SHARE_IN_HEAP, shares[0]) * len(values):
+        knots = np.append(knots, np.quantile(distinct, shares))
+    return np.unique(knots[(distinct[0] < knots) & (knots < distinct[-1])])

@@ -14,18 +14,67 @@ from jaxci.sample.sample import Sample
 _SPACING = 0.4
 _BINS_PER_SPACING = 8
 _MIN_SHARE_IN_HEAPS = 0.05  # a column is heaped if its heaps hold this share of the rows
+# An outlier lies further from the central values than their range times this factor.
+_OUTLIER_RANGES = 3
+_SHARE_IN_EACH_TAIL = 0.02  # the other values are the central ones
+_MIN_ROWS_IN_CLUMP = 5
 
 
 def heaped_columns(sample: Sample) -> np.ndarray:
-    """Return the mask of the variables that are discrete or heaped."""
+    """Return the mask of the variables that are discrete or heaped, as entropies see them."""
+    return np.array([_is_discrete_or_heaped(column) for column in _in_spacings(sample)])
+
+
+def heaped_apart_from_outliers(sample: Sample) -> np.ndarray:
+    """Return the mask of the variables that are discrete or heaped, as a loss sees them.
+
+    A few outliers can inflate a column's standard deviation until all its other values look like
+    one heap, so they are set aside. Skewed counts are included, however many values they have.
+    """
+    is_heaped = []
+    for values, column in zip(_values(sample), _in_spacings(sample), strict=True):
+        low = np.quantile(values, _SHARE_IN_EACH_TAIL, method="higher")
+        high = np.quantile(values, 1 - _SHARE_IN_EACH_TAIL, method="lower")
+        if low == high:  # the outliers are the rare events of a discrete column
+            is_heaped.append(True)
+            continue
+        reach = _OUTLIER_RANGES * (high - low)
+        is_kept = (low - reach <= values) & (values <= high + reach)
+        # The spacing shrinks if the outliers had inflated it.
+        column = column[is_kept] / min(_SPACING * column[is_kept].std(), 1)
+        is_heaped.append(_is_skewed_count(values[is_kept]) or _is_discrete_or_heaped(column))
+    return np.array(is_heaped)
+
+
+def columns_in_clumps(sample: Sample) -> np.ndarray:
+    """Return the mask of the variables that look like a discrete one measured with a little noise.
+
+    Their highest or lowest values form a clump. It is parted from the rest by a gap that is wider
+    than the clump, and than a standard deviation. A long tail is hardly ever so compact.
+    """
+    columns = np.sort(_values(sample), axis=1)
+    from_either_end = np.stack([columns, -columns[:, ::-1]])[..., : sample.n // 2 + 1]
+    widths = from_either_end[..., :-1] - from_either_end[..., :1]
+    is_parted = np.diff(from_either_end) > np.maximum(widths, columns.std(axis=1, keepdims=True))
+    return np.asarray(is_parted[..., _MIN_ROWS_IN_CLUMP - 1 :].any(axis=(0, 2)))
+
+
+def _values(sample: Sample) -> np.ndarray:
+    """Return the variables in the rows in use: (variables, rows)."""
     rows = slice(None) if sample.selection is None else sample.selection
-    spacings = _SPACING * np.linalg.norm(sample.factor, axis=0)
-    columns = sample.rows().values[:, -sample.d :].T
-    return np.array(
-        [
-            _is_discrete_or_heaped(one[rows] / spacing)
-            for one, spacing in zip(columns, spacings, strict=True)
-        ]
+    return sample.rows().values[rows, -sample.d :].T
+
+
+def _in_spacings(sample: Sample) -> np.ndarray:
+    """Return the variables divided by their spacings, which follow their residual variances."""
+    return np.asarray(_values(sample) / (_SPACING * np.linalg.norm(sample.factor, axis=0))[:, None])
+
+
+def _is_skewed_count(values: np.ndarray) -> bool:
+    """Whether the values are whole numbers that often repeat, and lie close above zero."""
+    is_count = values.min() >= 0 and not (values % 1).any()
+    return bool(
+        is_count and values.mean() < 2 * values.std() and len(np.unique(values)) < len(values) / 2
     )
 
 

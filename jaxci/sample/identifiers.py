@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxci.errors import AssumptionWarning, warn
+from jaxci.errors import AssumptionWarning, warn_with_advice
 from jaxci.names import is_identifier_name, is_time_name
 
 # With fewer rows, a measurement can look like a counter by chance.
@@ -60,9 +60,9 @@ def warn_about_identifier_variances(
 
 def _warn(label: Hashable, description: str) -> None:
     remedy = _REMEDY_FOR_IDENTIFIER if description == "an identifier" else _REMEDY_FOR_TIME
-    warn(
-        f"Column {label!r} looks like {description}, and not like a measurement. As a variable it "
-        f"can make every region far too wide, or wrong. {remedy}",
+    warn_with_advice(
+        f"Column {label!r} looks like {description}, and not like a measurement.",
+        f"As a variable such a column can make every region far too wide, or wrong. {remedy}",
         AssumptionWarning,
     )
 

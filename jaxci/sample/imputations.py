@@ -1,6 +1,6 @@
 """Multiple imputations, stacked in one table as mice, Stata, SPSS and SAS write them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,14 @@ from jaxci.names import IMPUTATION_NAMES, ROW_IN_IMPUTATION_NAMES, listing, posi
 _BOOKKEEPING = ("_mi_miss",)  # Stata's mark of an incomplete row
 
 
-def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarray | None]:
+def unstack(
+    frame: pd.DataFrame, name: Hashable, in_use: Sequence[Hashable]
+) -> tuple[pd.DataFrame, np.ndarray | None]:
     """Return the completed data sets, one after another, and each row's imputation number from 0.
 
     The original data set, which still has its missing values, is left out. A row identifier becomes
-    the index. If `name` is None, the table has no imputations, and the numbers are None.
+    the index, and stays a column too if it is `in_use`, as for clusters. If `name` is None, the
+    table has no imputations, and the numbers are None.
     """
     in_index = [k for k in frame.index.names if str(k).casefold() in IMPUTATION_NAMES]
     if in_index and in_index[0] not in frame.columns:
@@ -34,15 +37,15 @@ def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarr
 
     place = position(name, labels, "column")
     column = frame.iloc[:, place]
-    numbers = pd.to_numeric(column.astype(object), errors="coerce")
     if column.isna().any():
         raise DataError(f"{column.isna().sum():,} rows have no imputation number in {name!r}.")
-    is_original = (numbers == 0) | column.astype(str).str.casefold().str.startswith("original")
     identifier = next((k for k in labels if str(k).casefold() in ROW_IN_IMPUTATION_NAMES), None)
-    data_columns = [k for k in labels if k not in (labels[place], identifier, *_BOOKKEEPING)]
+    left_out = {labels[place], *({identifier, *_BOOKKEEPING} - set(in_use))}
+    data_columns = [k for k in labels if k not in left_out]
     # Number 0 usually marks the original data. But Python's imputers number the completed data sets
     # from 0, and set 0 then has no more missing values than the others.
     n_missing = frame[data_columns].isna().sum(axis=1)
+    is_original = _has_code_zero(column, n_missing)
     if (
         str(name).casefold() not in IMPUTATION_NAMES
         and n_missing[is_original].mean() <= n_missing.mean()
@@ -66,8 +69,28 @@ def unstack(frame: pd.DataFrame, name: Hashable) -> tuple[pd.DataFrame, np.ndarr
     if identifier is None:
         order = np.argsort(copies, kind="stable")
         return frame[data_columns].iloc[order], copies[order]
+    # An identifier can repeat, as over a subject's visits. Such rows are matched in their order.
     rows = pd.factorize(frame[identifier])[0]
     order = np.lexsort((rows, copies))
-    if (rows[order] != np.tile(np.arange(expected), len(sizes))).any():
-        raise DataError(f"Each imputation must have every row of {identifier!r} exactly once.")
-    return frame.set_index(identifier)[data_columns].iloc[order], copies[order]
+    if (rows[order] != np.tile(rows[order[:expected]], len(sizes))).any():
+        raise DataError(
+            f"Each imputation must have every row of {identifier!r} exactly once, or as often as "
+            "the other imputations have it."
+        )
+    return frame.set_index(identifier, drop=False)[data_columns].iloc[order], copies[order]
+
+
+def _has_code_zero(column: pd.Series, n_missing: pd.Series) -> pd.Series:
+    """Mark the rows whose imputation number is 0, even if a label has replaced the number.
+
+    SPSS labels the code 0 in the user's language. A label stands for 0 if it is the only one and
+    the numbers start at 1. If all copies have labels, it is that of the first, if it is incomplete.
+    """
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    is_label = numbers.isna()
+    if column[is_label].nunique() == 1 and numbers.min() == 1:
+        return is_label
+    is_first = is_label & (column == column.iloc[0])
+    is_incomplete = n_missing[is_first].mean() > n_missing.mean()
+    is_named = column.astype(str).str.casefold().str.startswith("original")
+    return (numbers == 0) | is_named | (is_first & is_incomplete)

@@ -50,6 +50,11 @@ class Sample:
         return len(self.variables)
 
     @property
+    def expanded(self) -> "Sample":
+        """The same rows, with every indicator and spline term as a column."""
+        return self.copies[0] if self.copies else self
+
+    @property
     def covariate_columns(self) -> int:
         """The number of coefficients that the covariates take in each regression."""
         return len(self.shift) - self.d
@@ -88,6 +93,12 @@ class Sample:
     def clusters(self) -> tuple[np.ndarray, pd.Index] | None:
         """The number of each row's cluster, and the clusters' labels."""
         return self.design.clusters_of(self.selection)
+
+    @property
+    def ways_of_clustering(self) -> list[np.ndarray]:
+        """The number of each row's cluster, for each of up to two ways of clustering."""
+        second = self.design.second and self.design.second.clusters_of(self.selection)
+        return [way[0] for way in (self.clusters, second) if way]
 
     @property
     def is_simple(self) -> bool:
@@ -186,6 +197,20 @@ class Sample:
         """Return the names by which a variable can be a cause: its own, or its contrasts'."""
         index = self.variables.index(variable)
         return [k for k in self.columns.contrasts if self.position(k) == index] or [variable]
+
+    def can_be_effect(self, columns: np.ndarray) -> np.ndarray:
+        """Return which of the `expanded` columns are neither indicators nor spline terms."""
+        n_variables = max(self.columns.owner, default=self.d - 1) + 1
+        return np.asarray(
+            (columns < n_variables) & ~np.isin(columns, [*self.columns.contrasts.values()])
+        )
+
+    def level_numbers(self, category: Hashable) -> np.ndarray:
+        """Return the level of a categorical variable in each row in use, with 0 for the first."""
+        expanded = self.expanded
+        rows = slice(None) if self.selection is None else self.selection
+        places = [self.columns.contrasts[cause] - expanded.d for cause in self.causes(category)]
+        return np.asarray(expanded.rows().values[:, places][rows] @ np.arange(1, len(places) + 1))
 
     def rows(self, purpose: str = "This") -> Table:
         """Return the table. If only a covariance was given, raise an error that names `purpose`."""

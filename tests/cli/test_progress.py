@@ -4,8 +4,10 @@ import io
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+import jaxci
 from jaxci import progress
 
 
@@ -32,6 +34,20 @@ def written_in_100_seconds(stream, monkeypatch):
 def test_a_log_gets_plain_lines(monkeypatch):
     lines = [f"Regions: {done} of 100 pairs\n" for done in (3, 33, 63, 93)]
     assert written_in_100_seconds(io.StringIO(), monkeypatch) == "".join(lines)
+
+
+@pytest.mark.parametrize("stream", [io.StringIO, Terminal])
+def test_the_switch_of_tqdm_silences_lines_and_bars(stream, monkeypatch):
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    assert written_in_100_seconds(stream(), monkeypatch) == ""
+    assert progress.immediate_bar(10, "fits", shown=True).disable
+
+
+def test_the_regressions_of_one_region_report_their_progress(monkeypatch, capsys):
+    model = jaxci.fit(np.random.default_rng(0).normal(size=(200, 5)), "robust", loss="huber")
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    model.region(0, 1)
+    assert "Regressions: 1 of 8 fits" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("screen", [Terminal, Notebook])

@@ -43,6 +43,19 @@ def test_imputations(run, path, names, more):
     assert status == 1 and f"Pass --imputation {names[0]!r} with --method robust" in err
 
 
+def test_imputations_with_repeated_identifiers_as_clusters(run, path):
+    data = imputed(0, 3, 120).assign(**{".id": lambda table: table[".id"] // 4})
+    flags = (*ROBUST, *PAIR, "--imputation", ".imp", "--cluster", ".id")
+    agrees(run, path, data, flags, [("x", "y")], imputation=".imp", cluster=".id")
+
+
+def test_the_summary_says_that_clusters_as_a_covariate_are_fixed_effects(run, path):
+    confounded(0, 300)[["x", "y"]].assign(sid=np.arange(300) % 30).to_csv(path, index=False)
+    for more in ((), ("--covariate", "sid")):
+        status, out, _ = run(path, *ROBUST, *PAIR, "--cluster", "sid", *more)
+        assert status == 0 and ("fixed effects" in " ".join(out.split())) == bool(more)
+
+
 def test_a_curve_and_its_remedy(run, path):
     flags = (*ROBUST, *PAIR, "--covariate", "z")
     options = {"covariates": ["z"], "curved": ["z"]}

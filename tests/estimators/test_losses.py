@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
@@ -36,9 +37,13 @@ def huber_at(scale):
 
 
 def final_scale():
-    residuals = sm.OLS(DATA[1], DESIGN).fit().resid
-    first = huber_at(stats.median_abs_deviation(residuals, scale="normal"))
-    return stats.median_abs_deviation(first.resid, scale="normal")
+    previous, scale = (
+        0,
+        stats.median_abs_deviation(sm.OLS(DATA[1], DESIGN).fit().resid, scale="normal"),
+    )
+    while abs(scale - previous) > 0.01 * scale:
+        previous, scale = scale, stats.median_abs_deviation(huber_at(scale).resid, scale="normal")
+    return scale
 
 
 @quiet
@@ -138,7 +143,9 @@ def test_heavy_tails_give_a_narrow_region_that_covers():
 @quiet
 def test_confounding_uses_least_squares_and_influence_the_loss():
     model = fitted("huber", DATA[:40])
-    assert str(model.confounding(0, 1)) == str(fitted(None, DATA[:40]).confounding(0, 1))
+    with pytest.warns(jaxci.AssumptionWarning, match="loss is not used for hidden confounders"):
+        confounding = model.confounding(0, 1)
+    assert str(confounding) == str(fitted(None, DATA[:40]).confounding(0, 1))
     without = fitted("huber", DATA[1:40]).region(0, 1).intervals[0]
     expected = np.subtract(without, model.region(0, 1).intervals[0])
     np.testing.assert_allclose(model.influence(0, 1).iloc[0], expected, atol=1e-7)
@@ -205,6 +212,47 @@ def test_a_binary_outcome_gets_least_squares(cluster):
     through = jaxci.targets.MediatedEffect("x", "y", "m")
     found, expected = (one.target_region(through).intervals for one in (squared, plain))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("n", "count", "value"), [(2000, 4, 999), (2000, 40, 999), (200, 1, 1e7), (200, 3, -1e10)]
+)
+def test_gross_outliers_in_the_outcome_change_little(n, count, value):
+    z, x, y = np.random.default_rng(0).normal(size=(3, n)).cumsum(axis=0)
+    y[np.arange(count) * (n // count)] = value
+    known = Knowledge(before=[("x", "y")])
+    model = jaxci.fit(
+        {"x": x, "y": y, "z": z}, Robust(math.inf), 0.05, ["z"], True, known, loss="huber"
+    )
+    low, high = sm.RLM(y, np.column_stack([x, z, np.ones(n)])).fit(conv="coefs").conf_int()[0]
+    assert model.region("x", "y").intervals[0] == pytest.approx((low, high), abs=0.1 * (high - low))
+
+
+@quiet
+def test_a_scale_that_shrinks_to_zero_still_gives_a_region():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    y = 0.5 * x + rng.normal(size=300) * (rng.random(300) < 0.2)
+    region = jaxci.fit({"x": x, "y": y}, Robust(math.inf), loss="huber").region("x", "y")
+    assert 0.5 in region and 1e-8 < region.width < 0.02
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(12))
+def test_two_way_clusters_ignore_the_order_of_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(144), 12)
+    x = rng.normal(size=144) + rng.normal(size=12)[firm]
+    slope = 1 + 0.5 * rng.normal(size=12)[firm] + 0.5 * rng.normal(size=12)[year]
+    y = slope * x + rng.standard_t(3, 144)
+    data = pd.DataFrame({"x": x, "y": y, "firm": firm, "year": year})
+    first, *others = (
+        jaxci.fit(table, Robust(math.inf), cluster=["firm", "year"], loss="huber").region("x", "y")
+        for table in (data, data[::-1], data.sample(frac=1, random_state=seed))
+    )
+    for other in others:
+        np.testing.assert_allclose(other.intervals, first.intervals, rtol=1e-7)
 
 
 def fits_under_a_nearly_absolute_loss(softness, tables):

@@ -14,7 +14,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from jaxci.checks.independence import Independence
-from jaxci.errors import AssumptionWarning, ConvergenceError, SearchLimitError, warn
+from jaxci.errors import AssumptionWarning, ConvergenceError, SearchLimitError, warn_together
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.answers import RawJointRegion, RawProfile, RawRegion, answer
 from jaxci.inference.edge_knowledge.implied_range import implied_range
@@ -287,14 +287,17 @@ class SecondTestAnalysis(Analysis):
         if len(quantities) == 1 and quantities[0].pair is not None:
             cause, effect = (quantities[0].names[k] for k in quantities[0].pair)
             subject = f"the effect of {cause!r} on {effect!r}"
-        warn(
-            f"The data contradict the knowledge of edges for {subject}: the method rejects every "
-            "value that agrees with it. So this answer leaves that knowledge out. If a true weight "
-            "lies on its bound, this happens by chance in up to a share alpha of all data sets. "
-            "Otherwise check the knowledge, and the method's assumptions.",
-            AssumptionWarning,
-        )
+        warn_together(_describe_contradiction, subject, AssumptionWarning)
         return self._without_edge_knowledge
+
+
+def _describe_contradiction(subjects: list[str]) -> str:
+    return (
+        f"The data contradict the knowledge of edges for {', and for '.join(subjects)}: the method "
+        "rejects every value that agrees with it. So the answer leaves that knowledge out. If a "
+        "true weight lies on its bound, this happens by chance in up to a share alpha of all data "
+        "sets. Otherwise check the knowledge, and the method's assumptions."
+    )
 
 
 def _clipped(found: RawRegion, ends: np.ndarray) -> RawRegion:

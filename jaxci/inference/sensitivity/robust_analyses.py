@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
+from jaxci.errors import AssumptionWarning, warn
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.two_stage.combiner import Combiner
 from jaxci.inference.two_stage.total_effect.listed import TotalEffectStage
@@ -23,6 +24,11 @@ def robust_analysis(analysis: Analysis, ratio: float, confounded: bool = False) 
     problem = analysis.stated_problem.without_constraints()
     share, effects, sources = DEFAULT_ORDER_SHARE, None, None
     if problem.loss is not None and confounded:
+        warn(
+            "The loss is not used for hidden confounders, since the bound on their bias is that of "
+            "least squares. So these regions can differ from the model's own.",
+            AssumptionWarning,
+        )
         problem = replace(problem, loss=None)
     elif isinstance(analysis, Combiner) and isinstance(analysis.first_stage, VarianceRatioStage):
         share, effects = analysis.first_stage.order_share, analysis.effects

@@ -11,7 +11,7 @@ does not depend on which method it serves. docs/two-stage.md has the derivations
 - impulse_response.py is the second stage for a later outcome in a time series.
 - constrained.py adds a second test, if the knowledge has bounds, inequalities or equalities.
 - adjustments.py reports the regressions behind a total effect's region, and influence.py how each
-  row or cluster moves it. curve_warnings.py warns if a nonlinear relation would move a region.
+  row or cluster moves it. regression_checks.py looks for curves and for unequal slopes.
 
 The tests of the orderings are in jaxci/orderings, and the standard errors in jaxci/estimators.
 """

@@ -37,10 +37,10 @@ from jaxci.inference.targets import pvalues, ranges
 from jaxci.inference.targets.candidates import CandidateModels
 from jaxci.inference.targets.joint import JointTest
 from jaxci.inference.targets.point_fits import PointFits
-from jaxci.inference.two_stage.curve_warnings import CurveWarnings
 from jaxci.inference.two_stage.equations import Equations
 from jaxci.inference.two_stage.first_stage import FirstStage
 from jaxci.inference.two_stage.influence import influence
+from jaxci.inference.two_stage.regression_checks import RegressionChecks
 from jaxci.inference.two_stage.total_effect.listed import ListedSets, TotalEffectStage
 from jaxci.inference.two_stage.total_effect.objectives import JoinedIntervals
 from jaxci.inference.two_stage.total_effect.profile import TotalEffectPvalues
@@ -82,7 +82,7 @@ class Combiner(Analysis):
         self.columns = self.problem.sample.columns
         self.order_alpha = first_stage.level
         self.interval_alpha = (1 - first_stage.share) * self.problem.alpha
-        self._curve_warnings = CurveWarnings(first_stage)
+        self._checks: dict[TotalEffectStage, RegressionChecks] = {}
         self._effects_by_cause: dict[int, TotalEffectStage] = {}
 
     @property
@@ -159,7 +159,7 @@ class Combiner(Analysis):
                 regions[pair] = self.region_from(pair, joined, zero_level)
                 if joined is not None:
                     effects = self.effects_of(cause)
-                    self._curve_warnings.check_total_effect(effects, pair, joined)
+                    self._checks_of(effects).check_total_effect(pair, joined)
                     support = joined.least_supported_slope(effect)
                     by_cause = least_supported.setdefault(effects.estimator, {})
                     if support.dof <= by_cause.get(cause, support).dof:
@@ -188,7 +188,7 @@ class Combiner(Analysis):
         support = joined.least_supported_slope(effect)
         effects = self.effects_of(cause)
         effects.estimator.warn_about_slopes(self.problem, {cause: support})
-        self._curve_warnings.check_total_effect(effects, pair, joined)
+        self._checks_of(effects).check_total_effect(pair, joined)
         return joined
 
     def region_from(
@@ -308,7 +308,9 @@ class Combiner(Analysis):
                 "A category or a curved variable has no single weight. Use model.target_region() "
                 "for the direct effects of the others."
             )
-        weights = Equations(self.estimator).weights(self.family.best(self.order_alpha, 1))
+        best = self.family.best(self.order_alpha, 1)
+        self.estimator.warn_about_equations(best.edges[0].any(axis=1))
+        weights = Equations(self.estimator).weights(best)
         return weights + 0.0  # this turns −0.0 into 0.0
 
     def _require_ranking(self, what: str) -> None:
@@ -334,9 +336,15 @@ class Combiner(Analysis):
             )
 
     def warn_about_weights(self, weights: WeightsRead) -> None:
-        """Warn if one of a target's weights rests on few units, or if a curve would move it."""
+        """Give the warnings about the regressions that a target's weights come from."""
         self.estimator.warn_about_slopes(self.problem, weights.weakest)
-        self._curve_warnings.check_weights(self.effects, weights.regressions, self.interval_alpha)
+        self.estimator.warn_about_equations(weights.outcomes)
+        self._checks_of(self.effects).check_weights(weights.regressions, self.interval_alpha)
+
+    def _checks_of(self, effects: TotalEffectStage) -> RegressionChecks:
+        if effects not in self._checks:
+            self._checks[effects] = RegressionChecks(self.first_stage, effects)
+        return self._checks[effects]
 
     @cached_property
     def independence(self) -> Independence | None:

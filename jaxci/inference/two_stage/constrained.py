@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxci.errors import SearchLimitError, SearchLimitWarning, warn
+from jaxci.errors import SearchLimitError, SearchLimitWarning, warn, warn_with_advice
 from jaxci.fits.numerics.whitening import Function, WhitenedFit
 from jaxci.inference.analysis import Analysis
 from jaxci.inference.answers import RawJointRegion, RawProfile, RawRegion
@@ -269,9 +269,10 @@ class ConstrainedTwoStage(SecondTestAnalysis):
         self, error: Exception, quantity: Quantity, region_from: RegionFrom
     ) -> RawRegion:
         found = region_from(self.base)
-        warn(
-            f"{error} This region leaves the constraints out, and is only cut to the values that "
-            "the bounds allow.",
+        warn_with_advice(
+            str(error),
+            "This region leaves the constraints out, and is only cut to the values that the bounds "
+            "allow.",
             SearchLimitWarning,
         )
         return found._replace(exact=False, gap=np.inf) if found.intervals else found

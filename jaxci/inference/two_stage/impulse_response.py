@@ -62,6 +62,13 @@ def impulse_response(
         raise ValueError("An impulse response needs a time series. Fit the model with lags=....")
     require_rows_at(sample, pair[1], last)
 
+    if last and combiner.problem.loss is not None:
+        warn(
+            "The loss is not used after horizon 0. The error of a local projection holds the later "
+            "shocks, which need not be independent of the regressors, so least squares is used.",
+            AssumptionWarning,
+        )
+
     # One true ordering serves all the horizons, so Bonferroni's correction is for the intervals.
     count = len(horizons) if simultaneous else 1
     alpha = combiner.interval_alpha / count

@@ -98,11 +98,14 @@ class WeightsRead(NamedTuple):
     regressions
         The pair of columns and the other regressors of each such weight, in the structure that has
         the most of them.
+    outcomes
+        The mask of the variables in whose equations they lie.
     """
 
     dof: np.ndarray
     weakest: dict[int, SlopeSupport]
     regressions: list[tuple[Pair, np.ndarray]]
+    outcomes: np.ndarray
 
 
 class WaldFits(RegressionFits):
@@ -176,7 +179,8 @@ class WaldFits(RegressionFits):
         cells = np.argwhere(is_read[with_most]).tolist()
         regressions = [equations.regression(edges[with_most], i, j) for j, i in cells]
         by_covariance = dof.min(axis=(1, 3), initial=self._max_dof)
-        return WeightsRead(self._by_row(by_covariance), weakest, regressions)
+        outcomes = is_read.any(axis=(0, 2))
+        return WeightsRead(self._by_row(by_covariance), weakest, regressions, outcomes)
 
     @cached_property
     def _estimates(self) -> list[np.ndarray]:

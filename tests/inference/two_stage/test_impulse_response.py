@@ -139,7 +139,9 @@ def test_later_horizons_use_no_loss_and_no_constraints():
         response = jaxci.fit(SERIES, UNBOUNDED, lags=2, **options).impulse_response(1, 2, 2)
         return response.to_frame()[["estimate", "std_error"]].to_numpy()
 
-    plain, huber = later(knowledge=TRUE_ORDER), later(knowledge=TRUE_ORDER, loss="huber")
+    plain = later(knowledge=TRUE_ORDER)
+    with pytest.warns(jaxci.AssumptionWarning, match="loss is not used after horizon 0"):
+        huber = later(knowledge=TRUE_ORDER, loss="huber")
     assert huber[1:] == approx(plain[1:]) and huber[0] != approx(plain[0])
     bounded = Knowledge(tiers=TRUE_ORDER.tiers, bounds={(0, 3): (-5, 5)})
     assert later(knowledge=bounded)[1:] == approx(plain[1:])

@@ -288,13 +288,48 @@ def test_the_layouts_of_other_programs(names):
         np.testing.assert_allclose(expected.influence("x", "y").loc[[7]], change, atol=1e-9)
 
 
+@quiet
+@pytest.mark.parametrize("visits", [1, 4])
+def test_the_row_identifier_can_hold_the_clusters(visits):
+    stacked = imputed(1, m=3, n=120)
+    stacked["subject"] = stacked[".id"] // visits
+    expected = fit(stacked, imputation=".imp", cluster="subject").region("x", "y")
+    table = stacked.assign(**{".id": stacked.pop("subject")}).sample(frac=1, random_state=0)
+    model = fit(table, imputation=".imp", cluster=".id")
+    np.testing.assert_allclose(model.region("x", "y").intervals, expected.intervals)
+    assert (
+        model.variables == fit(table, imputation=".imp").variables and ".id" not in model.variables
+    )
+
+
+@quiet
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {0: "Données d'origine"},
+        {0: "元のデータ"},
+        {0: "Dati originali", 1: "prima", 2: "seconda", 3: "terza"},
+    ],
+    ids=["French", "Japanese", "all labelled"],
+)
+def test_the_original_of_spss_is_recognised_in_any_language(labels, tmp_path):
+    import pyreadstat
+
+    stacked = imputed(1, m=3, n=30)
+    table = stacked.drop(columns=".id").rename(columns={".imp": "Imputation_"})
+    path = tmp_path / "imputed.sav"
+    pyreadstat.write_sav(table, str(path), variable_value_labels={"Imputation_": labels})
+    found = fit(jaxci.read_table(path), imputation="Imputation_").region("x", "y")
+    assert found == fit(stacked, imputation=".imp").region("x", "y")
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
         (lambda t: t[t[".imp"] < 2], "at least two"),
         (lambda t: t.drop(index=70), "complete copy"),
         (lambda t: t[(t[".imp"] == 0) | (t[".id"] < 9)], "mi convert flong"),
-        (lambda t: t.assign(**{".id": t[".id"].clip(1)}), "exactly once"),
+        (lambda t: t.assign(**{".id": t[".id"].mask(t.index == 70, 0)}), "exactly once"),
         (lambda t: t.assign(z=t["z"].mask(t.index == 70)), "missing values"),
     ],
 )
@@ -307,9 +342,17 @@ def test_dropping_rows_names_the_columns_that_cost_most():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 7)), columns=[*"xyabcde"])
     for name, count in {"a": 2, "b": 150, "c": 90, "d": 5, "e": 1}.items():
         data.loc[: count - 1, name] = np.nan
-    expected = r"'b' \(150\), 'c' \(90\), 'd' \(5\); without these columns, 198 rows remain"
-    with pytest.warns(jaxci.DataWarning, match=expected):
+    with pytest.warns(jaxci.DataWarning, match=r"in 'b' \(150\), 'c' \(90\), 'd' \(5\), 'a'"):
         fit(data, missing="drop")
+
+
+def test_dropping_rows_gives_no_advice_to_do_without_the_effect():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 10)), columns=[*"yxabcdefgh"])
+    for k in range(10):
+        data.iloc[10 * k : 10 * k + 10 - k, k] = np.nan
+    message = said(lambda: fit(data, missing="drop"))
+    assert "The most are missing in 'y' (10), 'x' (9)" in message and "without" not in message
+    assert "'f' (3); 3 rows lack a value in another column" in message
 
 
 def panel(seed, firms=20, years=14):

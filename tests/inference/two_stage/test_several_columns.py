@@ -1,6 +1,7 @@
 """Categories and curved variables beside targets, constraints, knowledge and the checks."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -190,3 +191,30 @@ def test_exports_say_what_the_estimate_adjusts_for():
     for found in (row, model.region("x", "y").to_dict()):
         assert found["estimate_adjusted_for"] == ["other"]
         assert found["estimate_range"] == pytest.approx([slopes.min(), slopes.max()])
+
+
+def warnings_of_fit(data, tiers, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxci.fit(data, jaxci.Robust(math.inf), knowledge=Knowledge(tiers=tiers), **options)
+    return [str(one.message) for one in caught]
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "huber"}], ids=str)
+def test_the_checks_of_the_residuals_see_every_column(options):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        arm, z, error = rng.integers(4, size=400), rng.uniform(-2, 2, 400), rng.normal(size=400)
+        arm = np.sort(arm) if seed % 2 else arm
+        trial = {"arm": pd.Categorical(arm), "y": arm + error}
+        assert warnings_of_fit(trial, [["arm"], ["y"]], **options) == []
+        curve = {"z": z, "y": z + z**2 + error}
+        assert warnings_of_fit(curve, [["z"], ["y"]], curved="z", **options) == []
+
+
+@pytest.mark.parametrize("noisy", range(4))
+def test_any_arm_with_a_larger_spread_is_noticed(noisy):
+    rng = np.random.default_rng(0)
+    arm = rng.integers(4, size=400)
+    trial = {"arm": pd.Categorical(arm), "y": rng.normal(size=400) * np.where(arm == noisy, 4, 1)}
+    (message,) = warnings_of_fit(trial, [["arm"], ["y"]])
+    assert "'y' are heteroscedastic" in message

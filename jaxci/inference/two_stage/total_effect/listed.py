@@ -147,7 +147,7 @@ class TotalEffectStage:
     @classmethod
     def for_problem(cls, problem: Problem) -> Self:
         """Return the stage whose estimator suits the problem's design and loss."""
-        return cls(estimator_for(problem.sample, problem.loss), problem.limits.work)
+        return cls(estimator_for(problem.sample, problem.loss, problem.known), problem.limits.work)
 
     def on(self, sample: Sample) -> Self:
         """Return the same stage for other rows."""
