@@ -17,6 +17,7 @@ DESIGNS = {
     "binary": ("A rare binary cause and a rare binary outcome", False),
     "clusters": ("40 clusters with random slopes, nested in the levels", False),
     "weights": ("Lognormal sampling weights", False),
+    "covariate": ("A covariate that acts on the cause differently in each level", False),
     "unordered": ("Error variances that differ by level; all 20 pairs, no order known", False),
     "slight": ("Slopes of 0.50 and 0.53, in 100,000 rows", False),
     "two": ("Slopes of 0.3 and 0.7", True),
@@ -55,6 +56,10 @@ def draw(design: str, seed: int) -> tuple[pd.DataFrame, dict[str, object]]:
     elif design == "weights":
         columns["weight"] = rng.lognormal(size=n)
         options["sample_weight"] = "weight"
+    elif design == "covariate":
+        columns["age"] = rng.normal(size=n)
+        x, error = x + group * columns["age"], error + columns["age"]
+        options["covariates"] = ["group", "age"]
     y = slope * x + group + error
     if design == "binary":
         x = 1.0 * (rng.random(n) < 0.1)
@@ -65,9 +70,10 @@ def draw(design: str, seed: int) -> tuple[pd.DataFrame, dict[str, object]]:
 def replicate(design: str, seed: int) -> simulation.Rows:
     """Record whether the regions of all pairs come with the warning."""
     table, options = draw(design, seed)
+    options.setdefault("covariates", ["group"])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        jaxci.fit(table, jaxci.Robust(math.inf), covariates=["group"], **options).regions()
-    warned = any("The slope differs" in str(one.message) for one in caught)
+        jaxci.fit(table, jaxci.Robust(math.inf), **options).regions()
+    warned = any("The slopes differ" in str(one.message) for one in caught)
     return [{"design": design, "warned": warned}]
 
 

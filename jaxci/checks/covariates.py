@@ -62,7 +62,7 @@ def warn_about_codes(sample: Sample) -> None:
     def residuals() -> np.ndarray:
         return np.vstack([block[:, -sample.d :].copy() for block in sample.whitened_blocks()])
 
-    rows = slice(None) if sample.selection is None else sample.selection
+    rows = sample.in_use
     for k in np.flatnonzero(~sample.table.categorical[: sample.covariate_columns]):
         label = sample.table.labels[k]
         if label in sample.columns.curved:

@@ -338,7 +338,7 @@ def _describe_stiff_splines(findings: list[_CurvedAdjustment]) -> str:
     return (
         f"The spline is too stiff to adjust for {columns}: a finer curve {moves} Transform the "
         "columns, as by a logarithm, and give a threshold or a heap of zeros an indicator of its "
-        "own."
+        "own. Look for outliers too, since each costs the spline a term."
     )
 
 
@@ -346,6 +346,9 @@ def _columns_and_moves(findings: list[_CurvedAdjustment]) -> tuple[str, str]:
     """Return the list of the columns, and the end of a sentence that lists the pairs."""
     columns = listing(dict.fromkeys(name for one in findings for name in one.columns))
     moves = {one.pair: f"by about {one.move:.2g}" for one in findings}
+    if len(moves) > 1:
+        pairs = listing_of_pairs(list(moves), [f"({move})" for move in moves.values()])
+        return columns, f"moves an end of the regions for {pairs}, so they may miss."
     pairs = listing_of_pairs(list(moves), list(moves.values()))
     return columns, f"moves an end of the region for {pairs}, so it may miss the true effect."
 

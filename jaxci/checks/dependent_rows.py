@@ -219,7 +219,7 @@ def _sort_keys(sample: Sample, in_blocks: bool) -> dict[int | None, np.ndarray]:
     If the clusters are sorted by a summary of theirs, the rows' numbers are a key too, under None.
     The blocks of a series with a trend look like that, but are not sorted.
     """
-    rows = slice(None) if sample.selection is None else sample.selection
+    rows = sample.in_use
     variables, table = _variables_as_numbers(sample, rows), sample.rows()
     # A covariate's indicators are not tried. Taken one by one, they would break all the ties, and
     # any column would then look sorted.

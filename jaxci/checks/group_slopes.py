@@ -3,17 +3,20 @@
 Fixed effects give each level its own intercept, but all levels share one slope. If their slopes
 differ, the region is for a weighted average, which may be the effect in none of them.
 
-The regression is fitted within each level, after the covariates have been regressed out of all the
-rows. Cochran's Q then compares the slopes. Its level is divided among the columns and the pairs of
-variables, so that all the regions of a model together seldom give a false alarm.
+The regression is fitted within each level, and Cochran's Q compares the cause's slopes. They can
+also agree with each other and yet lie far from the region, if a confounder's slope differs between
+the levels. So their common value is taken to be near the region. The test's level is divided among
+the columns and the pairs, so that all the regions of a model together seldom give a false alarm.
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Hashable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import chdtrc, ndtri, stdtr
 
 from jaxci.checks import STRICT_LEVEL
@@ -26,6 +29,7 @@ from jaxci.sample.sample import Sample
 
 _MIN_DOF = 10  # a level with fewer residual degrees of freedom is left out
 _MIN_UNITS = 3  # so is one in which the cause varies over fewer effective rows or clusters
+_MAX_REFITTED_LEVELS = 12  # a covariate with more keeps its pooled fixed effects in every level
 _MAX_CELLS = 2**24  # of the levels' cross-products; past it, the smallest levels are left out
 # A difference matters if it exceeds this share of the steepest slope, and this multiple of S, which
 # is the effect's residual standard deviation over the cause's.
@@ -45,22 +49,23 @@ class _UnequalSlopes(NamedTuple):
 class _Levels:
     """The rows of each level of one column, and their cross-products about the level's mean."""
 
-    def __init__(self, sample: Sample, variables: np.ndarray, codes: np.ndarray) -> None:
-        self._variables = variables
+    def __init__(self, sample: Sample, columns: np.ndarray, codes: np.ndarray) -> None:
+        self._columns = columns
         self._sqrt_weights = np.ones(sample.n) if sample.weights is None else sample.weights**0.5
+        width = columns.shape[1]
         by_level = np.argsort(codes, kind="stable")
         levels = np.split(by_level, np.flatnonzero(np.diff(codes[by_level])) + 1)
-        largest = sorted(levels, key=len, reverse=True)[: _MAX_CELLS // sample.d**2]
+        largest = sorted(levels, key=len, reverse=True)[: _MAX_CELLS // width**2]
         self.rows = [rows for rows in largest if len(rows) > _MIN_DOF]
         self.sizes = np.array([len(rows) for rows in self.rows], int)
-        self.products = np.zeros((len(self.rows), sample.d, sample.d))
+        self.products = np.zeros((len(self.rows), width, width))
         for level, products in enumerate(self.products):
             centred = self.centred(level)
             products[:] = centred.T @ centred
 
     def centred(self, level: int) -> np.ndarray:
-        """Return the whitened variables in one level's rows, less their weighted means."""
-        values, root = (one[self.rows[level]] for one in (self._variables, self._sqrt_weights))
+        """Return the whitened columns in one level's rows, less their weighted means."""
+        values, root = (one[self.rows[level]] for one in (self._columns, self._sqrt_weights))
         return np.asarray(values - np.outer(root, root @ values / (root @ root)))
 
 
@@ -81,43 +86,55 @@ class GroupSlopes:
         with the cause and the effect swapped if that order is possible. The first set's are shown.
         """
         sample = self._sample
-        pairs = [pair, pair[::-1]] if may_be_reversed else [pair]
+        # A 95% interval that is twice as wide hardly ever misses.
+        pairs = [(pair, hull + np.ptp(hull) * np.array([-0.5, 0.5]))]
+        if may_be_reversed:
+            pairs.append((pair[::-1], np.array([-np.inf, np.inf])))
         for name in self._groupings:
             if name in sample.variables and not sets[:, sample.variables.index(name)].all():
                 continue
-            found = self._unequal_slopes(name, sets[0], pair)
+            found = self._unequal_slopes(name, sets[0], *pairs[0])
             if found is None or not self._matters(*found, hull):
                 continue
             _, *others = itertools.product(sets, pairs)
-            if all(self._unequal_slopes(name, *other) for other in others):
+            if all(self._unequal_slopes(name, given, *other) for given, other in others):
                 names = sample.name_of(pair[0]), sample.name_of(pair[1])
                 finding = _UnequalSlopes(name, names, found[0].min(), found[0].max())
                 warn_together(_describe, finding, AssumptionWarning)
 
     @staticmethod
     def _matters(slopes: np.ndarray, errors: np.ndarray, scale: float, hull: np.ndarray) -> bool:
-        """Judge the range of the slopes, with each moved inwards by its standard error."""
-        low, high = (slopes + errors).min(), (slopes - errors).max()
+        """Judge the range of the slopes, each moved inwards by its error, and of the region."""
+        low, high = min((slopes + errors).min(), hull[1]), max((slopes - errors).max(), hull[0])
         relevant = max(_SHARE_OF_SLOPE * max(abs(low), abs(high)), _MIN_DIFFERENCE * scale)
         return bool(high - low > relevant and (slopes.min() < hull[0] or slopes.max() > hull[1]))
 
     def _unequal_slopes(
-        self, name: Hashable, given: np.ndarray, pair: Pair
+        self, name: Hashable, given: np.ndarray, pair: Pair, limits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float] | None:
-        """Return the levels' slopes, their standard errors and S, if the slopes differ."""
+        """Return the levels' slopes, their standard errors and S, if the slopes differ.
+
+        They do unless they are compatible with one value between the `limits`.
+        """
         sample = self._sample
         if name not in self._levels:
-            self._levels[name] = _Levels(sample, self._variables, self._groupings[name])
+            self._levels[name] = _Levels(sample, self._columns, self._groupings[name])
         levels = self._levels[name]
         # In this basis the last two coordinates are the pooled residuals r of the cause and u of
         # the effect, each with a mean square of 1. Within a level, the slope of u on r is the
         # departure from the pooled slope, in multiples of S.
         basis, upper = np.linalg.qr(sample.factor[:, [*np.flatnonzero(given), *pair]])
+        pooled, scale = upper[-2:, -1] / upper[-2, -2]
+        limits = np.sort((limits - pooled) / scale)
+        n_refitted = self._columns.shape[1] - sample.d
+        basis = block_diag(np.eye(n_refitted), basis)
         products = basis.T @ levels.products @ basis
-        inverse = np.linalg.pinv(products[:, :-2, :-2], rtol=MIN_RESIDUAL_SHARE, hermitian=True)
+        # The ridge is for regressors that are constant within a level, such as its own indicator.
+        ridge = MIN_RESIDUAL_SHARE * levels.sizes[:, None, None] * np.eye(basis.shape[1] - 2)
+        inverse = np.linalg.inv(products[:, :-2, :-2] + ridge)
         coefficients = inverse @ products[:, :-2, -2:]
         partial = products[:, -2:, -2:] - products[:, -2:, :-2] @ coefficients
-        residual_dof = levels.sizes * (sample.dof / sample.n) - len(upper)
+        residual_dof = levels.sizes * (sample.dof + n_refitted) / sample.n - basis.shape[1]
         varies = partial[:, 0, 0] > AGREEMENT * levels.sizes
         (used,) = (varies & (residual_dof >= _MIN_DOF)).nonzero()
         rr, ru, uu = partial[used, 0, 0], partial[used, 0, 1], partial[used, 1, 1]
@@ -125,7 +142,7 @@ class GroupSlopes:
         # A level in which a binary outcome is constant has no residuals, so the pooled error
         # variance is a lower limit.
         variances = np.maximum((uu - ru * departures) / dof, 1) / rr
-        if not self._differ(departures, variances, dof):
+        if not self._differ(departures, variances, dof, limits):
             return None
 
         # The sandwich needs a pass over the rows, and can only make the test more cautious.
@@ -136,9 +153,8 @@ class GroupSlopes:
             variances[k] = max(variances[k], sandwich * levels.sizes[level] / dof[k])
             dof[k] = min(dof[k], n_units - 1)
         kept = dof >= _MIN_UNITS - 1
-        if not self._differ(departures[kept], variances[kept], dof[kept]):
+        if not self._differ(departures[kept], variances[kept], dof[kept], limits):
             return None
-        pooled, scale = upper[-2:, -1] / upper[-2, -2]
         return pooled + scale * departures[kept], abs(scale) * variances[kept] ** 0.5, abs(scale)
 
     def _sandwich(self, rows: np.ndarray, r: np.ndarray, u: np.ndarray) -> tuple[float, float]:
@@ -155,21 +171,33 @@ class GroupSlopes:
             n_units = min(n_units, effective_number(shares))
         return variance, n_units
 
-    def _differ(self, slopes: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> bool:
+    def _differ(
+        self, slopes: np.ndarray, variances: np.ndarray, dof: np.ndarray, limits: np.ndarray
+    ) -> bool:
         """Test by Cochran's Q, with each t statistic converted to a normal one."""
         if len(slopes) < 2:
             return False
-        t = (slopes - np.average(slopes, weights=1 / variances)) / np.sqrt(variances)
+        common = np.clip(np.average(slopes, weights=1 / variances), *limits)
+        t = (slopes - common) / np.sqrt(variances)
         z = ndtri(stdtr(dof, -np.abs(t)))
         d = len(set(self._sample.variables))
         n_tests = len(self._groupings) * d * (d - 1) / 2
         return bool(n_tests * chdtrc(len(slopes) - 1, z @ z) < STRICT_LEVEL)
 
     @cached_property
-    def _variables(self) -> np.ndarray:
-        """The whitened variables, with the intercept and the covariates regressed out."""
-        d = self._sample.d
-        return np.vstack([block[:, -d:].copy() for block in self._sample.whitened_blocks()])
+    def _columns(self) -> np.ndarray:
+        """The covariates that are fitted within each level, and then the variables, whitened."""
+        sample = self._sample
+        labels = sample.rows().labels[: sample.covariate_columns]
+        n_columns, first = Counter(labels), int(sample.center)
+        refitted = [
+            first + k
+            for k, label in enumerate(labels)
+            if label not in sample.levels or n_columns[label] < _MAX_REFITTED_LEVELS
+        ]
+        covariates = np.linalg.qr(sample.joint[:, [*range(first), *refitted]])[0][:, first:]
+        blocks = sample.whitened_blocks()
+        return np.vstack([np.hstack([one @ covariates, one[:, -sample.d :]]) for one in blocks])
 
     @cached_property
     def _units(self) -> list[np.ndarray]:
@@ -181,7 +209,7 @@ def _groupings(sample: Sample) -> dict[Hashable, np.ndarray]:
     """Return each row's level, for the categorical and the binary covariates and variables."""
     if sample.table is None:
         return {}
-    rows = slice(None) if sample.selection is None else sample.selection
+    rows = sample.in_use
     table = sample.table
     groupings = {name: codes[rows] for name, codes in sample.levels.items()}
     groupings |= {name: sample.level_numbers(name) for name in sample.columns.references}
@@ -201,10 +229,11 @@ def _describe(findings: list[_UnequalSlopes]) -> str:
         of_column = {one.pair: one for one in findings if one.column == column}
         ranges = [f"(from {one.lowest:.3g} to {one.highest:.3g})" for one in of_column.values()]
         sentences.append(
-            f"The slope differs between the levels of {column!r}, for "
+            f"The slopes differ between the levels of {column!r}. Here is what separate "
+            "regressions in the levels give for "
             f"{listing_of_pairs(list(of_column), ranges)}."
         )
     return (
-        f"{' '.join(sentences)} A region is then for a weighted average of the levels' slopes, and "
+        f"{' '.join(sentences)} A region assumes that all levels share their slopes, so it "
         "may miss the effect in each of them. Fit the rows of each level by themselves."
     )

@@ -40,15 +40,19 @@ class Independence(NamedTuple):
         return f"The errors do not look independent: {self.finding} ({text.pvalue(self.pvalue)})."
 
 
-def check_independence(sample: Sample, order: np.ndarray) -> Independence:
+def check_independence(
+    sample: Sample, order: np.ndarray, untested: np.ndarray | None = None
+) -> Independence:
     """Test the regression of each variable on the covariates and on all before it in `order`.
 
-    `order` may be just the beginning of an ordering.
+    `order` may be just the beginning of an ordering. The mask `untested` can exempt some variables.
     """
     n_variables, tested = sample.d, sample.columns.in_order(order)
     # A category or a curved variable enters the later regressions with all its columns.
     sample, n = sample.expanded, sample.n
-    can_be_effect = sample.can_be_effect(np.arange(sample.d))
+    is_tested = sample.can_be_effect(np.arange(sample.d))
+    if untested is not None:
+        is_tested[:n_variables] &= ~untested
     order = np.append(tested, np.setdiff1d(np.arange(sample.d), tested))
     n_fixed = len(sample.joint) - sample.d
     basis, upper = np.linalg.qr(sample.joint[:, [*range(n_fixed), *(n_fixed + order)]])
@@ -61,7 +65,7 @@ def check_independence(sample: Sample, order: np.ndarray) -> Independence:
     for position, variable in enumerate(tested, start=n_fixed):
         before, error = rows[:position], rows[position]
         name = sample.variables[variable]
-        if position > sample.center and can_be_effect[variable]:
+        if position > sample.center and is_tested[variable]:
             fitted_polynomials = _rank_polynomials(
                 upper[:position, position] @ before, sqrt_weights
             )

@@ -114,14 +114,15 @@ def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
 
 def _describe_stack(stack: Stack) -> str:
     if stack.numbering is None:
-        remedy = "Pass the column that numbers the copies as imputation=..."
+        remedy = "If a column numbers the copies, pass it as imputation=..."
     else:
         remedy = f"If {stack.numbering!r} numbers the copies, pass imputation={stack.numbering!r}"
     return (
-        f"The table looks like stacked imputations: {stack.n_repeated:,} of its rows occur "
+        f"The rows repeat, as in stacked imputations: {stack.n_repeated:,} of them occur "
         f"{stack.n_copies} times each. Every copy counts as new evidence, so the region may be far "
-        f"too narrow. {remedy} to the method jaxci.Robust(math.inf). If the rows were repeated by "
-        "mistake, remove the duplicates, and if they are repeated measures, use cluster=...."
+        f"too narrow. {remedy} to the method jaxci.Robust(math.inf). For groups or repeated "
+        "measures, use cluster=... instead, and if the rows were repeated by mistake, remove the "
+        "duplicates."
     )
 
 

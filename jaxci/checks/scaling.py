@@ -14,8 +14,7 @@ def warn_about_units(sample: Sample) -> None:
     warn_if_standardised(sample)
     if sample.table is None:
         return
-    rows = slice(None) if sample.selection is None else sample.selection
-    binary = binary_columns(sample.table.values[rows, -sample.d :])
+    binary = binary_columns(sample.table.values[sample.in_use, -sample.d :])
     if binary:
         warn(
             f"Binary column: {listing((sample.variables[k] for k in binary), most=sample.d)}. "

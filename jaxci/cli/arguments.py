@@ -46,6 +46,7 @@ _AS_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(curved|imputation)=\[?('[^']*'(?:, '[^']*')*)\]? to the method": lambda m: (
         " ".join(f"--{m[1]} {name}" for name in m[2].split(", ")) + " with the method"
     ),
+    r"\bimputation=\.\.\. to the method": "--imputation with the method",
     r"(?<![Tt]he )\bmethod ('\w+'((, | or )'\w+')*)": lambda m: "--method " + m[1].replace("'", ""),
     r"[Tt]he method jaxci\.Robust\(math\.inf\)": "--method robust --variance-ratio inf",
     r" in jaxci\.Knowledge\b": "",

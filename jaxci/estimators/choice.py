@@ -13,23 +13,22 @@ from jaxci.estimators.two_way import TwoWay
 from jaxci.sample.sample import Sample
 
 
-def estimator_for(sample: Sample, loss: CheckedLoss | None, before: np.ndarray) -> Estimator:
+def estimator_for(sample: Sample, loss: CheckedLoss | None = None) -> Estimator:
     """Return an estimator that allows for errors of any distribution.
 
     That needs the rows. If only a covariance matrix was given, return the classical estimator.
-    `before` holds the known precedences, which decide where the loss is valid.
     """
     if sample.table is None:
         return Classical(sample)
-    least_squares = _for_design(sample, None)
-    if loss is None:
-        return least_squares
-    return LossWhereValid(_for_design(sample, loss), least_squares, Obstacles.of(sample, before))
-
-
-def _for_design(sample: Sample, loss: CheckedLoss | None) -> Estimator:
     by_imputation = []
     for copy in sample.copies or [sample]:
         one_way = Sandwich(copy) if loss is None else MEstimator(copy, loss)
         by_imputation.append(one_way if copy.design.second is None else TwoWay(one_way))
     return by_imputation[0] if len(by_imputation) == 1 else Pooled(by_imputation)
+
+
+def with_loss_where_valid(sample: Sample, loss: CheckedLoss, before: np.ndarray) -> Estimator:
+    """Return the estimator for a user's loss, given the known precedences."""
+    return LossWhereValid(
+        estimator_for(sample, loss), estimator_for(sample), Obstacles.of(sample, before)
+    )

@@ -18,7 +18,12 @@ from jaxci.errors import AssumptionWarning, warn_together
 from jaxci.estimators.base import Estimates, Estimator, Regressions, in_parts
 from jaxci.estimators.composite_base import CompositeEstimator
 from jaxci.names import Pair, listing, listing_of_pairs
-from jaxci.sample.heaps import columns_in_clumps, heaped_apart_from_outliers
+from jaxci.sample.heaps import (
+    columns_in_clumps,
+    heaped_apart_from_outliers,
+    nearly_constant_columns,
+    residuals_in_clumps,
+)
 from jaxci.sample.sample import Sample
 
 
@@ -26,21 +31,24 @@ class Obstacles(NamedTuple):
     """What can rule the loss out. The arrays are indexed by variables."""
 
     is_heaped: np.ndarray  # discrete or heaped, as a category is too
-    # As a mediator, a variable is discrete also if it has a clump of outlying values. In an outcome
-    # such values are taken for the errors that the loss is meant for.
+    # A mediator counts as discrete even if it is measured with noise. An outcome that looks so may
+    # only have the gross errors that the loss is meant for.
     is_discrete_mediator: np.ndarray
+    has_clump: np.ndarray
     is_curved: np.ndarray
     before: np.ndarray  # [j, i] says that the knowledge puts i before j
 
     @classmethod
     def of(cls, sample: Sample, before: np.ndarray) -> Self:
         """Judge a sample's variables. A column need be heaped in only one imputation."""
-        is_heaped, is_in_clumps = (
+        is_heaped, has_clump, is_nearly_constant = (
             np.any([judge(copy)[: sample.d] for copy in sample.copies or [sample]], axis=0)
-            for judge in (heaped_apart_from_outliers, columns_in_clumps)
+            for judge in (heaped_apart_from_outliers, columns_in_clumps, nearly_constant_columns)
         )
-        is_curved = [name in sample.columns.curved for name in sample.variables]
-        return cls(is_heaped, is_heaped | is_in_clumps, np.array(is_curved), before)
+        is_curved = np.array([name in sample.columns.curved for name in sample.variables])
+        return cls(
+            is_heaped, is_heaped | has_clump | is_nearly_constant, has_clump, is_curved, before
+        )
 
     def in_total_effect(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
         """For each adjustment set, return the mask of the variables that rule the loss out."""
@@ -100,25 +108,37 @@ class LossWhereValid(CompositeEstimator):
 
     def notes(self) -> Iterator[str]:
         yield from super().notes()
-        if self._obstacles.is_heaped.any():
-            yield (
-                f"{listing(self._names(self._obstacles.is_heaped))} get least squares as outcomes "
-                "and as possible mediators, since their values are discrete or heaped"
-            )
+        if names := listing(self._names(self._obstacles.is_heaped)):
+            yield f"discrete or heaped outcomes and mediators such as {names} get least squares"
 
     def warn_about_total_effect(self, sets: np.ndarray, pair: Pair) -> None:
-        obstacles = self._obstacles_in(sets, pair).any(axis=0)
+        by_set = self._obstacles_in(sets, pair)
+        obstacles = np.asarray(by_set.any(axis=0))
         if obstacles.any():
             finding = _LossNotUsed(
                 self._names(obstacles & self._obstacles.is_discrete_mediator),
                 self._names(obstacles & ~self._obstacles.is_discrete_mediator),
                 (self.sample.name_of(pair[0]), self.sample.name_of(pair[1])),
+                is_for_mediator=not obstacles[pair[1]],
             )
             warn_together(_describe_total_effects, finding, AssumptionWarning)
+        if not by_set.any(axis=1).all():
+            self._warn_about_clumps(np.arange(len(obstacles)) == pair[1])
 
     def warn_about_equations(self, outcomes: np.ndarray) -> None:
         for name in self._names(outcomes & self._obstacles.is_heaped):
             warn_together(_describe_equations, name, AssumptionWarning)
+        self._warn_about_clumps(outcomes & ~self._obstacles.is_heaped)
+
+    def _warn_about_clumps(self, outcomes: np.ndarray) -> None:
+        """Warn that the loss discounts a clump of outliers, which could be a rare event."""
+        sample = self.sample
+        for outcome in np.flatnonzero(outcomes & self._obstacles.has_clump).tolist():
+            may_precede = ~self._obstacles.before[:, outcome]
+            may_precede[outcome] = False
+            given = sample.columns.of_sets(may_precede, (outcome, outcome))
+            if residuals_in_clumps(sample, outcome, given):
+                warn_together(_describe_clumps, sample.variables[outcome], AssumptionWarning)
 
     def _obstacles_in(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
         return self._obstacles.in_total_effect(sets, self.sample.columns.variables_of(pair))
@@ -139,6 +159,7 @@ class _LossNotUsed(NamedTuple):
     heaped: list[Hashable]
     curved: list[Hashable]
     pair: tuple[Hashable, Hashable]
+    is_for_mediator: bool
 
 
 def _describe_total_effects(findings: list[_LossNotUsed]) -> str:
@@ -147,21 +168,33 @@ def _describe_total_effects(findings: list[_LossNotUsed]) -> str:
         "curved": dict.fromkeys(name for one in findings for name in one.curved),
     }
     reasons = [
-        f"{listing(names)} {'is' if len(names) == 1 else 'are'} {kind}"
+        f"{listing(names)} {'is' if len(names) == 1 else 'are each'} {kind}"
         for kind, names in by_kind.items()
         if names
     ]
-    return (
+    message = (
         f"The loss is not used in some or all of the regressions for "
         f"{listing_of_pairs([one.pair for one in findings])}, since {' and '.join(reasons)}. Where "
         "such a variable is the effect, or can lie between the cause and the effect, a loss would "
-        "bias the slope, so least squares is used. If you know that it comes before the cause or "
-        "after the effect, say so in the knowledge."
+        "bias the slope, so least squares is used."
     )
+    if any(one.is_for_mediator for one in findings):
+        message += " If you know that it comes before the cause or after the effect, give tiers."
+    if by_kind["discrete or heaped"]:
+        message += " If a heap is a code such as 999, make those values missing."
+    return message
 
 
 def _describe_equations(names: list[Hashable]) -> str:
     return (
         f"The loss is not used for the direct effects on {listing(names)}, whose values are "
         "discrete or heaped. A loss would bias those slopes, so least squares is used."
+    )
+
+
+def _describe_clumps(names: list[Hashable]) -> str:
+    return (
+        f"The loss discounts a clump of outlying values of {listing(names)}. That is right if they "
+        "are errors or codes. If they are real events that the cause can make more frequent, the "
+        "region misses that part of the effect. Leave loss out in that case."
     )

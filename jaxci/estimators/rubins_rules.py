@@ -54,9 +54,8 @@ class Pooled(CompositeEstimator):
 
         # Barnard and Rubin's degrees of freedom. They depend on the share (1 + 1/m) B / T of each
         # slope's variance that is due to the missing values.
-        missing_share = (np.square(between).sum(axis=1)[:, None] / np.square(root).sum(axis=2))[
-            ..., :-1
-        ]
+        between_variance = np.square(between[..., :-1]).sum(axis=1)
+        missing_share = between_variance[:, None] / np.square(root[..., :-1]).sum(axis=2)
         complete_dof = np.mean([one.dof for one in by_imputation], axis=0)
         observed_dof = (complete_dof + 1) / (complete_dof + 3) * complete_dof * (1 - missing_share)
         dof = 1 / (missing_share**2 / (m - 1) + 1 / observed_dof)

@@ -282,7 +282,7 @@ def _complete_rows(
 
 
 def _describe_missing(absent: np.ndarray, labels: Sequence[Hashable]) -> str:
-    """Name the columns with the most missing values, and count the rows that the others cost.
+    """Name the columns with the most missing values.
 
     This gives no advice to drop them, since `fit` cannot know which are the cause and the effect.
     """
@@ -292,5 +292,4 @@ def _describe_missing(absent: np.ndarray, labels: Sequence[Hashable]) -> str:
     others = worst[_MAX_NAMED_COLUMNS:]
     if not len(others):
         return f"Values are missing in {named}."
-    n_rows = absent[:, others].any(axis=1).sum()
-    return f"The most are missing in {named}; {n_rows:,} rows lack a value in another column."
+    return f"The most are missing in {named}, and fewer in {len(others):,} other columns."

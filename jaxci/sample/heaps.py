@@ -18,6 +18,7 @@ _MIN_SHARE_IN_HEAPS = 0.05  # a column is heaped if its heaps hold this share of
 _OUTLIER_RANGES = 3
 _SHARE_IN_EACH_TAIL = 0.02  # the other values are the central ones
 _MIN_ROWS_IN_CLUMP = 5
+_MAX_TAIL_DEVIATIONS = 40  # the 2% tails of a Cauchy distribution begin at 16 of them
 
 
 def heaped_columns(sample: Sample) -> np.ndarray:
@@ -52,17 +53,40 @@ def columns_in_clumps(sample: Sample) -> np.ndarray:
     Their highest or lowest values form a clump. It is parted from the rest by a gap that is wider
     than the clump, and than a standard deviation. A long tail is hardly ever so compact.
     """
-    columns = np.sort(_values(sample), axis=1)
-    from_either_end = np.stack([columns, -columns[:, ::-1]])[..., : sample.n // 2 + 1]
+    return _have_clumps(_values(sample))
+
+
+def residuals_in_clumps(sample: Sample, variable: int, given: np.ndarray) -> bool:
+    """Whether a variable has a clump that the covariates and the `given` columns leave."""
+    direction = np.linalg.qr(sample.factor[:, [*np.flatnonzero(given), variable]])[0][:, -1]
+    residuals = sample.whitened_rows()[:, -sample.d :] @ direction
+    sqrt_weights = 1 if sample.weights is None else np.sqrt(sample.weights)
+    return bool(_have_clumps((residuals / sqrt_weights)[None])[0])
+
+
+def _have_clumps(columns: np.ndarray) -> np.ndarray:
+    columns = np.sort(columns, axis=1)
+    from_either_end = np.stack([columns, -columns[:, ::-1]])[..., : columns.shape[1] // 2 + 1]
     widths = from_either_end[..., :-1] - from_either_end[..., :1]
     is_parted = np.diff(from_either_end) > np.maximum(widths, columns.std(axis=1, keepdims=True))
     return np.asarray(is_parted[..., _MIN_ROWS_IN_CLUMP - 1 :].any(axis=(0, 2)))
 
 
+def nearly_constant_columns(sample: Sample) -> np.ndarray:
+    """Return the mask of the variables that look mostly zero, but measured with a little noise.
+
+    Their tails begin very many median absolute deviations from the median.
+    """
+    shares = [_SHARE_IN_EACH_TAIL, 0.5, 1 - _SHARE_IN_EACH_TAIL]
+    columns = _values(sample)
+    low, median, high = np.quantile(columns, shares, axis=1)
+    deviation = np.median(np.abs(columns - median[:, None]), axis=1)
+    return np.asarray(np.maximum(high - median, median - low) > _MAX_TAIL_DEVIATIONS * deviation)
+
+
 def _values(sample: Sample) -> np.ndarray:
     """Return the variables in the rows in use: (variables, rows)."""
-    rows = slice(None) if sample.selection is None else sample.selection
-    return sample.rows().values[rows, -sample.d :].T
+    return sample.rows().values[sample.in_use, -sample.d :].T
 
 
 def _in_spacings(sample: Sample) -> np.ndarray:

@@ -20,9 +20,11 @@ def unstack(
     the index, and stays a column too if it is `in_use`, as for clusters. If `name` is None, the
     table has no imputations, and the numbers are None.
     """
-    in_index = [k for k in frame.index.names if str(k).casefold() in IMPUTATION_NAMES]
-    if in_index and in_index[0] not in frame.columns:
-        frame = frame.reset_index(in_index[0])
+    for level in frame.index.names:
+        is_identifier = str(level).casefold() in ROW_IN_IMPUTATION_NAMES and name is not None
+        is_needed = str(level).casefold() in IMPUTATION_NAMES or (is_identifier and level in in_use)
+        if is_needed and level not in frame.columns:
+            frame = frame.reset_index(level)
     labels = frame.columns.tolist()
     if name is None:
         for label in labels:
@@ -83,14 +85,13 @@ def unstack(
 def _has_code_zero(column: pd.Series, n_missing: pd.Series) -> pd.Series:
     """Mark the rows whose imputation number is 0, even if a label has replaced the number.
 
-    SPSS labels the code 0 in the user's language. A label stands for 0 if it is the only one and
-    the numbers start at 1. If all copies have labels, it is that of the first, if it is incomplete.
+    SPSS labels the code 0 in the user's language. The first label stands for 0 if its copy is
+    incomplete, or if it opens the table and the other copies are numbered from 1.
     """
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    is_label = numbers.isna()
-    if column[is_label].nunique() == 1 and numbers.min() == 1:
-        return is_label
-    is_first = is_label & (column == column.iloc[0])
-    is_incomplete = n_missing[is_first].mean() > n_missing.mean()
-    is_named = column.astype(str).str.casefold().str.startswith("original")
-    return (numbers == 0) | is_named | (is_first & is_incomplete)
+    is_zero = (numbers == 0) | column.astype(str).str.casefold().str.startswith("original")
+    if is_zero.any() or numbers.notna().all():
+        return is_zero
+    has_first_label = column == column[numbers.isna()].iloc[0]
+    is_incomplete = n_missing[has_first_label].mean() > n_missing.mean()
+    return has_first_label & (is_incomplete or (has_first_label.iloc[0] and numbers.min() == 1))

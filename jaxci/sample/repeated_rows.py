@@ -35,22 +35,30 @@ def find_stack(sample: Sample) -> Stack | None:
     # table can be one of the copies.
     named = {table.labels[k]: table.values[:, k] for k in np.flatnonzero(~table.categorical)}
     named |= sample.levels
-    columns, numbering = [], {}
+    columns, n_values, numbering = [], [], {}
     for name, column in reversed(named.items()):
         counts = _run_lengths(np.sort(column))
-        if _numbers_rows_or_copies(column, counts):
+        is_balanced = counts.min() == counts.max()
+        if is_balanced and np.ptp(column) == len(counts) - 1:  # it numbers the copies or the rows
             numbering[len(counts)] = name
+        elif is_balanced and len(counts) <= _MANY_VALUES:  # it is a factor of an experiment
+            continue
         elif len(column) - len(counts) < _MIN_REPEATED_ROWS:
             return None  # most tables end here, at their first column
         else:
             columns.append(column)
-    if not columns or not _differ_within_clusters(sample, columns):
+            n_values.append(np.count_nonzero(counts > 1))
+    # The replicates of an experiment agree in its factors, and often in a discrete outcome.
+    if len(columns) < 2 and sum(n_values) <= _MANY_VALUES:
         return None
     rows = np.zeros(len(table.values), np.uint64)  # a hash of each row
     for column in columns:
         rows = pd.util.hash_array(rows) + pd.util.hash_array(column + 0.0)  # −0.0 becomes 0.0
     found = _by_frequencies(rows) or _by_positions(rows)
-    return found and Stack(*found, numbering.get(found[0]))
+    if found is None or _clusters_explain(sample, columns, *found):
+        return None
+    # A column with two values is more likely a treatment than the number of the copy.
+    return Stack(*found, numbering.get(found[0]) if found[0] > 2 else None)
 
 
 def _run_lengths(ascending: np.ndarray) -> np.ndarray:
@@ -58,22 +66,21 @@ def _run_lengths(ascending: np.ndarray) -> np.ndarray:
     return np.diff(np.flatnonzero(np.r_[True, ascending[1:] != ascending[:-1], True]))
 
 
-def _numbers_rows_or_copies(column: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether a column holds consecutive whole numbers, each equally often."""
-    return bool(counts.min() == counts.max() and np.ptp(column) == len(counts) - 1)
+def _clusters_explain(
+    sample: Sample, columns: list[np.ndarray], n_copies: int, n_repeated: int
+) -> bool:
+    """Whether the repeats are of a kind that is usual in clusters, and that those allow for.
 
-
-def _differ_within_clusters(sample: Sample, columns: list[np.ndarray]) -> bool:
-    """With clusters, whether a column with many values varies within them.
-
-    If not, repeated rows are to be expected, as of a binary outcome that is measured at each visit.
+    They are if no row differs between the copies. They are also if only discrete columns vary
+    within the clusters, as a binary outcome does that is measured at each visit.
     """
     clusters = sample.design.clusters
     if clusters is None:
-        return True
+        return False
     frame = pd.DataFrame(dict(enumerate(columns)))
     varies = frame.groupby(clusters).nunique().max() > 1
-    return bool((varies & (frame.nunique() > _MANY_VALUES)).any())
+    has_many_values = frame.nunique() > _MANY_VALUES
+    return n_copies * n_repeated >= sample.n or not (varies & has_many_values).any()
 
 
 def _by_frequencies(rows: np.ndarray) -> tuple[int, int] | None:

@@ -80,6 +80,11 @@ class Sample:
         return self.joint[-self.d :, -self.d :]
 
     @property
+    def in_use(self) -> np.ndarray | slice:
+        """An index of the table's rows that are in use."""
+        return slice(None) if self.selection is None else self.selection
+
+    @property
     def dropped(self) -> int:
         """The number of the table's rows that are not in use."""
         return 0 if self.table is None else len(self.table.values) - self.n
@@ -208,9 +213,10 @@ class Sample:
     def level_numbers(self, category: Hashable) -> np.ndarray:
         """Return the level of a categorical variable in each row in use, with 0 for the first."""
         expanded = self.expanded
-        rows = slice(None) if self.selection is None else self.selection
         places = [self.columns.contrasts[cause] - expanded.d for cause in self.causes(category)]
-        return np.asarray(expanded.rows().values[:, places][rows] @ np.arange(1, len(places) + 1))
+        return np.asarray(
+            expanded.rows().values[:, places][self.in_use] @ np.arange(1, len(places) + 1)
+        )
 
     def rows(self, purpose: str = "This") -> Table:
         """Return the table. If only a covariance was given, raise an error that names `purpose`."""

@@ -34,7 +34,7 @@ def ranges(data, method=None, tiers=ORDER, target=None, **options):
             data, method or Robust(math.inf), knowledge=Knowledge(tiers=tiers), **options
         )
         model.target_region(target) if target else model.region("x", "y")
-    pattern = r"levels of 'site', for the effect of 'x' on 'y' \(from (\S+) to (\S+)\)"
+    pattern = r"levels of 'site'.*? for the effect of 'x' on 'y' \(from (\S+) to (\S+)\)"
     found = re.findall(pattern, " ".join(str(one.message) for one in caught))
     return [tuple(map(float, ends)) for ends in found]
 
@@ -75,6 +75,15 @@ def test_designs_and_a_column_of_zeros_and_ones():
     assert ranges(incomplete, missing="drop") == by_level(incomplete.dropna())
 
 
+@pytest.mark.parametrize("slopes", [[0.2, 1.0], [0.5, 0.5]])
+def test_a_covariate_has_its_own_slope_in_each_level(slopes):
+    data = sites(slopes, n=4000)
+    is_second = data["site"] == 1
+    data["x"] += 2 * is_second * data["z"]
+    data["y"] += is_second * (2 * slopes[1] + 1) * data["z"]
+    assert ranges(data, tiers=ORDER[1:], covariates=["site", "z"]) == by_level(data)
+
+
 def test_levels_that_cannot_be_compared_are_left_out():
     data = sites([0.1, 0.5, 1.2])
     assert ranges(data, cluster="site") == []  # the standard error then allows for the differences
@@ -86,6 +95,8 @@ def test_a_significant_difference_need_not_matter():
     assert ranges(sites([0.5, 0.54], n=200_000)) == []
 
 
-@pytest.mark.parametrize("design", ["plain", "skewed", "binary", "clusters", "unordered"])
+@pytest.mark.parametrize(
+    "design", ["plain", "skewed", "binary", "clusters", "covariate", "unordered"]
+)
 def test_false_alarms_are_rare(design):
     assert sum(group_slopes.replicate(design, seed)[0]["warned"] for seed in range(100)) <= 1

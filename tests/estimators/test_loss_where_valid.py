@@ -26,6 +26,10 @@ MEDIATORS = {
     "very rare": (lambda rng, x: 1.0 * (rng.random(len(x)) < 0.005 + 0.01 * x), 0.01),
     "mostly zero": (lambda rng, x: rare(rng, x) * rng.exponential(size=len(x)), 0.02),
     "binary with noise": (lambda rng, x: rare(rng, x) + 0.02 * rng.normal(size=len(x)), 0.02),
+    "mostly zero with noise": (
+        lambda rng, x: rare(rng, x) * rng.exponential(size=len(x)) + 0.01 * rng.normal(size=len(x)),
+        0.02,
+    ),
     "skewed count": (lambda rng, x: rng.negative_binomial(2, 2 / (32 + 10 * x)), 10),
 }
 
@@ -113,6 +117,28 @@ def test_a_target_is_warned_of_only_for_the_equations_that_it_reads():
     ):
         with pytest.warns(jaxci.AssumptionWarning, match="not used for the direct effects on 'm',"):
             question()
+
+
+@pytest.mark.parametrize("size", [20, 1000])
+def test_a_rare_event_in_the_outcome_is_pointed_out(size):
+    data = chain().assign(y=lambda rows: rows["y"] + (size - 20) * rows["m"] * (rows.index < 300))
+    with pytest.warns(jaxci.AssumptionWarning, match="discounts a clump of outlying values of 'y'"):
+        fit(data[["x", "y"]], Knowledge(before=[("x", "y")])).region("x", "y")
+
+
+def test_a_binary_variable_does_not_fail_the_check_of_independent_errors():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    m = 1.0 * (x + rng.normal(size=1000) > 0.5)
+    assert fit({"x": x, "m": m, "y": m + rng.standard_t(3, 1000)}).check().pvalue > 0.001
+
+
+@quiet
+def test_a_loss_pools_a_regression_in_which_nothing_was_imputed():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=[*"xmy"])
+    stack = pd.concat([data.assign(k=k, y=data["y"] + k * (data.index < 30)) for k in (1, 2)])
+    pooled, single = fit(stack, imputation="k").region("x", "m"), fit(data).region("x", "m")
+    np.testing.assert_allclose(pooled.intervals, single.intervals, rtol=1e-3)
 
 
 def test_all_pairs_share_one_warning():

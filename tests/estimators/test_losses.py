@@ -207,7 +207,9 @@ def test_a_binary_outcome_gets_least_squares(cluster):
         jaxci.fit(data, jaxci.Robust(math.inf), loss=loss, **options)
         for loss in (None, "huber", jnp.square)
     )
-    assert huber.region("x", "m") == plain.region("x", "m") and "'m' get least" in repr(huber)
+    assert huber.region("x", "m") == plain.region("x", "m") and "'m' get least" in " ".join(
+        repr(huber).split()
+    )
     # The least squares equation and the M-estimate must list their units' scores in one order.
     through = jaxci.targets.MediatedEffect("x", "y", "m")
     found, expected = (one.target_region(through).intervals for one in (squared, plain))

@@ -1,5 +1,6 @@
 """Stacked imputations are recognised by their repeated rows, and other tables are not."""
 
+import itertools
 import math
 import warnings
 
@@ -64,6 +65,22 @@ def test_independent_discrete_rows_are_no_stack():
         assert "stacked" not in said(rows)
 
 
+def test_replicates_and_matched_pairs_get_no_wrong_advice():
+    rng = np.random.default_rng(0)
+    factors = np.tile(
+        list(itertools.product([1, 2, 5], *[[0, 10, 20, 50, 100]] * 2, [3, 7, 9])), (3, 1)
+    )
+    died = rng.random(len(factors)) < factors[:, 1] / 100
+    assert "stacked" not in said(np.column_stack([factors, died]))
+    pairs = {"age": rng.normal(size=300).repeat(2), "arm": [0, 1] * 300, "y": rng.random(600) < 0.2}
+    assert "'arm'" not in said(pairs)
+
+
+def test_a_trial_with_one_outcome_is_recognised():
+    table = stack(300).assign(arm=lambda rows: rows["person"] % 2)
+    assert "stacked" in said(table[["arm", "y"]])
+
+
 def test_panels_are_no_stack():
     rng = np.random.default_rng(0)
     person = np.tile(np.arange(300), 4)
@@ -71,3 +88,5 @@ def test_panels_are_no_stack():
     assert "stacked" not in said(panel.assign(y=rng.normal(size=1200))[["age", "y"]])
     is_ill = rng.normal(size=300)[person] + 0.3 * rng.normal(size=1200) > 0
     assert "stacked" not in said(panel.assign(y=is_ill), cluster="person")
+    by_town = panel.assign(town=person // 10, y=panel["age"] ** 3).drop(columns="person")
+    assert "stacked" not in said(by_town, cluster="town")

@@ -49,7 +49,7 @@ def _complete_indicators(sample: Sample) -> dict[Hashable, np.ndarray]:
     """
     if sample.table is None or (sample.center and len(sample.covariates) < 2 and not sample.lags):
         return {}
-    in_use = slice(None) if sample.selection is None else sample.selection
+    in_use = sample.in_use
     levels = {label: codes[in_use].astype(int) for label, codes in sample.levels.items()}
     if not sample.center:
         levels[None] = np.zeros(sample.n, int)

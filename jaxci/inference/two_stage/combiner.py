@@ -51,6 +51,7 @@ from jaxci.names import Pair
 from jaxci.orderings.entropies import Entropies
 from jaxci.progress import Progress
 from jaxci.sample.conditions import describe_rows
+from jaxci.sample.heaps import heaped_apart_from_outliers
 from jaxci.sample.sample import Sample
 
 
@@ -353,7 +354,9 @@ class Combiner(Analysis):
             return self.first_stage.independence
         problem = self.problem
         entropies = Entropies(problem.sample, Rules(before=problem.known))
-        return check_independence(problem.sample, entropies.greedy_order(problem.limits.work))
+        order = entropies.greedy_order(problem.limits.work)
+        # The errors of a discrete variable are never independent, and the loss is kept from them.
+        return check_independence(problem.sample, order, heaped_apart_from_outliers(problem.sample))
 
     def notes(self) -> Iterator[str]:
         yield from self.first_stage.notes

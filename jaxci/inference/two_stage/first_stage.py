@@ -102,7 +102,7 @@ class FirstStage:
 
         It has no loss, since a regression in a wrong ordering need not suit one.
         """
-        return estimator_for(self.problem.sample, None, self.problem.known)
+        return estimator_for(self.problem.sample)
 
     @property
     def pools_experiments(self) -> bool:

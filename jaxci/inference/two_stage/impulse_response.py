@@ -188,7 +188,7 @@ def _leverage_by_lag(sample: Sample, last: int) -> np.ndarray:
     The controls are the intercept, the covariates and the lags. Each persistent one adds about 1.
     """
     assert sample.lags is not None
-    periods = sample.lags.periods[slice(None) if sample.selection is None else sample.selection]
+    periods = sample.lags.periods[sample.in_use]
     controls = np.zeros((len(sample.lags.series), len(sample.joint) - sample.d))
     controls[periods] = sample.whitened_rows()[:, : -sample.d]
     return np.array([np.vdot(controls[j:], controls[:-j]) for j in range(1, last + 1)]) / sample.n

@@ -289,13 +289,22 @@ def test_the_layouts_of_other_programs(names):
 
 
 @quiet
+def test_a_complete_imputation_is_kept_whatever_its_label():
+    stacked = imputed(1, m=3, n=30)
+    completed = stacked[stacked[".imp"] > 0]
+    labelled = completed.assign(**{".imp": completed[".imp"].astype(str).replace("3", "last")})
+    found, expected = (fit(one, imputation=".imp").region("x", "y") for one in (labelled, stacked))
+    assert found == expected
+
+
+@quiet
 @pytest.mark.parametrize("visits", [1, 4])
 def test_the_row_identifier_can_hold_the_clusters(visits):
     stacked = imputed(1, m=3, n=120)
     stacked["subject"] = stacked[".id"] // visits
     expected = fit(stacked, imputation=".imp", cluster="subject").region("x", "y")
     table = stacked.assign(**{".id": stacked.pop("subject")}).sample(frac=1, random_state=0)
-    model = fit(table, imputation=".imp", cluster=".id")
+    model = fit(table.set_index([".imp", ".id"]), imputation=".imp", cluster=".id")
     np.testing.assert_allclose(model.region("x", "y").intervals, expected.intervals)
     assert (
         model.variables == fit(table, imputation=".imp").variables and ".id" not in model.variables
@@ -352,7 +361,7 @@ def test_dropping_rows_gives_no_advice_to_do_without_the_effect():
         data.iloc[10 * k : 10 * k + 10 - k, k] = np.nan
     message = said(lambda: fit(data, missing="drop"))
     assert "The most are missing in 'y' (10), 'x' (9)" in message and "without" not in message
-    assert "'f' (3); 3 rows lack a value in another column" in message
+    assert "'f' (3), and fewer in 2 other columns" in message
 
 
 def panel(seed, firms=20, years=14):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxci.estimators.base import Estimator, Regressions
-from jaxci.estimators.choice import estimator_for
+from jaxci.estimators.choice import estimator_for, with_loss_where_valid
 from jaxci.inference import unions
 from jaxci.inference.problem import Problem
 from jaxci.inference.two_stage.total_effect.objectives import (
@@ -147,7 +147,10 @@ class TotalEffectStage:
     @classmethod
     def for_problem(cls, problem: Problem) -> Self:
         """Return the stage whose estimator suits the problem's design and loss."""
-        return cls(estimator_for(problem.sample, problem.loss, problem.known), problem.limits.work)
+        sample, work = problem.sample, problem.limits.work
+        if problem.loss is None:
+            return cls(estimator_for(sample), work)
+        return cls(with_loss_where_valid(sample, problem.loss, problem.known), work)
 
     def on(self, sample: Sample) -> Self:
         """Return the same stage for other rows."""
