@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 
 from jaxci.errors import DataError
+from jaxci.text import with_commas
 
 # These patterns are matched against a label's words, in lower case and joined by single spaces.
 _UNIT = (
@@ -50,9 +51,7 @@ def position(name: Hashable, labels: Sequence[Hashable], kind: str = "variable")
 
 def listing(names: Iterable[Hashable], most: int = 15) -> str:
     """Return the names as text for a message. Those after the first `most` are only counted."""
-    texts = [repr(name) for name in names]
-    more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
+    return with_commas([repr(name) for name in names], most)
 
 
 def listing_of_pairs(
@@ -63,8 +62,7 @@ def listing_of_pairs(
         f"of {cause!r} on {effect!r} {detail}".rstrip()
         for (cause, effect), detail in zip(pairs, details or [""] * len(pairs), strict=True)
     ]
-    more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return f"the effect{'s' * (len(texts) > 1)} {', '.join(texts[:most])}{more}"
+    return f"the effect{'s' * (len(texts) > 1)} {with_commas(texts, most)}"
 
 
 def as_names(names: object) -> tuple[Hashable, ...]:

@@ -57,7 +57,11 @@ def name(label: Hashable) -> str:
 
 def names(labels: Iterable[Hashable], most: int | None = None) -> str:
     """Return the labels with commas between them. Any after the first `most` are only counted."""
-    texts = list(map(name, labels))
+    return with_commas(list(map(name, labels)), most)
+
+
+def with_commas(texts: Sequence[str], most: int | None) -> str:
+    """Join the first `most` texts by commas, and count the others."""
     shown = texts[:most]
     more = f" and {len(texts) - len(shown)} more" if len(shown) < len(texts) else ""
     return ", ".join(shown) + more

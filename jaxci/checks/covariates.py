@@ -44,7 +44,7 @@ class _Groups(NamedTuple):
         return share - (1 - share) * self.between_dof / (self.total_dof - self.between_dof)
 
 
-class _Misfit(NamedTuple):
+class _LackOfFit(NamedTuple):
     """A covariate that a straight line does not fit."""
 
     label: Hashable
@@ -74,8 +74,8 @@ def warn_about_codes(sample: Sample) -> None:
         groups = _group_by_value(sample, *_merge_within_clusters(sample, residuals(), column))
         if groups is not None and _means_differ(groups):
             users_column = sample.lagged_variables.get(label, label)
-            misfit = _Misfit(label, users_column, len(values), _follow_a_curve(groups))
-            warn_together(_describe, misfit, AssumptionWarning)
+            finding = _LackOfFit(label, users_column, len(values), _follow_a_curve(groups))
+            warn_together(_describe, finding, AssumptionWarning)
 
 
 def _could_be_codes(values: np.ndarray, counts: np.ndarray) -> bool:
@@ -151,7 +151,7 @@ def _follow_a_curve(groups: _Groups) -> bool:
     )
 
 
-def _describe(findings: list[_Misfit]) -> str:
+def _describe(findings: list[_LackOfFit]) -> str:
     """Word the warning about the covariates that a straight line does not fit."""
     curve = (
         "add a curved term, such as its square, as another covariate, or pass "

@@ -164,7 +164,7 @@ class Curves:
                 )
 
         sample = self._sample
-        pair_names = sample.name_of(cause), sample.name_of(effect)
+        pair_names = sample.names_of(pair)
         if moving_groups and (
             not order_is_uncertain or self._linear_model_fails(list(moving_groups), pair)
         ):

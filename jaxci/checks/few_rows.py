@@ -114,13 +114,10 @@ def warn_if_slope_rests_on_one_row(sample: Sample, cause: int, slope: SlopeSuppo
     # Such a row leaves fewer than 3 degrees of freedom, so most slopes need no pass over the rows.
     if not slope.dof < 3 or sample.n < _FEW_CLUSTERS:
         return False
-    direction = np.linalg.qr(sample.factor[:, [*np.flatnonzero(slope.given), cause]])[0][:, -1]
-    blocks = [block[:, -sample.d :] @ direction for block in sample.whitened_blocks()]
-    shares = np.concatenate(blocks) ** 2 / sample.n
+    shares = sample.standardised_residual(cause, slope.given) ** 2 / sample.n
     if shares.max() <= 0.5:
         return False
-    index = sample.rows().index
-    row = (index if sample.selection is None else index[sample.selection])[[shares.argmax()]]
+    row = sample.rows().index[sample.in_use][[shares.argmax()]]
     others = dict.fromkeys(sample.variables[k] for k in np.flatnonzero(slope.given))
     given = f", given {listing(others, most=6)}" * bool(others)
     warn_with_advice(

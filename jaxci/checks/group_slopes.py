@@ -9,7 +9,6 @@ the levels. So their common value is taken to be near the region. The test's lev
 the columns and the pairs, so that all the regions of a model together seldom give a false alarm.
 """
 
-import itertools
 from collections import Counter
 from collections.abc import Hashable
 from functools import cached_property
@@ -44,6 +43,21 @@ class _UnequalSlopes(NamedTuple):
     pair: tuple[Hashable, Hashable]
     lowest: float
     highest: float
+
+
+class _SlopesByLevel(NamedTuple):
+    """The cause's slope in each level, from one adjustment set."""
+
+    slopes: np.ndarray
+    errors: np.ndarray  # their standard errors
+    scale: float  # S
+
+    def differ_materially(self, hull: np.ndarray) -> bool:
+        """Judge the range of the slopes, each moved inwards by its error, and of the region."""
+        slopes, errors, scale = self
+        low, high = min((slopes + errors).min(), hull[1]), max((slopes - errors).max(), hull[0])
+        relevant = max(_SHARE_OF_SLOPE * max(abs(low), abs(high)), _MIN_DIFFERENCE * scale)
+        return bool(high - low > relevant and (slopes.min() < hull[0] or slopes.max() > hull[1]))
 
 
 class _Levels:
@@ -90,29 +104,22 @@ class GroupSlopes:
         pairs = [(pair, hull + np.ptp(hull) * np.array([-0.5, 0.5]))]
         if may_be_reversed:
             pairs.append((pair[::-1], np.array([-np.inf, np.inf])))
+        first, *others = [(given, one, limits) for given in sets for one, limits in pairs]
         for name in self._groupings:
             if name in sample.variables and not sets[:, sample.variables.index(name)].all():
                 continue
-            found = self._unequal_slopes(name, sets[0], *pairs[0])
-            if found is None or not self._matters(*found, hull):
+            found = self._unequal_slopes(name, *first)
+            if found is None or not found.differ_materially(hull):
                 continue
-            _, *others = itertools.product(sets, pairs)
-            if all(self._unequal_slopes(name, given, *other) for given, other in others):
-                names = sample.name_of(pair[0]), sample.name_of(pair[1])
-                finding = _UnequalSlopes(name, names, found[0].min(), found[0].max())
+            if all(self._unequal_slopes(name, *other) for other in others):
+                lowest, highest = found.slopes.min(), found.slopes.max()
+                finding = _UnequalSlopes(name, sample.names_of(pair), lowest, highest)
                 warn_together(_describe, finding, AssumptionWarning)
-
-    @staticmethod
-    def _matters(slopes: np.ndarray, errors: np.ndarray, scale: float, hull: np.ndarray) -> bool:
-        """Judge the range of the slopes, each moved inwards by its error, and of the region."""
-        low, high = min((slopes + errors).min(), hull[1]), max((slopes - errors).max(), hull[0])
-        relevant = max(_SHARE_OF_SLOPE * max(abs(low), abs(high)), _MIN_DIFFERENCE * scale)
-        return bool(high - low > relevant and (slopes.min() < hull[0] or slopes.max() > hull[1]))
 
     def _unequal_slopes(
         self, name: Hashable, given: np.ndarray, pair: Pair, limits: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float] | None:
-        """Return the levels' slopes, their standard errors and S, if the slopes differ.
+    ) -> _SlopesByLevel | None:
+        """Return the levels' slopes, if they differ significantly.
 
         They do unless they are compatible with one value between the `limits`.
         """
@@ -155,7 +162,8 @@ class GroupSlopes:
         kept = dof >= _MIN_UNITS - 1
         if not self._differ(departures[kept], variances[kept], dof[kept], limits):
             return None
-        return pooled + scale * departures[kept], abs(scale) * variances[kept] ** 0.5, abs(scale)
+        errors = abs(scale) * variances[kept] ** 0.5
+        return _SlopesByLevel(pooled + scale * departures[kept], errors, abs(scale))
 
     def _sandwich(self, rows: np.ndarray, r: np.ndarray, u: np.ndarray) -> tuple[float, float]:
         """Return the jackknife variance of one level's slope, and its effective number of units.
@@ -213,13 +221,11 @@ def _groupings(sample: Sample) -> dict[Hashable, np.ndarray]:
     table = sample.table
     groupings = {name: codes[rows] for name, codes in sample.levels.items()}
     groupings |= {name: sample.level_numbers(name) for name in sample.columns.references}
-    for k in binary_columns(table.values[rows]):
-        name = table.labels[k]
-        if not table.categorical[k] and name not in (
-            *sample.lagged_variables,
-            *sample.columns.curved,
-        ):
-            groupings.setdefault(name, table.values[rows, k])
+    are_no_groups = {*sample.lagged_variables, *sample.columns.curved}
+    for k in np.flatnonzero(~table.categorical):
+        name, column = table.labels[k], table.values[rows, k]
+        if name not in are_no_groups and binary_columns(column[:, None]):
+            groupings.setdefault(name, column)
     return groupings
 
 

@@ -2,7 +2,7 @@
 
 from jaxci.checks.residuals import Residuals
 from jaxci.errors import AssumptionWarning, warn
-from jaxci.sample.repeated_rows import Stack, find_stack
+from jaxci.sample.repeated_rows import StackedImputations, find_stacked_imputations
 from jaxci.sample.sample import Sample
 
 # With fewer rows, `robust` fell short of its level in simulations (docs/evidence.md).
@@ -60,7 +60,7 @@ def warn_if_too_few_rows_for_sandwich(
 
 def warn_if_dependent(sample: Sample, residuals: Residuals, takes_clusters: bool) -> None:
     """Warn about repeated or autocorrelated rows. `takes_clusters` says if the method does."""
-    if stack := find_stack(sample):
+    if stack := find_stacked_imputations(sample):
         warn(_describe_stack(stack), AssumptionWarning)
         return
     if not residuals.dependent_rows:
@@ -112,7 +112,7 @@ def doubts_about_variance_test(residuals: Residuals) -> tuple[str, ...]:
     return tuple(words for words, violation in violations.items() if violation)
 
 
-def _describe_stack(stack: Stack) -> str:
+def _describe_stack(stack: StackedImputations) -> str:
     if stack.numbering is None:
         remedy = "If a column numbers the copies, pass it as imputation=..."
     else:

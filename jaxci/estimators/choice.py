@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxci.estimators.base import Estimator
 from jaxci.estimators.classical import Classical
-from jaxci.estimators.loss_where_valid import LossWhereValid, Obstacles
+from jaxci.estimators.loss_where_valid import LossWhereValid, VariableTypes
 from jaxci.estimators.losses import CheckedLoss
 from jaxci.estimators.m_estimator import MEstimator
 from jaxci.estimators.rubins_rules import Pooled
@@ -30,5 +30,5 @@ def estimator_for(sample: Sample, loss: CheckedLoss | None = None) -> Estimator:
 def with_loss_where_valid(sample: Sample, loss: CheckedLoss, before: np.ndarray) -> Estimator:
     """Return the estimator for a user's loss, given the known precedences."""
     return LossWhereValid(
-        estimator_for(sample, loss), estimator_for(sample), Obstacles.of(sample, before)
+        estimator_for(sample, loss), estimator_for(sample), VariableTypes.of(sample, before)
     )

@@ -27,8 +27,8 @@ from jaxci.sample.heaps import (
 from jaxci.sample.sample import Sample
 
 
-class Obstacles(NamedTuple):
-    """What can rule the loss out. The arrays are indexed by variables."""
+class VariableTypes(NamedTuple):
+    """The variables' properties that decide where a loss is valid, with one entry a variable."""
 
     is_heaped: np.ndarray  # discrete or heaped, as a category is too
     # A mediator counts as discrete even if it is measured with noise. An outcome that looks so may
@@ -50,30 +50,30 @@ class Obstacles(NamedTuple):
             is_heaped, is_heaped | has_clump | is_nearly_constant, has_clump, is_curved, before
         )
 
-    def in_total_effect(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
+    def ruling_out_loss(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
         """For each adjustment set, return the mask of the variables that rule the loss out."""
         cause, effect = pair
         can_lie_between = ~sets[:, : len(self.before)] & ~self.before[:, effect]
         can_lie_between[:, cause] = False
-        obstacles = can_lie_between & (self.is_discrete_mediator | self.is_curved)
-        obstacles[:, effect] = self.is_heaped[effect]
-        return np.asarray(obstacles)
+        rules_out = can_lie_between & (self.is_discrete_mediator | self.is_curved)
+        rules_out[:, effect] = self.is_heaped[effect]
+        return np.asarray(rules_out)
 
 
 class LossWhereValid(CompositeEstimator):
     """Hands each regression to the estimator with the loss, or to that of least squares."""
 
     def __init__(
-        self, with_loss: Estimator, least_squares: Estimator, obstacles: Obstacles
+        self, with_loss: Estimator, least_squares: Estimator, types: VariableTypes
     ) -> None:
         super().__init__([with_loss, least_squares])
-        self._obstacles = obstacles
+        self._types = types
         self.n_covariances = with_loss.n_covariances
         self.signs = with_loss.signs
 
     def regress(self, given: np.ndarray, last: np.ndarray, by_unit: bool = False) -> Estimates:
         """Fit equations, in which every variable before the outcome is a regressor."""
-        is_heaped = self._obstacles.is_heaped[last[:, -1]]
+        is_heaped = self._types.is_heaped[last[:, -1]]
         return in_parts(
             lambda rows: self.parts[int(is_heaped[rows[0]])].regress(
                 given[rows], last[rows], by_unit
@@ -82,7 +82,7 @@ class LossWhereValid(CompositeEstimator):
         )
 
     def fit(self, sets: np.ndarray, pair: Pair) -> Regressions:
-        is_ruled_out = np.asarray(self._obstacles_in(sets, pair).any(axis=1))
+        is_ruled_out = np.asarray(self._ruling_out_loss(sets, pair).any(axis=1))
         return in_parts(
             lambda rows: self.parts[int(is_ruled_out[rows[0]])].fit(sets[rows], pair),
             _split_by(is_ruled_out),
@@ -92,7 +92,7 @@ class LossWhereValid(CompositeEstimator):
         return self._part_for(given, pair).slope(given, pair)
 
     def conservative_fits(self, sets: np.ndarray, pair: Pair) -> Regressions | None:
-        needs_least_squares = self._obstacles_in(sets, pair).any(axis=1).all()
+        needs_least_squares = self._ruling_out_loss(sets, pair).any(axis=1).all()
         return self.parts[1].conservative_fits(sets, pair) if needs_least_squares else None
 
     def without_each_unit(self, given: np.ndarray, pair: Pair) -> tuple[np.ndarray, np.ndarray]:
@@ -100,51 +100,51 @@ class LossWhereValid(CompositeEstimator):
 
     def on(self, sample: Sample) -> Self:
         with_loss, least_squares = (part.on(sample) for part in self.parts)
-        return type(self)(with_loss, least_squares, self._obstacles)
+        return type(self)(with_loss, least_squares, self._types)
 
     def without(self, unit: int) -> Self:
         with_loss, least_squares = (part.without(unit) for part in self.parts)
-        return type(self)(with_loss, least_squares, self._obstacles)
+        return type(self)(with_loss, least_squares, self._types)
 
     def notes(self) -> Iterator[str]:
         yield from super().notes()
-        if names := listing(self._names(self._obstacles.is_heaped)):
+        if names := listing(self._names(self._types.is_heaped)):
             yield f"discrete or heaped outcomes and mediators such as {names} get least squares"
 
     def warn_about_total_effect(self, sets: np.ndarray, pair: Pair) -> None:
-        by_set = self._obstacles_in(sets, pair)
-        obstacles = np.asarray(by_set.any(axis=0))
-        if obstacles.any():
+        by_set = self._ruling_out_loss(sets, pair)
+        responsible = np.asarray(by_set.any(axis=0))
+        if responsible.any():
             finding = _LossNotUsed(
-                self._names(obstacles & self._obstacles.is_discrete_mediator),
-                self._names(obstacles & ~self._obstacles.is_discrete_mediator),
-                (self.sample.name_of(pair[0]), self.sample.name_of(pair[1])),
-                is_for_mediator=not obstacles[pair[1]],
+                self._names(responsible & self._types.is_discrete_mediator),
+                self._names(responsible & ~self._types.is_discrete_mediator),
+                self.sample.names_of(pair),
+                is_for_mediator=not responsible[pair[1]],
             )
             warn_together(_describe_total_effects, finding, AssumptionWarning)
         if not by_set.any(axis=1).all():
-            self._warn_about_clumps(np.arange(len(obstacles)) == pair[1])
+            self._warn_about_clumps(np.arange(len(responsible)) == pair[1])
 
     def warn_about_equations(self, outcomes: np.ndarray) -> None:
-        for name in self._names(outcomes & self._obstacles.is_heaped):
+        for name in self._names(outcomes & self._types.is_heaped):
             warn_together(_describe_equations, name, AssumptionWarning)
-        self._warn_about_clumps(outcomes & ~self._obstacles.is_heaped)
+        self._warn_about_clumps(outcomes & ~self._types.is_heaped)
 
     def _warn_about_clumps(self, outcomes: np.ndarray) -> None:
         """Warn that the loss discounts a clump of outliers, which could be a rare event."""
         sample = self.sample
-        for outcome in np.flatnonzero(outcomes & self._obstacles.has_clump).tolist():
-            may_precede = ~self._obstacles.before[:, outcome]
+        for outcome in np.flatnonzero(outcomes & self._types.has_clump).tolist():
+            may_precede = ~self._types.before[:, outcome]
             may_precede[outcome] = False
             given = sample.columns.of_sets(may_precede, (outcome, outcome))
             if residuals_in_clumps(sample, outcome, given):
                 warn_together(_describe_clumps, sample.variables[outcome], AssumptionWarning)
 
-    def _obstacles_in(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
-        return self._obstacles.in_total_effect(sets, self.sample.columns.variables_of(pair))
+    def _ruling_out_loss(self, sets: np.ndarray, pair: Pair) -> np.ndarray:
+        return self._types.ruling_out_loss(sets, self.sample.columns.variables_of(pair))
 
     def _part_for(self, given: np.ndarray, pair: Pair) -> Estimator:
-        return self.parts[int(self._obstacles_in(given[None], pair).any())]
+        return self.parts[int(self._ruling_out_loss(given[None], pair).any())]
 
     def _names(self, mask: np.ndarray) -> list[Hashable]:
         return [self.sample.variables[k] for k in np.flatnonzero(mask)]

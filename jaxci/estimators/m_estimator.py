@@ -160,20 +160,21 @@ class MEstimator(Sandwich):
                 scale * m_estimates(HUBER, *table, projections[rows], residuals / scale)[0]
             )
 
-        scale = self._positive_scale(start, outcomes)
+        previous = self._positive_scale(start, outcomes)
         rows = np.arange(len(start))  # the regressions that are still being refitted
-        residuals = refit(rows, start, scale)
-        result, result_scale = residuals.copy(), self._positive_scale(residuals, outcomes)
+        residuals = refit(rows, start, previous)
+        scale = self._positive_scale(residuals, outcomes)
+        result, result_scale = residuals.copy(), scale.copy()
         for _ in range(_MAX_RESCALINGS):
-            previous, scale = scale, _mad_scale(residuals)
             is_settled = (np.abs(scale - previous) <= _SETTLED * scale)[:, 0]
             result[rows[is_settled]] = residuals[is_settled]
             result_scale[rows[is_settled]] = scale[is_settled]
             goes_on = ~is_settled & (scale[:, 0] > 0)
             if not goes_on.any():
                 break
-            rows, scale = rows[goes_on], scale[goes_on]
-            residuals = refit(rows, residuals[goes_on], scale)
+            rows, previous = rows[goes_on], scale[goes_on]
+            residuals = refit(rows, residuals[goes_on], previous)
+            scale = _mad_scale(residuals)
         return result, result_scale
 
     @cached_property

@@ -58,8 +58,7 @@ def columns_in_clumps(sample: Sample) -> np.ndarray:
 
 def residuals_in_clumps(sample: Sample, variable: int, given: np.ndarray) -> bool:
     """Whether a variable has a clump that the covariates and the `given` columns leave."""
-    direction = np.linalg.qr(sample.factor[:, [*np.flatnonzero(given), variable]])[0][:, -1]
-    residuals = sample.whitened_rows()[:, -sample.d :] @ direction
+    residuals = sample.standardised_residual(variable, given)
     sqrt_weights = 1 if sample.weights is None else np.sqrt(sample.weights)
     return bool(_have_clumps((residuals / sqrt_weights)[None])[0])
 

@@ -18,7 +18,7 @@ _MIN_REPEATED_ROWS = 10
 _MANY_VALUES = 20
 
 
-class Stack(NamedTuple):
+class StackedImputations(NamedTuple):
     """The evidence that a table holds stacked imputations."""
 
     n_copies: int
@@ -26,7 +26,7 @@ class Stack(NamedTuple):
     numbering: Hashable  # the column that seems to number the copies, or None
 
 
-def find_stack(sample: Sample) -> Stack | None:
+def find_stacked_imputations(sample: Sample) -> StackedImputations | None:
     """Return None unless the table looks like several copies of one table, with a few changes."""
     if sample.table is None or sample.lags or sample.design.imputations is not None:
         return None
@@ -37,7 +37,7 @@ def find_stack(sample: Sample) -> Stack | None:
     named |= sample.levels
     columns, n_values, numbering = [], [], {}
     for name, column in reversed(named.items()):
-        counts = _run_lengths(np.sort(column))
+        counts = np.unique(column, return_counts=True, equal_nan=False)[1]
         is_balanced = counts.min() == counts.max()
         if is_balanced and np.ptp(column) == len(counts) - 1:  # it numbers the copies or the rows
             numbering[len(counts)] = name
@@ -58,12 +58,7 @@ def find_stack(sample: Sample) -> Stack | None:
     if found is None or _clusters_explain(sample, columns, *found):
         return None
     # A column with two values is more likely a treatment than the number of the copy.
-    return Stack(*found, numbering.get(found[0]) if found[0] > 2 else None)
-
-
-def _run_lengths(ascending: np.ndarray) -> np.ndarray:
-    """Return how often each value of a sorted array occurs."""
-    return np.diff(np.flatnonzero(np.r_[True, ascending[1:] != ascending[:-1], True]))
+    return StackedImputations(*found, numbering.get(found[0]) if found[0] > 2 else None)
 
 
 def _clusters_explain(
@@ -90,7 +85,7 @@ def _by_frequencies(rows: np.ndarray) -> tuple[int, int] | None:
     Poisson distributions. By the Cauchy–Schwarz inequality they then satisfy
     N(m)² ≤ N(m − 1) N(m + 1) (m + 1) / m. Each count gets a wide allowance for chance.
     """
-    frequencies = np.bincount(_run_lengths(np.sort(rows)), minlength=_MAX_COPIES + 2)
+    frequencies = np.bincount(np.unique(rows, return_counts=True)[1], minlength=_MAX_COPIES + 2)
     m = np.arange(2, _MAX_COPIES + 1)
     at_most = (np.sqrt(frequencies) + 2) ** 2
     at_least = np.maximum(np.sqrt(frequencies) - 1, 0) ** 2

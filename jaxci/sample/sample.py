@@ -182,6 +182,10 @@ class Sample:
         contrasts = (name for name, place in self.columns.contrasts.items() if place == column)
         return next(contrasts, None) or self.variables[column]
 
+    def names_of(self, pair: tuple[int, int]) -> tuple[Hashable, Hashable]:
+        """Return the names of a cause and an effect. This is the inverse of `pair`."""
+        return self.name_of(pair[0]), self.name_of(pair[1])
+
     def against(self, causes: Iterable[Hashable]) -> str:
         """Return text such as " against arm=A" for the reference level of each contrast."""
         owners = (self.variables[self.position(k)] for k in causes if k in self.columns.contrasts)
@@ -268,8 +272,7 @@ class Sample:
         """Return the labels of the clusters, or else of the rows in use."""
         if self.clusters is not None:
             return self.clusters[1]
-        index = self.rows().index
-        return index if self.selection is None else index[self.selection]
+        return self.rows().index[self.in_use]
 
     def whiten(self, rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Return some of the table's rows in coordinates in which this sample is orthonormal."""
@@ -293,6 +296,14 @@ class Sample:
     def residuals(self) -> np.ndarray:
         """Return the variables' residuals on the intercept and the covariates: (n, d)."""
         return self.whitened_rows()[:, -self.d :] @ self.factor
+
+    def standardised_residual(self, variable: int, given: np.ndarray) -> np.ndarray:
+        """Return a variable's residual on the covariates and the columns in the mask `given`.
+
+        Each row is multiplied by the square root of its weight, and the mean square is 1.
+        """
+        direction = np.linalg.qr(self.factor[:, [*np.flatnonzero(given), variable]])[0][:, -1]
+        return np.concatenate([block[:, -self.d :] @ direction for block in self.whitened_blocks()])
 
     def residual_factor_under(self, other: "Sample") -> np.ndarray:
         """Return a factor A of the residuals of these rows under another sample's coefficients.
